@@ -1,0 +1,35 @@
+"""REXPACO ASDI disk reconstruction and PACO ASDI planet detection for VIP."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from ._files.result_file import load, save
+    from ._methods.likelihood import DiskLikelihood
+    from ._methods.paco import paco
+    from ._methods.rexpaco import rexpaco
+    from ._methods.unmix import unmix
+
+__all__ = ["DiskLikelihood", "__version__", "load", "paco", "rexpaco", "save", "unmix"]
+
+# Imported on first use, so that the command line answers without loading numba.
+_HOMES = {
+    "DiskLikelihood": "._methods.likelihood",
+    "load": "._files.result_file",
+    "paco": "._methods.paco",
+    "rexpaco": "._methods.rexpaco",
+    "save": "._files.result_file",
+    "unmix": "._methods.unmix",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

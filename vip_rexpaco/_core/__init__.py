@@ -1,0 +1,1 @@
+"""Forward model, nuisance statistics, penalties and solvers. Nothing here knows VIP."""

@@ -1,0 +1,1 @@
+"""The one place where inputs are checked and made canonical."""

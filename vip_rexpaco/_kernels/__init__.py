@@ -1,0 +1,1 @@
+"""Compiled loops. Each has a slow, obvious twin in the tests."""

@@ -1,0 +1,1 @@
+"""The algorithms: reconstruction, detection and unmixing."""

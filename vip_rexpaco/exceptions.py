@@ -1,0 +1,19 @@
+"""The package's warnings, as classes that can be filtered."""
+
+__all__ = ["ConvergenceWarning", "InputWarning", "MissingDataWarning", "RexpacoWarning"]
+
+
+class RexpacoWarning(UserWarning):
+    """Base class of every warning that the package gives."""
+
+
+class InputWarning(RexpacoWarning):
+    """An input looks wrong, or was repaired or replaced."""
+
+
+class MissingDataWarning(RexpacoWarning):
+    """Some pixels, frames or channels were given no weight."""
+
+
+class ConvergenceWarning(RexpacoWarning):
+    """A solver stopped before it converged."""

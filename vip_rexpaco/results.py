@@ -1,0 +1,274 @@
+"""What the functions return with ``full_output=True``.
+
+Images are derotated and have the shape of the cube's frames, with the star where it was. Channels
+and frames are in the caller's order. Positions are (x, y), counted from 0. A flux of 1 is one
+``psf`` as given.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+__all__ = [
+    "Diagnostics",
+    "PacoDetails",
+    "PacoResult",
+    "Progress",
+    "RexpacoDetails",
+    "RexpacoResult",
+    "Setup",
+    "UnmixDetails",
+    "UnmixResult",
+]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The observation and the options behind a result.
+
+    Attributes
+    ----------
+    cxy : tuple of float
+        The star's (x, y), in pixels.
+    angles : ndarray, (frames,)
+        Derotation angles in degrees.
+    scale_list : ndarray, (channels,)
+        Longest wavelength over each channel's; ``[1.]`` for a 3D cube.
+    wavelengths : ndarray, (channels,), or None
+        As given, if they were.
+    wavelength_unit : str
+        Their unit if they came as a quantity, otherwise empty.
+    fwhm : ndarray, (channels,)
+        Of the PSF, in pixels.
+    options : dict
+        Every option's value: strings, numbers, booleans, None or lists of them.
+    """
+
+    cxy: tuple[float, float]
+    angles: np.ndarray
+    scale_list: np.ndarray
+    wavelengths: np.ndarray | None
+    wavelength_unit: str
+    fwhm: np.ndarray
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How well the model of the starlight fits the data.
+
+    Attributes
+    ----------
+    residual : ndarray, (y, x)
+        Mean of the derotated residuals over frames and channels, in the cube's units.
+    frame_weights : ndarray, (frames,)
+        Each frame's inverse variance, with a mean of 1. Bad frames are near 0.
+    whitened_bins, whitened_density : ndarray, (bins,)
+        Centres and density of the histogram of whitened residuals: ideally N(0, 1).
+    spatial_shrinkage, spectral_shrinkage : ndarray, (y, x)
+        Shrinkage of each patch's covariances, 0 to 1, on the pixels of the shortest wavelength.
+        NaN where there is no patch.
+    patch_positions : ndarray, (samples, 2)
+        The (x, y) of a few patches, from the star outwards.
+    spatial_correlation : ndarray, (samples, patch pixels, patch pixels)
+    spectral_correlation : ndarray, (samples, channels, channels)
+        Correlation matrices of those patches; NaN for pixels or channels that they lack.
+    """
+
+    residual: np.ndarray
+    frame_weights: np.ndarray
+    whitened_bins: np.ndarray
+    whitened_density: np.ndarray
+    spatial_shrinkage: np.ndarray
+    spectral_shrinkage: np.ndarray
+    patch_positions: np.ndarray
+    spatial_correlation: np.ndarray
+    spectral_correlation: np.ndarray
+
+
+@dataclass(frozen=True)
+class RexpacoDetails:
+    """Everything about a reconstruction besides its images.
+
+    Attributes
+    ----------
+    setup : Setup
+    diagnostics : Diagnostics
+    regularization : tuple of float
+        The (smooth, sparse) weights used, without unit.
+    converged : bool
+        Whether the solver met its stopping rule.
+    interrupted : bool
+        Whether ``callback`` stopped it: the result is then unfinished.
+    history : astropy.table.Table
+        One row for each round between two updates of the statistics: ``iterations`` and
+        ``evaluations`` (of the cost and its gradient) so far, and ``change``, the relative change
+        of the re-blurred image over the round.
+    sure : astropy.table.Table or None
+        With ``regularization="sure"``: ``smooth``, ``sparse`` and ``risk`` of each pair tried.
+    sigma : ndarray, (y, x), or None
+        With ``errors=True``: the standard deviation of ``frame``, bias included.
+    significance : ndarray, (y, x), or None
+        With ``errors=True``: ``frame / sigma``.
+    error_samples : ndarray, (samples, channels, y, x), or None
+        With ``errors=True``: simulated errors of ``reblurred``. The root mean square, over the
+        samples, of any linear measurement on them is that measurement's error.
+    """
+
+    setup: Setup
+    diagnostics: Diagnostics
+    regularization: tuple[float, float]
+    converged: bool
+    interrupted: bool
+    history: Table
+    sure: Table | None
+    sigma: np.ndarray | None
+    significance: np.ndarray | None
+    error_samples: np.ndarray | None
+
+
+class RexpacoResult(NamedTuple):
+    """A reconstructed disk.
+
+    Attributes
+    ----------
+    frame : ndarray, (y, x)
+        Channel mean of ``reblurred``, in the cube's units.
+    deconvolved : ndarray, (channels, y, x), or (y, x) for a 3D cube
+        Flux in each pixel.
+    reblurred : ndarray, like ``deconvolved``
+        ``deconvolved`` convolved with the PSF, in the cube's units.
+    details : RexpacoDetails
+    """
+
+    frame: np.ndarray
+    deconvolved: np.ndarray
+    reblurred: np.ndarray
+    details: RexpacoDetails
+
+
+@dataclass(frozen=True)
+class PacoDetails:
+    """Everything about a detection besides its main maps.
+
+    Attributes
+    ----------
+    setup : Setup
+    candidates : astropy.table.Table
+        Peaks of the S/N map, strongest first: ``x``, ``y``, ``separation`` (pixels),
+        ``position_angle`` (degrees from +y towards -x), ``snr``, ``flux``, ``prior`` (index of the
+        best spectrum) and ``false_alarm`` (probability that noise alone gives such a peak
+        anywhere in the field).
+    sources : astropy.table.Table
+        Measurements at the positions given as ``sources``, or else of the detections, with the
+        columns of `UnmixResult`'s table.
+    spectra : ndarray, (priors, channels)
+        The prior spectra, each with a mean of 1.
+    prior_snr, prior_flux : ndarray, (priors, y, x)
+        The maps for each prior.
+    channel_snr : ndarray, (channels, y, x)
+        S/N of a source that would shine in that channel alone.
+    contrast : ndarray, (y, x)
+        Flux detected at 5 sigma half of the time, for the first prior. Infinite where the
+        observation is blind.
+    contrast_curve : astropy.table.Table
+        By ``separation`` in pixels: the median ``contrast``, and ``calibration``, the measured
+        noise over the model's, by which the S/N was divided.
+    """
+
+    setup: Setup
+    candidates: Table
+    sources: Table
+    spectra: np.ndarray
+    prior_snr: np.ndarray
+    prior_flux: np.ndarray
+    channel_snr: np.ndarray
+    contrast: np.ndarray
+    contrast_curve: Table
+
+
+class PacoResult(NamedTuple):
+    """Detection maps, each (y, x) and 0 where the observation is blind.
+
+    Attributes
+    ----------
+    frame : ndarray
+        ``flux`` times the PSF's peak: an image in the cube's units.
+    snr : ndarray
+        Calibrated S/N; with several priors, the largest.
+    flux : ndarray
+        Channel-mean flux of a source on each pixel, for the prior with the largest S/N.
+    details : PacoDetails
+    """
+
+    frame: np.ndarray
+    snr: np.ndarray
+    flux: np.ndarray
+    details: PacoDetails
+
+
+@dataclass(frozen=True)
+class UnmixDetails:
+    """How an unmixing went.
+
+    Attributes
+    ----------
+    setup : Setup
+    converged, interrupted : bool
+        As in `RexpacoDetails`.
+    history : astropy.table.Table
+        One row for each iteration and source: ``iteration``, ``source`` (its row in the source
+        table), ``x``, ``y``, ``snr`` and ``flux`` (channels,).
+    disk_history : ndarray, (iterations + 1, y, x)
+        The disk's ``frame`` before unmixing, and after each iteration.
+    """
+
+    setup: Setup
+    converged: bool
+    interrupted: bool
+    history: Table
+    disk_history: np.ndarray
+
+
+class UnmixResult(NamedTuple):
+    """A disk and the point sources in it.
+
+    Attributes
+    ----------
+    frame : ndarray, (y, x)
+        Disk and sources together, in the cube's units.
+    disk : RexpacoResult
+        The disk alone.
+    sources : astropy.table.Table
+        One row a source, in the order given, and possibly none: ``x``, ``y``, ``separation``
+        (pixels), ``position_angle`` (degrees from +y towards -x), each with its ``_err``; ``snr``;
+        ``flux``, ``flux_err``, ``flux_smooth`` and ``flux_smooth_err`` (channels,);
+        ``flux_covariance`` (channels, channels); and ``status``: ``"source"``, ``"faint"`` (S/N
+        under 5) or ``"disk"`` (it faded into the disk, and its flux is 0).
+    details : UnmixDetails
+    """
+
+    frame: np.ndarray
+    disk: RexpacoResult
+    sources: Table
+    details: UnmixDetails
+
+
+class Progress(NamedTuple):
+    """What ``callback`` receives after each round of the solver.
+
+    Attributes
+    ----------
+    iterations : int
+        Solver iterations so far.
+    change : float
+        Relative change of the re-blurred image over the round.
+    frame : ndarray, (y, x)
+        The current estimate, in the cube's units.
+    """
+
+    iterations: int
+    change: float
+    frame: np.ndarray
