@@ -1,0 +1,24 @@
+"""Checks of the simulator's arguments."""
+
+from typing import Any
+
+import numpy as np
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+def finite_array(name: str, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
+    """``value`` as a float array, which must have one of ``shapes`` if any are given."""
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numeric, got {value!r}") from None
+    if shapes and array.shape not in shapes:
+        expected = " or ".join(dict.fromkeys(map(str, shapes)))
+        raise ValueError(f"{name} must have shape {expected}, got {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return array
