@@ -1,0 +1,41 @@
+"""Derotation angles in degrees, without jumps."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units
+
+from ..exceptions import InputWarning
+from .arrays import require_count, unit_of, vector
+from .warn import warn
+
+LEAST_ROTATION = 0.01  # degrees: a tenth of a pixel at 570 pixels from the star
+
+
+def checked_angles(angle_list: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
+    """One angle a frame, in degrees and in the caller's order, unwrapped."""
+    angles = vector("angle_list", angle_list)
+    require_count("angle_list", angles.size, "angle", cube_shape, axis=-3)
+    unit = unit_of(angle_list)
+    if unit is not None:
+        if not unit.is_equivalent(units.degree):
+            raise ValueError(f"angle_list must be in degrees or another angle's unit, got {unit}")
+        angles = unit.to(units.degree, angles)
+    elif np.abs(angles).max() <= 2 * np.pi + 1e-6 and np.ptp(angles) >= LEAST_ROTATION:
+        warn(
+            f"angle_list runs from {angles.min():.3g} to {angles.max():.3g}, which looks like "
+            "radians, but is read as degrees. Pass np.rad2deg(angle_list); if they are degrees, "
+            "say so with angle_list * astropy.units.deg, or add 360 to them.",
+            InputWarning,
+        )
+    return unwrap(angles)
+
+
+def unwrap(angles: np.ndarray) -> np.ndarray:
+    """Add whole turns so that the angles, in any order, cover the shortest arc."""
+    on_circle = angles % 360
+    order = np.argsort(on_circle, kind="stable")
+    gap_before = np.diff(on_circle[order], prepend=on_circle.max() - 360)
+    first = order[np.argmax(gap_before)]
+    along_arc = angles[first] + (on_circle - on_circle[first]) % 360
+    return angles + 360 * np.round((along_arc - angles) / 360)

@@ -1,0 +1,101 @@
+"""Scale factors, from factors or from wavelengths."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units
+
+from ..exceptions import InputWarning
+from .arrays import positive_vector, require_count, unit_of
+from .warn import warn
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The spectral axis, in the caller's order."""
+
+    scales: np.ndarray  # longest wavelength over each channel's
+    factors: np.ndarray | None = None  # scale_list, as given
+    wavelengths: np.ndarray | None = None  # as given
+    wavelength_unit: str = ""
+
+
+def checked_channels(
+    scale_list: Any, wavelengths: Any, cube_shape: tuple[int, ...], required: bool
+) -> Channels:
+    """The spectral axis from either argument; factors of 1 if neither is `required` nor given."""
+    if scale_list is not None and wavelengths is not None:
+        raise ValueError("got both scale_list and wavelengths; expected only one of them")
+    if wavelengths is not None:
+        return _from_wavelengths("wavelengths", wavelengths, cube_shape)
+    if scale_list is None:
+        count = cube_shape[0] if len(cube_shape) == 4 else 1
+        if required and count > 1:
+            raise ValueError(
+                f"cube has {count} channels, but neither scale_list nor wavelengths was given; "
+                'pass one of them, or rexpaco\'s mode="adi" to treat each channel on its own'
+            )
+        return Channels(np.ones(count))
+    unit = unit_of(scale_list)
+    if unit is not None and unit.is_equivalent(units.m):
+        warn(
+            f"scale_list is in {unit}, so it is taken as wavelengths. Pass it as wavelengths=.",
+            InputWarning,
+        )
+        return _from_wavelengths("scale_list", scale_list, cube_shape)
+    factors = positive_vector("scale_list", scale_list)
+    require_count("scale_list", factors.size, "factor", cube_shape, axis=-4)
+    return Channels(_plausible("scale_list", factors / factors.min()), factors=factors)
+
+
+def _from_wavelengths(name: str, wavelengths: Any, cube_shape: tuple[int, ...]) -> Channels:
+    given = lengths = positive_vector(name, wavelengths)
+    require_count(name, given.size, "value", cube_shape, axis=-4)
+    unit = unit_of(wavelengths)
+    if unit is not None and not unit.is_equivalent(units.m):
+        if not unit.is_equivalent(units.m, units.spectral()):
+            raise ValueError(f"{name} must be lengths or frequencies, got the unit {unit}")
+        lengths = unit.to(units.m, given, units.spectral())
+    scales = _plausible(name, lengths.max() / lengths)
+    return Channels(scales, wavelengths=given, wavelength_unit="" if unit is None else str(unit))
+
+
+def _plausible(name: str, scales: np.ndarray) -> np.ndarray:
+    # The data are magnified by these factors, so a slip of unit would exhaust the memory.
+    if scales.max() > 10:
+        raise ValueError(
+            f"{name} spans a factor of {scales.max():.3g}, but at most 10 is expected; "
+            "are all its values in the same unit?"
+        )
+    return scales
+
+
+def warn_if_inverted(channels: Channels, speckles_agree: bool | None) -> None:
+    """Warn if the speckles, or failing them the values, say that the factors are upside down."""
+    factors = channels.factors
+    if speckles_agree is False and factors is not None:
+        warn(
+            "scale_list seems to hold wavelengths or inverted factors: the speckles grow with it, "
+            "where they should shrink. Pass these values as wavelengths=, or pass "
+            "scale_list=max(values) / values.",
+            InputWarning,
+        )
+    elif speckles_agree is False:
+        warn(
+            "wavelengths seems to hold scale factors, or to run against the cube's channels: the "
+            "speckles shrink as it grows. Pass these values as scale_list=, or reverse them.",
+            InputWarning,
+        )
+    elif speckles_agree is None and factors is not None and _like_wavelengths(factors):
+        warn(
+            f"scale_list rises from {factors[0]:.4g} to {factors[-1]:.4g}, which looks like "
+            "wavelengths. Pass them as wavelengths=; if they are factors, divide them by the "
+            "smallest.",
+            InputWarning,
+        )
+
+
+def _like_wavelengths(factors: np.ndarray) -> bool:
+    rising = factors.size > 1 and (np.diff(factors) > 0).all()
+    return bool(rising and not 0.99 * factors[0] <= 1 <= 1.01 * factors[-1])

@@ -1,0 +1,182 @@
+"""Find the pixels that hold no measurement."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..exceptions import MissingDataWarning
+from .arrays import counted
+from .frames import RawCube
+from .warn import warn
+
+_PIECE_VALUES = 1 << 18  # small enough to stay in the processor's cache
+_SAMPLE_VALUES = 100_000
+_LEAST_FRAMES_TO_BE_CONSTANT = 3
+
+# What is counted, as the warning words it.
+_NOT_FINITE = ("NaN or infinite value", "")
+_ZERO_BORDER = ("value", " in zero borders")
+_CONSTANT = ("value", " saturated or constant in time")
+_BLANK = ("blank frame", "")
+_DEAD = ("dead channel", "")
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What a cube lacks, in the caller's order."""
+
+    name: str
+    ignored: tuple[np.ndarray | None, ...]  # as in `LazyFrames`
+    usable: np.ndarray  # (channels, frames): whether any pixel is left
+    typical: float  # median magnitude of a sample of what is left
+    counts: Counter[tuple[str, str]]  # of what the caller did not mask
+
+
+def scan(cube: RawCube) -> Scan:
+    """Go through a cube in pieces. A cube with nothing usable is refused."""
+    channels, frames = cube.data.shape[:2]
+    counts: Counter[tuple[str, str]] = Counter()
+    ignored, usable, samples = [], [], []
+    for index in range(channels):
+        channel = _ChannelScan(cube, index)
+        ignored.append(channel.bits if channel.bits.any() else None)
+        usable.append(channel.usable)
+        samples.append(channel.sample(max(16, _SAMPLE_VALUES // (channels * frames))))
+        if channel.usable.any():
+            counts.update(channel.counts)
+        elif channel.counts.total():
+            counts[_DEAD] += 1
+    sample = np.concatenate(samples)
+    if not np.any(usable):
+        raise ValueError(
+            f"{cube.name} has no usable pixel: every one is masked, NaN, infinite or constant; "
+            "expected frames that differ by their noise, and a mask that is True only where "
+            "pixels are to be ignored"
+        )
+    typical = float(np.median(sample)) if sample.size else 1.0
+    return Scan(cube.name, tuple(ignored), np.array(usable), typical, counts)
+
+
+def warn_of_missing(*scans: Scan) -> None:
+    """One warning for everything that was ignored without being asked."""
+    parts = []
+    for found in scans:
+        items = []
+        for kind in (_NOT_FINITE, _ZERO_BORDER, _CONSTANT, _BLANK, _DEAD):
+            if found.counts[kind]:
+                items.append(counted(found.counts[kind], kind[0]) + kind[1])
+        if found.counts[_BLANK] and len(found.usable) > 1:
+            items[-2 if found.counts[_DEAD] else -1] += " (counted in each channel)"
+        if items:
+            parts.append(f"in {found.name}: {', '.join(items)}")
+    if parts:
+        warn(
+            f"Given no weight {'; '.join(parts)}. Mask them to silence this warning.",
+            MissingDataWarning,
+        )
+
+
+class _ChannelScan:
+    """One channel's ignored pixels, as packed bits, and their counts."""
+
+    def __init__(self, cube: RawCube, channel: int) -> None:
+        self.data = cube.data[channel]
+        self.masks = [np.broadcast_to(mask, cube.data.shape)[channel] for mask in cube.masks]
+        frames, height, width = self.data.shape
+        self.bits = np.zeros((frames, height, -(-width // 8)), np.uint8)
+        self.usable = np.zeros(frames, bool)
+        self.counts: Counter[tuple[str, str]] = Counter()
+        # Each pixel's extremes and number of measurements over time.
+        self.dtype = np.promote_types(self.data.dtype, np.float32)
+        self.low = np.full((height, width), np.nan, self.dtype)
+        self.high = self.low.copy()
+        self.measured = np.zeros((height, width), np.int32)
+        for frames_in_piece in self._pieces():
+            self._scan_frames(frames_in_piece)
+        self._ignore_constant_pixels()
+
+    def _pieces(self) -> Iterator[slice]:
+        step = max(1, _PIECE_VALUES // self.data[0].size)
+        return (slice(start, start + step) for start in range(0, len(self.data), step))
+
+    def _unpacked(self, frames: slice) -> np.ndarray:
+        return np.unpackbits(self.bits[frames], axis=-1, count=self.data.shape[-1]).view(bool)
+
+    def _scan_frames(self, frames: slice) -> None:
+        """Ignore what each frame shows on its own: NaN, zero borders, or being blank."""
+        values = np.array(self.data[frames], self.dtype, order="C")
+        masked = np.zeros(values.shape, bool)
+        for mask in self.masks:
+            masked |= mask[frames]
+        not_finite = ~(np.isfinite(values) | masked)
+        ignored = masked | not_finite
+        border = _zero_borders(values, ignored)
+        ignored |= border
+        if ignored.any():
+            np.copyto(values, np.nan, where=ignored)
+        usable = np.fmax.reduce(values, axis=(1, 2)) > np.fmin.reduce(values, axis=(1, 2))
+        if not usable.all():
+            self.counts[_BLANK] += int(np.count_nonzero(~usable & ~masked.all(axis=(1, 2))))
+            ignored[~usable] = True
+            values, not_finite, border = values[usable], not_finite[usable], border[usable]
+        self.counts[_NOT_FINITE] += int(np.count_nonzero(not_finite))
+        self.counts[_ZERO_BORDER] += int(np.count_nonzero(border))
+        self.usable[frames] = usable
+        self.bits[frames] = np.packbits(ignored, axis=-1)
+        if usable.any():
+            np.fmin(self.low, np.fmin.reduce(values), out=self.low)
+            np.fmax(self.high, np.fmax.reduce(values), out=self.high)
+            self.measured += len(ignored) - ignored.sum(axis=0, dtype=np.int32)
+
+    def _ignore_constant_pixels(self) -> None:
+        constant = (self.low == self.high) & (self.measured >= _LEAST_FRAMES_TO_BE_CONSTANT)
+        if not constant.any():
+            return
+        # A core stuck at the highest value is saturated, and so is its rim in some frames.
+        ceiling = np.nanmax(self.high)
+        saturated = (self.high[constant] == ceiling).any()
+        for frames in self._pieces():
+            ignored = self._unpacked(frames)
+            stuck = constant | (self.data[frames] == ceiling) if saturated else constant
+            self.counts[_CONSTANT] += int(np.count_nonzero(stuck & ~ignored))
+            ignored |= stuck
+            self.usable[frames] = ~ignored.all(axis=(1, 2))
+            self.bits[frames] = np.packbits(ignored, axis=-1)
+        self.measured[constant] = 0
+
+    def sample(self, pixels: int) -> np.ndarray:
+        """The non-zero magnitudes of a few usable pixels spread over the field, in all frames."""
+        candidates = np.flatnonzero(self.measured)
+        picks = np.linspace(0, candidates.size - 1, min(pixels, candidates.size)).astype(int)
+        y, x = np.unravel_index(candidates[picks], self.measured.shape)
+        kept = (self.bits[:, y, x // 8] >> (7 - x % 8)) & 1 == 0
+        magnitudes = np.abs(self.data[:, y, x][kept].astype(np.float64))
+        return magnitudes[magnitudes > 0]
+
+
+def _zero_borders(values: np.ndarray, ignored: np.ndarray) -> np.ndarray:
+    """Zeros that pad each frame, as opposed to counts that happen to be zero."""
+    zero = (values == 0) & ~ignored
+    if not zero.any():
+        return zero
+    height, width = values.shape[1:]
+    filled = ~(zero | ignored)
+    # A line that is nearly all masked says nothing about the zeros left in it.
+    empty_rows = ~filled.any(axis=2) & (zero.sum(axis=2, dtype=np.int32) > 2)
+    empty_columns = ~filled.any(axis=1) & (zero.sum(axis=1, dtype=np.int32) > 2)
+    border = zero & (empty_rows[:, :, None] | empty_columns[:, None, :])
+
+    # A tilted or round field leaves runs of zeros at the ends of its rows. They are padding if
+    # there are many, and if zeros are rare inside the field.
+    x = np.arange(width, dtype=np.int32)
+    first = filled.argmax(axis=2).astype(np.int32)[..., None]
+    last = width - 1 - filled[..., ::-1].argmax(axis=2).astype(np.int32)[..., None]
+    outside = zero & ((x < first) | (x > last))
+    for frame in range(len(values)):
+        ragged = np.count_nonzero(outside[frame] & ~border[frame])
+        inside = np.count_nonzero(zero[frame] & ~border[frame]) - ragged
+        if ragged >= min(height, width) // 2 and inside <= ragged / 4:
+            border[frame] |= outside[frame]
+    return border

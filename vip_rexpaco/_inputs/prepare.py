@@ -1,0 +1,194 @@
+"""From what the caller passed to an `Observation`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..results import Setup
+from .angles import LEAST_ROTATION, checked_angles
+from .arrays import counted, describe, floats, require_pixels
+from .channels import checked_channels, warn_if_inverted
+from .frames import LazyFrames, RawCube, raw_cube, raw_reference
+from .memory import require_memory
+from .missing import Scan, scan, warn_of_missing
+from .observation import Observation
+from .psf import Psf, checked_psf
+from .speckles import frames_grow_with
+from .transmission import transmission_map
+
+_LEAST_FRAMES = 4
+_LEAST_SPECTRAL_RANGE = 1.001
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method asks of its inputs.
+
+    Attributes
+    ----------
+    joint_channels : bool
+        False if each channel is treated on its own: scale factors are then optional.
+    frame_psf : bool
+        Whether a PSF's exposure axis is one PSF a frame, instead of being averaged.
+    patch_size : int or None
+        Width of a patch in pixels; None for twice the FWHM of the bluest channel.
+    memory : callable or None
+        Bytes that the job needs, from the cube's (channels, frames, y, x) and the number of
+        reference frames.
+    """
+
+    joint_channels: bool = True
+    frame_psf: bool = False
+    patch_size: int | None = None
+    memory: Callable[[tuple[int, int, int, int], int], int] | None = None
+
+
+def prepare(
+    cube: Any,
+    angle_list: Any,
+    scale_list: Any = None,
+    psf: Any = None,
+    fwhm: Any = None,
+    *,
+    wavelengths: Any = None,
+    transmission: Any = None,
+    mask: Any = None,
+    cxy: Any = None,
+    cube_ref: Any = None,
+    needs: Needs,
+) -> Observation:
+    """Check the arguments that all methods share, and put them in canonical form.
+
+    The cube is neither copied nor changed, and is read only once everything else has passed.
+
+    Raises
+    ------
+    ValueError
+        Naming the argument, what came and what was expected.
+    """
+    raw = raw_cube(cube, mask)
+    raw_ref = None if cube_ref is None else raw_reference(cube_ref, raw, mask)
+    shape = raw.given_shape
+    angles = checked_angles(angle_list, shape)
+    channels = checked_channels(scale_list, wavelengths, shape, required=needs.joint_channels)
+    scales = channels.scales
+    reference_frames = 0 if raw_ref is None else raw_ref.data.shape[1]
+    _require_diversity(angles, scales, reference_frames, needs)
+    star = _checked_cxy(cxy, shape)
+    blur = checked_psf(psf, fwhm, shape, scales, needs.frame_psf)
+    channel_order = np.argsort(-scales, kind="stable")
+    frame_order = np.argsort(angles, kind="stable")
+    _require_room_for_patch(shape, blur.fwhm[channel_order[0]], needs.patch_size)
+    throughput = transmission_map(transmission, shape, star, blur.fwhm.min())
+    if needs.memory is not None:
+        require_memory(
+            needs.memory((scales.size, angles.size, *throughput.shape), reference_frames), shape
+        )
+
+    found = scan(raw)
+    found_ref = None if raw_ref is None else scan(raw_ref)
+    _require_enough_left(found, found_ref, angles, scales, blur, needs)
+    warn_of_missing(*filter(None, (found, found_ref)))
+    frames = LazyFrames(raw.data, found.ignored, found.typical, channel_order, frame_order)
+    if needs.joint_channels:
+        warn_if_inverted(channels, frames_grow_with(frames, 1 / scales[channel_order], star))
+
+    per_frame = blur.per_frame
+    return Observation(
+        cube=frames,
+        reference=_reference_frames(raw_ref, found_ref, frames),
+        unit=found.typical,
+        angles=angles[frame_order],
+        scales=scales[channel_order],
+        psf=blur.images[channel_order],
+        frame_psf=None if per_frame is None else per_frame[np.ix_(channel_order, frame_order)],
+        fwhm=blur.fwhm[channel_order],
+        transmission=throughput,
+        cxy=star,
+        spectral=len(shape) == 4,
+        channel_order=channel_order,
+        frame_order=frame_order,
+        setup=Setup(
+            star, angles, scales, channels.wavelengths, channels.wavelength_unit, blur.fwhm, {}
+        ),
+    )
+
+
+def _reference_frames(
+    raw: RawCube | None, found: Scan | None, science: LazyFrames
+) -> LazyFrames | None:
+    if raw is None or found is None:
+        return None
+    as_given = np.arange(raw.data.shape[1])
+    return LazyFrames(raw.data, found.ignored, science.unit, science.channel_order, as_given)
+
+
+def _checked_cxy(cxy: Any, cube_shape: tuple[int, ...]) -> tuple[float, float]:
+    height, width = cube_shape[-2:]
+    if cxy is None:
+        return float(width // 2), float(height // 2)
+    require_pixels("cxy", cxy)
+    values = floats("cxy", cxy).ravel()
+    if values.size != 2 or not np.isfinite(values).all():
+        raise ValueError(f"cxy must be the star's (x, y), two finite numbers; got {describe(cxy)}")
+    x, y = map(float, values)
+    if not (0 <= x <= width - 1 and 0 <= y <= height - 1):
+        raise ValueError(
+            f"cxy must lie in the frame, with x from 0 to {width - 1} and y from 0 to "
+            f"{height - 1}; got ({x:g}, {y:g})"
+        )
+    return x, y
+
+
+def _require_room_for_patch(cube_shape: tuple[int, ...], fwhm: float, size: int | None) -> None:
+    height, width = cube_shape[-2:]
+    patch = round(2 * fwhm) if size is None else size
+    if patch > min(height, width):
+        origin = f"twice the FWHM of {fwhm:.3g}" if size is None else "patch_size"
+        raise ValueError(
+            f"cube's frames of {height} by {width} pixels are smaller than a patch of {patch} "
+            f"pixels ({origin}); pass larger frames or a smaller patch_size"
+        )
+
+
+def _require_diversity(
+    angles: np.ndarray, scales: np.ndarray, reference_frames: int, needs: Needs
+) -> None:
+    """Refuse data in which nothing tells the starlight from the sky."""
+    if angles.size + reference_frames < _LEAST_FRAMES:
+        reference = f" and cube_ref has {reference_frames}" if reference_frames else ""
+        raise ValueError(
+            f"cube has {counted(angles.size, 'usable frame')}{reference}, but at least "
+            f"{_LEAST_FRAMES} are needed to learn the starlight"
+        )
+    spectral_range = scales.max() / scales.min() >= _LEAST_SPECTRAL_RANGE
+    if reference_frames or np.ptp(angles) >= LEAST_ROTATION:
+        return
+    if not (spectral_range and needs.joint_channels):
+        channels = "each channel is on its own" if spectral_range else "there is no spectral range"
+        raise ValueError(
+            f"angle_list shows no rotation (every usable frame is at {angles[0]:.6g} degrees) and "
+            f"{channels}; expected angles that vary, several wavelengths, or a cube_ref"
+        )
+
+
+def _require_enough_left(
+    found: Scan,
+    found_ref: Scan | None,
+    angles: np.ndarray,
+    scales: np.ndarray,
+    blur: Psf,
+    needs: Needs,
+) -> None:
+    """Repeat the checks on the frames and channels that hold data."""
+    alive = found.usable.any(axis=1)
+    reference_frames = 0 if found_ref is None else int(found_ref.usable.any(axis=0).sum())
+    _require_diversity(angles[found.usable.any(axis=0)], scales[alive], reference_frames, needs)
+    lacking = np.flatnonzero(blur.empty & alive)
+    if lacking.size:
+        raise ValueError(
+            f"psf is empty or has no positive peak in channel {lacking[0]}, where cube has data; "
+            "expected an image of the star, or a mask on that channel"
+        )
