@@ -37,7 +37,7 @@ def fit_core(image: np.ndarray) -> Gaussian | None:
     # Smoothing keeps a hot pixel from passing for the star.
     smooth = ndimage.gaussian_filter(filled, 1.0, mode="constant")
     top = np.unravel_index(np.argmax(smooth), image.shape)
-    y, x = np.indices(image.shape)
+    y, x = np.mgrid[: image.shape[0], : image.shape[1]]
     distance = np.hypot(x - top[1], y - top[0])
     peak = filled[distance < 1.5].max()
     if peak <= 0 or smooth.max() < -smooth.min() or peak == image[known].min():

@@ -83,9 +83,8 @@ def prepare(
     _require_room_for_patch(shape, blur.fwhm[channel_order[0]], needs.patch_size)
     throughput = transmission_map(transmission, shape, star, blur.fwhm.min())
     if needs.memory is not None:
-        require_memory(
-            needs.memory((scales.size, angles.size, *throughput.shape), reference_frames), shape
-        )
+        sizes = (scales.size, angles.size, shape[-2], shape[-1])
+        require_memory(needs.memory(sizes, reference_frames), shape)
 
     found = scan(raw)
     found_ref = None if raw_ref is None else scan(raw_ref)

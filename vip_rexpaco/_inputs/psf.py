@@ -127,7 +127,7 @@ def _mean_exposure(stack: np.ndarray) -> np.ndarray:
 
 def _without_gaps(stack: np.ndarray, fits: list[Gaussian]) -> np.ndarray:
     """Interpolate NaN pixels, and turn NaN padding into zeros. Works in place."""
-    y, x = np.indices(stack.shape[2:])
+    y, x = np.mgrid[: stack.shape[2], : stack.shape[3]]
     repaired = 0
     for exposures, mean, fit in zip(stack, _mean_exposure(stack), fits):
         blank = ~(exposures > 0).any(axis=(1, 2))

@@ -42,8 +42,7 @@ def _two_axes(transmission: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
         transmission = list(transmission.columns.values())
     if isinstance(transmission, list | tuple) and transmission:
         require_pixels("transmission's separation", transmission[0])
-        rows = [floats("transmission", row) for row in transmission]
-        transmission = rows
+        transmission = [floats("transmission", row) for row in transmission]
     given = floats("transmission", transmission)
     values = given.squeeze()
     channels = cube_shape[0] if len(cube_shape) == 4 else 1

@@ -1,0 +1,164 @@
+"""The methods' own options, and the memory check."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from inputs_cases import noise, observe
+from numpy.testing import assert_allclose, assert_array_equal
+
+from vip_rexpaco._inputs import memory, options
+from vip_rexpaco._inputs.prepare import Needs
+from vip_rexpaco.results import RexpacoResult, UnmixResult
+
+
+@pytest.fixture(scope="module")
+def red_first():
+    return observe(wavelengths=[1.25, 1])
+
+
+def test_simple_options_pass():
+    assert options.choice("mode", "adi", ("asdi", "adi")) == "adi"
+    assert options.choice("preset", None, (None, "paper")) is None
+    assert options.positive_int("max_iter", None) is None
+    assert type(options.positive_int("max_iter", np.int64(3))) is int
+    assert options.flag("errors", np.True_) is True
+    assert options.flag("verbose", 0) is False
+    assert options.thread_count(3) == 3
+    assert options.thread_count(None) >= 1
+    assert options.weights("sure") == "sure"
+    assert options.weights(np.array([1, 0])) == (1.0, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("check", "arguments", "message"),
+    [
+        (options.choice, ("mode", "ADI", ("asdi", "adi")), "mode.*'asdi', 'adi'; got 'ADI'"),
+        (options.choice, ("mode", np.ones(2), ("asdi",)), "mode must be one of"),
+        (options.positive_int, ("max_iter", True), "max_iter must be an integer.*got True"),
+        (options.positive_int, ("max_iter", 2.5), "got 2.5"),
+        (options.positive_int, ("patch_size", 1, 2), "at least 2, got 1"),
+        (options.flag, ("errors", "no"), "errors must be True or False, got 'no'"),
+        (options.thread_count, (0,), "nproc must be an integer of at least 1, got 0"),
+        (options.weights, ("best",), "regularization must be 'auto', 'sure' or"),
+        (options.weights, (1.0,), "regularization must be"),
+        (options.weights, (None,), "regularization must be"),
+        (options.weights, ((1, -1),), r"got \(1, -1\)"),
+        (options.weights, ((1, np.inf),), "two finite weights"),
+    ],
+)
+def test_simple_options_are_refused(check, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        check(*arguments)
+
+
+def test_prior_spectra(red_first):
+    assert_array_equal(options.prior_spectra(None, red_first), [[1, 1]])
+    assert_allclose(options.prior_spectra([3e-6, 1e-6], red_first), [[0.5, 1.5]])
+    assert_allclose(options.prior_spectra([[1, 1], [0, 5]], red_first), [[1, 1], [2, 0]])
+
+
+@pytest.mark.parametrize(
+    ("sources", "expected"),
+    [
+        ([], []),
+        ((25, 16.5), [(25, 16.5)]),
+        ([(25, 16), (5, 9)], [(25, 16), (5, 9)]),
+        (Table({"y": [16, 9], "x": [25, 5], "snr": [9, 7]}), [(25, 16), (5, 9)]),
+        (Table({"y": [16], "x": [25]})[0], [(25, 16)]),
+        (Table({"y": [], "x": []}), []),
+    ],
+)
+def test_source_positions(red_first, sources, expected):
+    positions = options.source_positions(sources, red_first)
+    assert_array_equal(positions, np.reshape(expected, (-1, 2)), strict=False)
+    assert positions.shape == (len(expected), 2)
+
+
+def test_a_source_is_followed_along_its_track():
+    # From 10 to 65 degrees, a source on +x moves towards -y in the raw frames.
+    observation = observe(mask=np.indices((33, 33))[0] < 16)
+    with pytest.raises(ValueError, match=r"sources\[0\] at \(25, 16\) falls on ignored pixels"):
+        options.source_positions((25, 16), observation)
+    assert options.source_positions((7, 16), observation).tolist() == [[7, 16]]
+
+
+def test_initial_image(red_first):
+    image = noise((2, 33, 33)) - 100
+    image[0, 0, 0] = np.nan
+    disk = RexpacoResult(None, image, None, None)
+    for initial in (image, disk, UnmixResult(None, disk, None, None)):
+        assert_array_equal(options.initial_image(initial, red_first), np.fmax(image[::-1], 0))
+    assert_array_equal(options.initial_image(image[1], red_first), np.fmax(image[[1, 1]], 0))
+
+
+@pytest.mark.parametrize(
+    ("check", "value", "message"),
+    [
+        (options.prior_spectra, [1, 2, 3], r"spectrum must have shape \(2,\).*got \(3,\)"),
+        (options.prior_spectra, np.ones((2, 3)), "transpose"),
+        (options.prior_spectra, [1, -1], "spectrum must be finite and at least 0"),
+        (options.prior_spectra, [[1, 1], [0, 0]], "prior 1 is all 0"),
+        (options.source_positions, (-9, 0), r"sources\[0\] at \(-9, 0\) is outside the field"),
+        (options.source_positions, (17, 16), "is on the star"),
+        (options.source_positions, [(25, 16), (26, 16)], r"sources\[1\].*twice: sources\[0\]"),
+        (options.source_positions, (1, 2, 3), r"sources must be \(x, y\) pairs"),
+        (options.source_positions, (1, np.nan), "sources must be finite"),
+        (options.source_positions, Table({"r": [3]}), "the columns x and y"),
+        (options.initial_image, np.ones((3, 33, 33)), r"initial must.*\(2, 33, 33\); got shape"),
+    ],
+)
+def test_array_options_are_refused(red_first, check, value, message):
+    with pytest.raises(ValueError, match=message):
+        check(value, red_first)
+
+
+def test_a_job_too_large_is_refused_before_the_cube_is_read():
+    asked = []
+
+    def needed(*sizes):
+        asked.append(sizes)
+        return 10**15
+
+    empty = np.full((2, 12, 33, 33), np.nan)
+    with pytest.raises(ValueError, match="needs about 1000000.0 GB.*only .*B is available; crop"):
+        observe(cube=empty, cube_ref=empty[:, :5], needs=Needs(memory=needed))
+    assert asked == [((2, 12, 33, 33), 5)]
+
+
+@pytest.mark.parametrize(
+    ("line", "mount", "limit", "usage", "cache"),
+    [
+        ("0::/job/step", ".", "memory.max", "memory.current", "inactive_file"),
+        (
+            "4:memory:/job/step",
+            "memory",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_inactive_file",
+        ),
+    ],
+)
+def test_the_limit_of_an_enclosing_control_group(tmp_path, line, mount, limit, usage, cache):
+    job = tmp_path / mount / "job"
+    (job / "step").mkdir(parents=True)
+    (job / "step" / limit).write_text("max\n")
+    (job / limit).write_text("1000\n")
+    (job / usage).write_text("700\n")
+    (job / "memory.stat").write_text(f"anon 500\n{cache} 200\n")
+    (tmp_path / "membership").write_text(f"5:cpu:/job\n{line}\n")
+    assert list(memory.cgroup_headroom(tmp_path / "membership", tmp_path)) == [500]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
+def test_the_limit_on_address_space():
+    script = (
+        "import psutil, resource\n"
+        "from vip_rexpaco._inputs.memory import available_memory\n"
+        "limit = psutil.Process().memory_info().vms + 50_000_000\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (limit, limit))\n"
+        "print(available_memory())"
+    )
+    assert 40e6 < int(subprocess.check_output([sys.executable, "-c", script])) <= 50e6
