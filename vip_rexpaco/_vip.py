@@ -66,6 +66,8 @@ def pca_frame(
         crop_ifs=False,
         imlib=rotation,
         imlib2=rescaling,
+        # With scikit-image, VIP would fill the corners with the frame's lowest value.
+        border_mode="constant" if has_opencv() else "edge",
         nproc=1,
         verbose=False,
     )

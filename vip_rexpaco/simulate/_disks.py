@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._checks import finite_array, require_count
+from .._arguments import finite_array, require_count
 
 DISK_SHAPES = ("ellipse", "circle", "spiral", "ring")
 """The shapes that `disk_image` draws."""

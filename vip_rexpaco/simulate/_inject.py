@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import fftconvolve
 
+from .._arguments import finite_array
 from .._vip import exact_imlib, safe_angles, vip_module
-from ._checks import finite_array
 
 
 def inject_disk(cube: ArrayLike, angles: ArrayLike, psf: ArrayLike, image: ArrayLike) -> np.ndarray:

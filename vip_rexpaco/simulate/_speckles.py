@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import j1
 
-from ._checks import finite_array, require_count
+from .._arguments import finite_array, require_count
 
 _AIRY_FWHM = 1.029  # in wavelengths over the diameter
 _KNEE = 4.0  # cycles across the pupil beyond which aberrations weaken
@@ -172,7 +172,7 @@ def _halo(axis: np.ndarray, seeing: np.ndarray, wind: np.ndarray) -> np.ndarray:
     """(frames, y, x) light of the turbulence that adaptive optics leaves, longer downwind."""
     x = (axis / _KNEE).astype(np.float32)
     y = x[:, None]
-    strength, cos, sin = np.float32([seeing, np.cos(wind), np.sin(wind)])[:, :, None, None]
+    strength, cos, sin = np.array([seeing, np.cos(wind), np.sin(wind)], "f4")[..., None, None]
     return _HALO * strength / (1 + 0.7 * (x * x + y * y) + 0.5 * (y * cos - x * sin) ** 2)
 
 
