@@ -1,0 +1,170 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from made_results import disk_result, paco_result, unmix_result
+from matplotlib.text import Text
+from photutils.aperture import CircularAperture
+
+import vip_rexpaco
+from vip_rexpaco import plots, regions
+from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulate
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+AWKWARD = '_β Pic "$\\frac{$ 5%'
+
+
+def drawn_text(figure):
+    """Render the figure, which is when bad labels and scales fail, and return its words."""
+    figure.draw_without_rendering()
+    return "\n".join(text.get_text() for text in figure.findobj(Text))
+
+
+def pictures(figure):
+    return [image for axes in figure.axes for image in axes.images]
+
+
+def shows(figure, array):
+    figure.draw_without_rendering()
+    shown = [np.ma.filled(image.get_array(), np.nan) for image in pictures(figure)]
+    return any(np.array_equal(image, array, equal_nan=True) for image in shown)
+
+
+@pytest.mark.parametrize(
+    ("result", "words"),
+    [
+        (disk_result(), "Significance"),
+        (disk_result(1, errors=False, contrast=0), "1 under half of the median"),
+        (paco_result(), "14.0"),
+        (paco_result(1, sources=0), "no source"),
+        (unmix_result(errors=True), "2: disk"),
+        (unmix_result(1, sources=0), "no source"),
+    ],
+)
+def test_summary_of_each_kind(result, words):
+    text = drawn_text(plots.summary(result, title=AWKWARD))
+    assert words in text
+    assert AWKWARD in text
+
+
+@pytest.mark.parametrize("method", ["rexpaco", "paco", "unmix"])
+def test_summary_of_a_computed_result(method):
+    night = simulate(2, 12, 33, rotation=80)
+    cube = inject_disk(night.cube, night.angles, night.psf, 1e-6 * disk_image("ellipse", 33))
+    cube = inject_source(cube, night.angles, night.psf, (18, 27), 1e-4)
+    function = getattr(vip_rexpaco, method)
+    result = function(
+        cube, night.angles, night.scale_list, night.psf, None, False, full_output=True
+    )
+    main = result.snr if method == "paco" else getattr(result, "disk", result).frame
+    assert shows(plots.summary(result), main)
+
+
+def test_summary_marks_an_unfinished_result():
+    result = disk_result(errors=False)
+    details = replace(result.details, interrupted=True, history=result.details.history[:0])
+    assert "UNFINISHED" in drawn_text(plots.summary(result._replace(details=details)))
+
+
+def test_images_share_a_scale_and_keep_their_titles():
+    frames = {AWKWARD: np.eye(5), "long " * 30: 3 * np.ones((2, 5, 5)), "": np.full((5, 5), np.nan)}
+    figure = plots.images(frames, unit="$")
+    assert [image.get_clim() for image in pictures(figure)] == [(0, 3)] * 3
+    assert all(image.origin == "lower" for image in pictures(figure))
+    assert AWKWARD in drawn_text(figure)
+
+
+def test_figures_show_in_notebooks_without_pyplot():
+    figure = plots.images(np.eye(5))
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert figure.canvas.manager is None
+
+
+@pytest.mark.parametrize(
+    ("plot", "thing"),
+    [
+        (plots.whitened_residuals, disk_result()),
+        (plots.convergence, unmix_result()),
+        (plots.contrast_curve, paco_result()),
+        (lambda frames: plots.profiles(frames, (0, 0), (4, 4)), np.eye(5)),
+    ],
+)
+def test_comparisons_keep_their_labels(plot, thing):
+    text = drawn_text(plot({AWKWARD: thing, "other": thing}))
+    assert AWKWARD in text
+    assert "other" in text
+
+
+@pytest.mark.parametrize(
+    ("plot", "part"),
+    [
+        (plots.shrinkage, lambda result: result.details.diagnostics.spectral_shrinkage),
+        (plots.residual, lambda result: result.details.diagnostics.residual),
+        (plots.correlations, lambda result: result.details.diagnostics.spectral_correlation[0]),
+        (plots.errors, lambda result: result.details.sigma),
+        (plots.pseudo_colour, regions.pseudo_colour),
+    ],
+)
+def test_maps_show_the_result(plot, part):
+    result = disk_result()
+    assert shows(plot(result), part(result))
+
+
+def test_bad_frames_are_marked():
+    assert plots.frame_weights(disk_result()).axes[0].lines[1].get_xdata().tolist() == [4]
+
+
+def test_sure_curve_names_the_choice():
+    assert "smooth = 1, sparse = 0.3" in drawn_text(plots.sure_curve(disk_result()))
+
+
+def test_invariant_flux_is_given_as_a_share():
+    text = drawn_text(plots.invariant_flux(disk_image("spiral", 33), [0, 90]))
+    assert "SDI: invariant, 100% of the flux" in text
+
+
+@pytest.mark.parametrize("region", [CircularAperture((20, 26), 3), np.ones((41, 41), bool)])
+def test_region_spectrum_has_its_error_bars(region):
+    result = disk_result()
+    figure = plots.region_spectrum(result, region)
+    bars = figure.axes[2].containers[0].lines[2][0].get_segments()
+    expected = regions.region_spectrum(result, region)["brightness_err"]
+    np.testing.assert_allclose([np.ptp(bar[:, 1]) / 2 for bar in bars], expected)
+    assert "wavelength (um)" in drawn_text(figure)
+
+
+def test_candidates_are_ringed_at_x_y():
+    rings = plots.detections(paco_result()).axes[0].patches
+    assert [ring.center for ring in rings] == [(30.2, 28), (12, 9.5)]
+    assert [ring.get_linestyle() for ring in rings] == ["-", "--"]
+
+
+def test_spectra_leave_out_what_faded_into_the_disk():
+    result = unmix_result()
+    drawn = [bars.lines[0].get_ydata() for bars in plots.source_spectra(result).axes[0].containers]
+    np.testing.assert_array_equal(drawn, result.sources["flux"][:2])
+
+
+def test_unmixing_shows_before_and_after():
+    result = unmix_result()
+    figure = plots.unmixing(result)
+    assert shows(figure, result.details.disk_history[0])
+    assert shows(figure, result.disk.frame)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: plots.summary(np.eye(3)), "full_output=True"),
+        (lambda: plots.detections(disk_result()), "must be PacoResult"),
+        (lambda: plots.errors(disk_result(errors=False)), "errors=True"),
+        (lambda: plots.sure_curve(disk_result(errors=False)), 'regularization="sure"'),
+        (lambda: plots.correlations(disk_result(), 2), "patch must be .* 0 to 1"),
+        (lambda: plots.images({}), "frames must hold at least one"),
+        (lambda: plots.images(disk_result()), "use its frame"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,135 @@
+"""What the figures share: panels, images, colour bars and plain-text labels."""
+
+import io
+import textwrap
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import MaxNLocator
+
+from ..results import Setup
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+CUBE_UNITS = "cube units"
+FLUX_UNITS = "flux (1 = one PSF)"
+
+
+class _NotebookFigure(Figure):
+    """A figure that Jupyter shows even if pyplot has never been used."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def panels(
+    count: int, columns: int = 4, size: tuple[float, float] = (4.3, 3.6)
+) -> tuple[Figure, list[Axes]]:
+    """A figure with ``count`` axes, each in a cell of ``size`` inches."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    # The margin on the right is for the label of a colour bar, which the layout can miss.
+    layout = ConstrainedLayoutEngine(rect=(0, 0, 1 - 0.04 / columns, 1))
+    figure = _NotebookFigure((size[0] * columns, size[1] * rows), layout=layout)
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def chart() -> tuple[Figure, Axes]:
+    figure, (axes,) = panels(1, size=(6, 4))
+    return figure, axes
+
+
+def wrapped(text: Any, width: int = 34) -> str:
+    return "\n".join(textwrap.fill(line, width) for line in str(text).splitlines())
+
+
+def legend(axes: Axes, handles: list[Any], labels: Iterable[Any]) -> None:
+    """A legend whose labels may hold ``$`` or begin with an underscore."""
+    box = axes.legend(handles, ["-"] * len(handles), fontsize="small")
+    for text, label in zip(box.get_texts(), labels):
+        text.set(text=wrapped(label), **PLAIN)
+
+
+def labelled(name: str, given: Any) -> dict[Any, Any]:
+    """A mapping of labels to things, from such a mapping or from a single thing."""
+    things = dict(given) if isinstance(given, Mapping) else {"": given}
+    if not things:
+        raise ValueError(f"{name} must hold at least one item, got an empty mapping")
+    return things
+
+
+def peak(*images: np.ndarray) -> float:
+    """The largest finite value, or 1 if none is positive."""
+    return max(float(np.max(each, where=np.isfinite(each), initial=0)) for each in images) or 1.0
+
+
+def show(
+    axes: Axes,
+    image: np.ndarray,
+    title: Any,
+    unit: str | None = None,
+    star: tuple[float, float] | None = None,
+    **style: Any,
+) -> AxesImage:
+    """Draw an image, from 0 to its peak unless told otherwise; ``unit`` adds a colour bar."""
+    style = {"cmap": "inferno", "vmin": 0, "vmax": peak(image), **style}
+    drawn = axes.imshow(image, origin="lower", interpolation="nearest", **style)
+    axes.set_title(wrapped(title), fontsize="medium", **PLAIN)
+    axes.set(xlabel="x (px)", ylabel="y (px)")
+    if star is not None:
+        axes.plot(*star, "+", color="tab:cyan", scalex=False, scaley=False)
+    if unit is not None:
+        colour_bar(drawn, axes, unit)
+    return drawn
+
+
+def colour_bar(drawn: Any, axes: Axes, unit: str) -> None:
+    """A bar as tall as the image, on its right."""
+    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.045, 1)))
+    bar.set_label(wrapped(unit), **PLAIN)
+    bar.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
+    bar.ax.yaxis.set_offset_position("left")
+
+
+def show_row(
+    row: list[Axes],
+    images: Mapping[Any, np.ndarray],
+    unit: str,
+    star: tuple[float, float] | None = None,
+    **style: Any,
+) -> None:
+    """Draw images on one colour scale."""
+    style = {"vmax": peak(*images.values()), **style}
+    for axes, (title, image) in zip(row, images.items()):
+        show(axes, image, title, unit if axes is row[-1] else None, star, **style)
+
+
+def spectral_axis(axes: Axes, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+    """Label the x axis; return its increasing values and the channel at each."""
+    if setup.wavelengths is not None:
+        values = np.asarray(setup.wavelengths)
+        label = f"wavelength ({setup.wavelength_unit})" if setup.wavelength_unit else "wavelength"
+    elif np.ptp(setup.scale_list) > 0:
+        values = np.min(setup.scale_list) / setup.scale_list
+        label = "wavelength / longest wavelength"
+    else:
+        values, label = np.arange(len(setup.scale_list)), "channel"
+        whole_numbers(axes)
+    axes.set_xlabel(label, **PLAIN)
+    order = np.argsort(values)
+    return values[order], order
+
+
+def whole_numbers(axes: Axes) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def note(axes: Axes, text: str) -> None:
+    """Say why a panel is empty."""
+    axes.text(0.5, 0.5, text, ha="center", va="center", color="grey", transform=axes.transAxes)

@@ -1,0 +1,199 @@
+"""Figures of a disk."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from .. import regions
+from .._arguments import disk_of
+from ..results import RexpacoResult, UnmixResult
+from ._canvas import (
+    CUBE_UNITS,
+    FLUX_UNITS,
+    labelled,
+    legend,
+    panels,
+    peak,
+    show,
+    show_row,
+    spectral_axis,
+)
+
+DiskResult = RexpacoResult | UnmixResult
+
+
+def images(
+    frames: ArrayLike | Mapping[str, ArrayLike],
+    *,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    unit: str = CUBE_UNITS,
+) -> Figure:
+    """Show images side by side, on one colour scale.
+
+    Parameters
+    ----------
+    frames : array, or a mapping of titles to arrays
+        Each (y, x), or (channels, y, x) to show the channel mean.
+    vmin, vmax : float, optional
+        Ends of the scale. By default it reaches the largest value, and starts a little below 0
+        if there are negative values.
+    unit : str
+        Label of the colour bar.
+    """
+    planes = _planes(frames)
+    vmax = peak(*planes.values()) if vmax is None else vmax
+    if vmin is None:
+        lowest = min(np.min(each, where=np.isfinite(each), initial=0) for each in planes.values())
+        vmin = max(lowest, -0.2 * abs(vmax))
+    if not vmin < vmax:
+        raise ValueError(f"vmin must be less than vmax, got {vmin} and {vmax}")
+    figure, row = panels(len(planes), size=(3.7 + 0.8 / len(planes), 3.7))
+    show_row(row, planes, unit, vmin=vmin, vmax=vmax)
+    return figure
+
+
+def _planes(frames: Any) -> dict[str, np.ndarray]:
+    planes = {}
+    for title, frame in labelled("frames", frames).items():
+        if hasattr(frame, "details"):
+            raise ValueError(f"frames must hold images, got {type(frame).__name__}: use its frame")
+        image = np.asarray(frame, float)
+        if image.ndim not in (2, 3):
+            raise ValueError(f"frames must hold 2D or 3D images, got shape {image.shape}")
+        planes[title] = image if image.ndim == 2 else image.mean(axis=0)
+    return planes
+
+
+def profiles(
+    frames: ArrayLike | Mapping[str, ArrayLike], start: ArrayLike, end: ArrayLike
+) -> Figure:
+    """Plot a cut through images, beside the first image with the line drawn on it.
+
+    Parameters
+    ----------
+    frames : array, or a mapping of labels to arrays
+        Each (y, x), or (channels, y, x) to cut the channel mean.
+    start, end : pair of float
+        The line's ends as (x, y).
+    """
+    planes = _planes(frames)
+    cuts = [regions.profile(image, start, end) for image in planes.values()]
+    figure, (where, axes) = panels(2, size=(4.8, 3.8))
+    title, first = next(iter(planes.items()))
+    show(where, first, title)
+    where.plot(cuts[0]["x"], cuts[0]["y"], "o-", color="tab:cyan", markevery=[0])
+    lines = [axes.plot(cut["distance"], cut["value"])[0] for cut in cuts]
+    axes.axhline(0, color="grey", linewidth=0.5)
+    axes.set(xlabel="distance from the dot (px)", ylabel="value")
+    if any(planes):
+        legend(axes, lines, planes)
+    return figure
+
+
+def pseudo_colour(result: DiskResult, reblurred: bool = False) -> Figure:
+    """Show the disk's colours, from `vip_rexpaco.regions.pseudo_colour`.
+
+    Parameters
+    ----------
+    result : RexpacoResult or UnmixResult
+    reblurred : bool
+        Show ``reblurred`` instead of ``deconvolved``.
+    """
+    rgb = regions.pseudo_colour(result, reblurred)
+    figure, (axes,) = panels(1, size=(4.6, 4.6))
+    show(axes, rgb, "Red: long wavelengths. Blue: short", star=result.details.setup.cxy)
+    return figure
+
+
+def region_spectrum(result: DiskResult, region: Any) -> Figure:
+    """Plot the disk's spectrum in a region, with 1-sigma errors after ``errors=True``.
+
+    Parameters
+    ----------
+    result : RexpacoResult or UnmixResult
+    region : boolean array, (y, x), or photutils pixel aperture
+        As in `vip_rexpaco.regions.region_spectrum`.
+    """
+    table = regions.region_spectrum(result, region)
+    disk = disk_of(result)
+    figure, (where, flux, brightness) = panels(3)
+    show(where, disk.frame, f"Region of {table.meta['area']:.0f} px", star=disk.details.setup.cxy)
+    _outline(where, region)
+    for axes, column, title, unit in (
+        (flux, "flux", "Deconvolved, summed", FLUX_UNITS),
+        (brightness, "brightness", "Re-blurred, averaged", f"brightness ({CUBE_UNITS})"),
+    ):
+        wavelengths, order = spectral_axis(axes, disk.details.setup)
+        error = table[f"{column}_err"][order] if f"{column}_err" in table.colnames else None
+        axes.errorbar(wavelengths, table[column][order], error, fmt=".-", capsize=2)
+        axes.axhline(0, color="grey", linewidth=0.5)
+        axes.set_title(title, fontsize="medium")
+        axes.set_ylabel(unit)
+    return figure
+
+
+def _outline(axes: Axes, region: Any) -> None:
+    axes.autoscale(False)
+    if hasattr(region, "to_mask"):
+        region.plot(ax=axes, color="tab:cyan")
+    else:
+        padded = np.pad(region, 1).astype(float)
+        y, x = (np.arange(length) - 1 for length in padded.shape)
+        axes.contour(x, y, padded, [0.5], colors="tab:cyan", linewidths=1)
+
+
+def errors(result: DiskResult) -> Figure:
+    """Show the frame, its standard deviation, and its significance with a 3-sigma contour.
+
+    Parameters
+    ----------
+    result : RexpacoResult or UnmixResult
+        From ``errors=True``.
+    """
+    disk = disk_of(result)
+    if disk.details.sigma is None or disk.details.significance is None:
+        raise ValueError("result has no error maps; expected one made with errors=True")
+    figure, (frame, sigma, significance) = panels(3)
+    show(frame, disk.frame, "Re-blurred", CUBE_UNITS, disk.details.setup.cxy)
+    draw_errors(sigma, significance, disk)
+    return figure
+
+
+def draw_errors(sigma: Axes, significance: Axes, disk: RexpacoResult) -> None:
+    details, star = disk.details, disk.details.setup.cxy
+    assert details.sigma is not None and details.significance is not None
+    show(sigma, details.sigma, "Standard deviation", CUBE_UNITS, star, cmap="viridis")
+    show(significance, details.significance, "Significance (line at 3)", "frame / sigma", star)
+    if np.nanmin(details.significance) < 3 < np.nanmax(details.significance):
+        significance.contour(details.significance, [3], colors="white", linewidths=0.6)
+
+
+def invariant_flux(
+    image: ArrayLike,
+    angle_list: ArrayLike,
+    scale_list: ArrayLike | None = None,
+    cxy: ArrayLike | None = None,
+) -> Figure:
+    """Show what ADI, SDI and ASDI cannot see of a disk, above what they can.
+
+    Parameters
+    ----------
+    image, angle_list, scale_list, cxy
+        As in `vip_rexpaco.regions.invariant_flux`.
+    """
+    maps = regions.invariant_flux(image, angle_list, scale_list, cxy)._asdict()
+    disk = np.asarray(image, float)
+    hidden = {
+        f"{name.upper()}: invariant, {part.sum() / (disk.sum() or 1):.0%} of the flux": part
+        for name, part in maps.items()
+    }
+    seen = {f"{name.upper()}: the rest": disk - part for name, part in maps.items()}
+    figure, grid = panels(6, columns=3, size=(3.9, 3.6))
+    show_row(grid[:3], hidden, "flux", vmax=peak(disk))
+    show_row(grid[3:], seen, "flux", vmax=peak(disk))
+    return figure

@@ -1,0 +1,158 @@
+"""Figures of point sources."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from astropy.table import Table
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from .._arguments import require_result
+from ..results import PacoResult, Setup, UnmixResult
+from ._canvas import (
+    CUBE_UNITS,
+    FLUX_UNITS,
+    chart,
+    labelled,
+    legend,
+    note,
+    panels,
+    peak,
+    show,
+    show_row,
+    spectral_axis,
+)
+
+_DETECTION = 5.0
+_MOST_DRAWN = 10
+
+
+def detections(result: PacoResult) -> Figure:
+    """Show the S/N map, with the ten strongest candidates ringed: dashed under a S/N of 5.
+
+    Parameters
+    ----------
+    result : PacoResult
+    """
+    require_result(result, PacoResult)
+    figure, (axes,) = panels(1, size=(6, 5))
+    draw_detections(axes, result)
+    return figure
+
+
+def draw_detections(axes: Axes, result: PacoResult) -> None:
+    setup = result.details.setup
+    # A bright source must not push the faint ones into the dark.
+    top = np.clip(peak(result.snr), _DETECTION, 3 * _DETECTION)
+    show(axes, result.snr, "S/N and candidates", "S/N", setup.cxy, vmin=-3, vmax=top)
+    for row in result.details.candidates[:_MOST_DRAWN]:
+        _ring(axes, row, setup, f"{row['snr']:.1f}", row["snr"] >= _DETECTION)
+
+
+def _ring(axes: Axes, row: Mapping, setup: Setup, text: str, firm: bool) -> None:
+    x, y, radius = row["x"], row["y"], float(np.mean(setup.fwhm))
+    style = "-" if firm else "--"
+    axes.add_artist(Circle((x, y), radius, fill=False, color="white", linestyle=style))
+    axes.text(x, y + radius, text, color="white", ha="center", va="bottom", clip_on=True)
+
+
+def contrast_curve(results: PacoResult | Mapping[str, PacoResult]) -> Figure:
+    """Plot the flux detected at 5 sigma against the separation.
+
+    Parameters
+    ----------
+    results : PacoResult, or a mapping of labels to them
+    """
+    results = labelled("results", results)
+    for result in results.values():
+        require_result(result, PacoResult)
+    figure, axes = chart()
+    draw_contrast(axes, results)
+    return figure
+
+
+def draw_contrast(axes: Axes, results: Mapping[str, PacoResult]) -> None:
+    lines = []
+    for result in results.values():
+        curve = result.details.contrast_curve
+        seen = np.isfinite(curve["contrast"]) & (curve["contrast"] > 0)
+        lines += axes.plot(curve["separation"], np.where(seen, curve["contrast"], np.nan))
+        if seen.any():
+            axes.set_yscale("log")
+    axes.set(xlabel="separation (px)", ylabel=FLUX_UNITS)
+    axes.set_title("5σ detection limit", fontsize="medium")
+    axes.grid(alpha=0.3, which="both")
+    if any(results):
+        legend(axes, lines, results)
+
+
+def source_spectra(result: PacoResult | UnmixResult) -> Figure:
+    """Plot the spectra of the first ten measured sources, with 1-sigma error bars.
+
+    The line and its band are the smoothed spectrum. Candidates that faded into the disk are left
+    out.
+
+    Parameters
+    ----------
+    result : PacoResult or UnmixResult
+    """
+    require_result(result, PacoResult, UnmixResult)
+    figure, axes = chart()
+    sources = result.sources if isinstance(result, UnmixResult) else result.details.sources
+    draw_spectra(axes, sources, result.details.setup)
+    return figure
+
+
+def draw_spectra(axes: Axes, sources: Table, setup: Setup) -> None:
+    wavelengths, order = spectral_axis(axes, setup)
+    kept = [(index, row) for index, row in enumerate(sources) if row["status"] != "disk"]
+    handles, labels = [], []
+    for shade, (index, row) in enumerate(kept[:_MOST_DRAWN]):
+        flux, error, smooth, band = (
+            np.atleast_1d(row[name])[order]
+            for name in ("flux", "flux_err", "flux_smooth", "flux_smooth_err")
+        )
+        colour = f"C{shade}"
+        handles.append(axes.errorbar(wavelengths, flux, error, fmt=".", color=colour, capsize=2))
+        axes.plot(wavelengths, smooth, color=colour, linewidth=1)
+        axes.fill_between(wavelengths, smooth - band, smooth + band, color=colour, alpha=0.15)
+        labels.append(f"{index}: ({row['x']:.1f}, {row['y']:.1f}), S/N {row['snr']:.1f}")
+    if handles:
+        axes.axhline(0, color="grey", linewidth=0.5)
+        legend(axes, handles, labels)
+    else:
+        note(axes, "no source")
+    axes.set_ylabel(FLUX_UNITS)
+    shown = f" ({_MOST_DRAWN} of {len(kept)})" if len(kept) > _MOST_DRAWN else ""
+    axes.set_title(f"Source spectra{shown}", fontsize="medium")
+
+
+def unmixing(result: UnmixResult) -> Figure:
+    """Show the disk before and after unmixing, and the sources alone, on one colour scale.
+
+    Rings are numbered by row of the source table, and dashed unless the status is "source".
+
+    Parameters
+    ----------
+    result : UnmixResult
+    """
+    require_result(result, UnmixResult)
+    figure, row = panels(3, size=(4, 3.7))
+    draw_unmixing(row, result)
+    return figure
+
+
+def draw_unmixing(row: list[Axes], result: UnmixResult) -> None:
+    setup, disk = result.details.setup, result.disk.frame
+    frames = {
+        "Disk before unmixing": result.details.disk_history[0],
+        "Disk after unmixing": disk,
+        "Point sources": result.frame - disk,
+    }
+    # The scale is the disk's, which a bright source would otherwise hide.
+    top = peak(disk) if disk.any() else peak(result.frame)
+    show_row(row, frames, CUBE_UNITS, setup.cxy, vmax=top)
+    for index, source in enumerate(result.sources):
+        firm = source["status"] == "source"
+        _ring(row[-1], source, setup, f"{index}" if firm else f"{index}: {source['status']}", firm)
