@@ -1,0 +1,121 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from scipy import ndimage
+
+from vip_rexpaco._inputs.prepare import Needs, prepare
+from vip_rexpaco.benchmark import plot_benchmark, run_benchmark, summarise_benchmark
+from vip_rexpaco.benchmark._scene import blur, centred_scene
+from vip_rexpaco.exceptions import MissingDataWarning
+from vip_rexpaco.simulate import disk_image, simulate
+
+NIGHT = simulate(2, 12, 33, rotation=80)
+DATA = NIGHT.cube, NIGHT.angles, NIGHT.scale_list, NIGHT.psf
+ONE_DISK = {"shapes": "ellipse", "contrasts": 5e-6, "orientations": 1, "verbose": False}
+GRID = {"shapes": ["spiral", "circle"], "orientations": 2, "methods": ["pca", "median"]}
+
+
+@pytest.fixture(scope="module")
+def baselines():
+    return run_benchmark(*DATA, verbose=False, **GRID)
+
+
+def scene_of(cube, **keywords):
+    return centred_scene(prepare(cube, *DATA[1:], **keywords, needs=Needs()))
+
+
+@pytest.mark.parametrize("data", [DATA, (NIGHT.cube[0], NIGHT.angles, None, NIGHT.psf[0])])
+def test_rexpaco_beats_the_baselines(data):
+    ours, paco, pca, median = run_benchmark(*data, **ONE_DISK)
+    assert ours["reblurred"] < min(pca["reblurred"], median["reblurred"])
+    assert ours["deconvolved"] < paco["deconvolved"]
+
+
+def test_options_reach_rexpaco():
+    with pytest.raises(ValueError, match="covariance must be one of"):
+        run_benchmark(*DATA, **ONE_DISK, covariance="none")
+    with pytest.raises(ValueError, match="unknown option 'covariances'.* covariance,"):
+        run_benchmark(*DATA, **ONE_DISK, covariances="full")
+
+
+def test_one_row_for_each_case(baselines):
+    cases = {tuple(row) for row in baselines["shape", "contrast", "orientation", "method"]}
+    assert len(cases) == len(baselines) == 2 * 3 * 2 * 2
+    assert np.isnan(baselines["deconvolved"]).all()
+    assert np.all((baselines["reblurred"] > 0.3) & (baselines["reblurred"] < 1.5))
+
+
+def test_an_executor_gives_the_same_scores(baselines, capsys):
+    with ThreadPoolExecutor(3) as pool:
+        table = run_benchmark(*DATA, verbose=False, **GRID, executor=pool)
+    np.testing.assert_allclose(table["reblurred"], baselines["reblurred"], rtol=1e-4)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_default_speckles_are_simulated():
+    assert run_benchmark(**ONE_DISK, methods="pca").meta["speckles"] == "simulated"
+
+
+def test_scores_of_known_errors():
+    scene, truth = scene_of(NIGHT.cube), disk_image("circle", 33)
+    scores = scene.scores(truth, 0.8 * truth + (truth == 0), 0.5 * blur(truth, NIGHT.psf))
+    assert scores["on_disk"] == pytest.approx(0.2)
+    assert scores["deconvolved"] > 1
+    assert scores["reblurred"] == pytest.approx(0.5, rel=1e-3)
+
+
+def test_off_centre_star_is_brought_to_the_middle():
+    wider = np.pad(NIGHT.cube, [(0, 0), (0, 0), (1, 4), (7, 0)], "reflect")
+    np.testing.assert_allclose(scene_of(wider, cxy=(23, 17)).cube, NIGHT.cube, rtol=1e-5)
+    moved = ndimage.shift(wider, (0, 0, 0.4, -0.3), mode="nearest")
+    error = scene_of(moved, cxy=(22.7, 17.4)).cube - NIGHT.cube
+    assert error.std() < 0.03 * NIGHT.cube.std()
+
+
+def test_coronagraph_dims_the_injected_disk():
+    truth = 1e-4 * disk_image("ring", 33)
+    clear, dimmed = (
+        scene_of(NIGHT.cube, transmission=each).with_disk(truth) - NIGHT.cube
+        for each in (None, np.full((33, 33), 0.5))
+    )
+    np.testing.assert_allclose(dimmed, clear / 2, atol=1e-9)
+
+
+def test_missing_pixels_leave_finite_scores():
+    cube = NIGHT.cube.copy()
+    cube[..., :2] = np.nan
+    with pytest.warns(MissingDataWarning):
+        table = run_benchmark(cube, *DATA[1:], **ONE_DISK, methods=["pca", "median"])
+    assert np.isfinite(table["reblurred"]).all()
+
+
+def test_summary_and_figure_of_a_saved_table(baselines, tmp_path):
+    baselines.write(tmp_path / "scores.ecsv")
+    table = Table.read(tmp_path / "scores.ecsv")
+    summary = summarise_benchmark(table)
+    first = baselines["reblurred"][[0, 2]]
+    assert len(summary) == len(table) / 2
+    assert summary["reblurred"][0] == pytest.approx(first.mean())
+    assert summary["reblurred_std"][0] == pytest.approx(first.std())
+    figure = plot_benchmark(table)
+    figure.draw_without_rendering()
+    spiral_pca = figure.axes[4].containers[0].lines[0]
+    np.testing.assert_allclose(spiral_pca.get_ydata().astype(float), summary["reblurred"][:6:2])
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"shapes": ["square"]}, "shapes must be one of 'ellipse'"),
+        ({"methods": []}, "methods must hold at least one"),
+        ({"contrasts": [0]}, "contrasts must be"),
+        ({"orientations": 0}, "orientations must be"),
+        ({"ncomp": 24}, "ncomp must be less"),
+        ({"cxy": (3, 16)}, "cube must reach 3 FWHM"),
+    ],
+)
+def test_bad_arguments_are_named(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        run_benchmark(*DATA, **keywords)

@@ -1,0 +1,26 @@
+import re
+
+import pytest
+from matplotlib.image import imread
+
+import vip_rexpaco
+from vip_rexpaco._demo import FIGURE_NAME, RESULT_NAME, run_demo
+
+
+def test_demo_beats_vip_and_writes_its_files(tmp_path, capsys):
+    (tmp_path / FIGURE_NAME).write_text("from an earlier run")
+    run_demo(tmp_path, overwrite=True, shape=(3, 16, 41))
+    scores = dict(re.findall(r"^  (\w+) ASDI.* (\d+\.\d+)$", capsys.readouterr().out, re.MULTILINE))
+    assert float(scores["REXPACO"]) < min(float(scores["PCA"]), float(scores["Median"]))
+    assert vip_rexpaco.load(tmp_path / RESULT_NAME).deconvolved.shape == (3, 41, 41)
+    height, width, _ = imread(tmp_path / FIGURE_NAME).shape
+    assert width > 3 * height
+
+
+@pytest.mark.parametrize("name", [RESULT_NAME, FIGURE_NAME])
+def test_existing_file_stops_the_demo_before_any_work(tmp_path, capsys, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(ValueError, match="already exists"):
+        run_demo(tmp_path, overwrite=False)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    assert not capsys.readouterr().out
