@@ -1,0 +1,116 @@
+import inspect
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import vip_rexpaco
+from vip_rexpaco import objects
+from vip_rexpaco._vip import vip_module
+from vip_rexpaco.simulate import inject_source, simulate
+
+vip = vip_module("objects")
+NIGHT = simulate(2, 12, 33, rotation=80)
+CUBE = inject_source(NIGHT.cube, NIGHT.angles, NIGHT.psf, (25, 20), 1e-4)
+CLASSES = {"rexpaco": objects.PPRexpaco, "paco": objects.PPPaco, "unmix": objects.PPUnmix}
+
+
+def dataset(**changes):
+    parts = {"wavelengths": NIGHT.scale_list, "psf": NIGHT.psf, "fwhm": 3.5 * NIGHT.wavelengths}
+    return vip.Dataset(CUBE, angles=NIGHT.angles, **{**parts, **changes})
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_options_are_those_of_the_function(name):
+    from_dataset = {"cube", "angle_list", "scale_list", "wavelengths", "psf", "fwhm", "cube_ref"}
+    parameters = inspect.signature(getattr(vip_rexpaco, name)).parameters
+    expected = parameters.keys() - from_dataset - {"full_output"}
+    assert CLASSES[name]()._keywords() == {each: parameters[each].default for each in expected}
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_object_gives_the_frame_of_the_function(name, capsys):
+    data = dataset()
+    capsys.readouterr()
+    built = getattr(objects, f"{name.title()}Builder")(dataset=data, verbose=False).build()
+    built.run()
+    function = getattr(vip_rexpaco, name)
+    frame = function(CUBE, NIGHT.angles, NIGHT.scale_list, NIGHT.psf, data.fwhm, False)
+    np.testing.assert_allclose(built.frame_final, frame)
+    assert np.unravel_index(frame.argmax(), frame.shape) == (20, 25)
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:Keyword name .postproc_")
+def test_sessions_stand_beside_pca_and_survive_a_file(tmp_path):
+    results = vip.PPResult()
+    data = vip.Dataset(CUBE[0], angles=NIGHT.angles, psf=NIGHT.psf[0], fwhm=3.5)
+    vip.PCABuilder(dataset=data, results=results, verbose=False).build().run()
+    detection = objects.PPPaco(data, False, results, cxy=(16, 16), sources=[(25, 20)])
+    detection.run()
+    disk = objects.PPRexpaco(data, False, results)
+    disk.run()
+    assert [session.algo_name for session in results.sessions] == ["pca", "paco", "rexpaco"]
+    assert [session.snr_map is None for session in results.sessions] == [True, False, True]
+    with pytest.raises(ValueError, match="does not match"):
+        disk.get_params_from_results(1)
+
+    del results.sessions[0]
+    results.results_to_fits(str(tmp_path / "sessions.fits"))
+    again = objects.PPPaco(data, results=vip.PPResult(str(tmp_path / "sessions.fits")))
+    again.get_params_from_results(0)
+    assert (again.cxy, again.sources) == ([16, 16], [[25, 20]])
+    again.run()
+    np.testing.assert_allclose(again.snr_map, detection.snr_map)
+
+
+def test_vips_snr_map_goes_to_the_right_session():
+    results = vip.PPResult()
+    results.register_session(np.zeros((33, 33)), "earlier", {})
+    detection = objects.PPPaco(dataset(), False, results)
+    detection.run()
+    detection.make_snrmap(approximated=True, nproc=1)
+    assert results.sessions[0].snr_map is None
+    assert results.sessions[1].snr_map is detection.snr_map is not detection.output.snr
+
+
+@pytest.mark.parametrize(
+    ("values", "keyword"),
+    [
+        (NIGHT.wavelengths, "wavelengths"),  # whose least is 1, like that of factors
+        (1000 * NIGHT.wavelengths, "wavelengths"),
+        (NIGHT.scale_list, "scale_list"),
+        (NIGHT.scale_list / 1.3, "scale_list"),
+    ],
+)
+def test_speckles_tell_wavelengths_from_factors(values, keyword):
+    assert objects.PPPaco(dataset(wavelengths=values))._data()[keyword] is values
+
+
+@pytest.mark.parametrize(("least", "keyword"), [(1.0, "scale_list"), (2.1, "wavelengths")])
+def test_without_speckles_factors_begin_at_one(least, keyword):
+    noise = np.random.default_rng(0).standard_normal(CUBE.shape)
+    data = vip.Dataset(noise, angles=NIGHT.angles, wavelengths=least * NIGHT.wavelengths)
+    assert keyword in objects.PPPaco(data)._data()
+
+
+def test_normalised_psf_comes_first():
+    data = dataset(psfn=NIGHT.psf / 7)
+    assert objects.PPPaco(data)._data()["psf"] is data.psfn
+    assert objects.PPPaco(data, use_psfn=False)._data()["psf"] is data.psf
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="dataset must be a VIP Dataset"):
+        objects.PPPaco().run()
+    with pytest.raises(ValueError, match="unknown option 'ncomp'"):
+        objects.PPRexpaco(dataset()).run(ncomp=3)
+
+
+def test_import_leaves_warnings_visible():
+    code = "import warnings, vip_rexpaco.objects; warnings.warn('still shown')"
+    assert (
+        "still shown"
+        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    )
