@@ -143,7 +143,10 @@ def _dask_round(
     if shared is not None:
         # Scattering times out while workers are queued; a task waits, and wakes adaptive clusters.
         client.submit(int, **options).result()
-        sent = client.scatter(_Opaque(shared), workers=options.get("workers"), hash=False)
+        try:
+            sent = client.scatter(_Opaque(shared), hash=False)
+        except OSError:  # The receiving worker died.
+            return
     positions = {
         client.submit(_run_task, _Opaque(function), sent, _Opaque(item), **options): position
         for position, item in items.items()

@@ -1,0 +1,197 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from files_support import local_dask, write_night
+from numpy.testing import assert_allclose
+
+import vip_rexpaco
+from vip_rexpaco import __version__, load
+from vip_rexpaco._cli import main
+
+FILES = "cube.fits --angles angles.txt --wavelengths wavelengths.txt --psf psf.fits"
+COMMANDS = ["demo", "disk", "detect", "unmix", "benchmark", "speed", "batch"]
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("night")
+    return folder, write_night(folder)
+
+
+@pytest.fixture
+def night(written, tmp_path, monkeypatch):
+    """The arrays behind the files of the current folder."""
+    shutil.copytree(written[0], tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return written[1]
+
+
+def run(line):
+    return main(line.split())
+
+
+def assert_close(found, expected):
+    assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+
+
+def at_each_round(monkeypatch, action):
+    """Make the real `rexpaco` do something just before it calls its callback."""
+    real = vip_rexpaco.rexpaco
+
+    def rexpaco(*arguments, callback, **keywords):
+        def act_first(progress):
+            action()
+            return callback(progress)
+
+        return real(*arguments, callback=act_first, **keywords)
+
+    monkeypatch.setattr(vip_rexpaco, "rexpaco", rexpaco)
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "vip_rexpaco", "disk", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--wavelengths" in done.stdout
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "vip_rexpaco._cli" in imported
+    assert not imported & {"numpy", "astropy", "numba", "matplotlib", "vip_hci", "distributed"}
+
+
+@pytest.mark.parametrize("line", ["--version", *(f"{command} --help" for command in COMMANDS)])
+def test_every_command_explains_itself(line, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run(line)
+    expected = __version__ if line == "--version" else f"usage: vip-rexpaco {line.split()[0]}"
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("line", ["", "disc", "disk", "detect cube.fits --errors"])
+def test_wrong_usage_is_one_line(line, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        run(line)
+    (message,) = capsys.readouterr().err.splitlines()
+    assert message.startswith("vip-rexpaco: error: ")
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("disk cube.fits", "angles is missing"),
+        ("disk angles.txt --angles angles.txt", "not a FITS file"),
+        ("disk cube.fits --angles wavelengths.txt", "angles has 2 values; expected 12"),
+        (f"disk {FILES} --strategy best", "expected one of hierarchical"),
+        (f"disk {FILES} --resume psf.fits", "not a vip_rexpaco result"),
+        (f"disk {FILES} --scheduler nonsense://", "--scheduler"),
+        ("disk absent.fits --angles angles.txt -o no/x.fits", "there is no folder"),
+        ("disk absent.fits --angles angles.txt -o psf.fits", "already exists"),
+        (f"detect {FILES} -o cube.fits --overwrite", "is also the cube"),
+        ("benchmark --crop 20", "crop describes a cube"),
+        ("benchmark -o scores.xlsx", "ending in .ecsv"),
+        ("batch angles.txt", "no header line"),
+    ],
+)
+def test_errors_are_one_line_and_write_nothing(night, line, expected, capsys):
+    before = sorted(os.listdir())
+    assert run(line) == 1
+    (message,) = capsys.readouterr().err.splitlines()
+    assert message.startswith("vip-rexpaco: error: ") and expected in message
+    assert sorted(os.listdir()) == before
+
+
+def test_the_missing_dask_extra_is_named(night, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert run(f"disk {FILES} --scheduler tcp://127.0.0.1:0") == 1
+    assert "pip install" in capsys.readouterr().err
+
+
+def test_disk_gives_what_the_function_gives(night, capsys):
+    assert run(f"disk {FILES} --pixel-scale 12.25mas --regularization 1,0.1 --quiet") == 0
+    assert capsys.readouterr() == ("", "")
+    result = load("cube_disk.fits")
+    assert result.details.regularization == (1, 0.1)
+    assert_close(result.frame, vip_rexpaco.rexpaco(**night, regularization=(1, 0.1), verbose=False))
+    header = fits.getheader("cube_disk.fits")
+    assert (header["OBJECT"], header["CDELT2"], header["FINISHED"]) == ("made up", 0.01225, True)
+    with open("cube_disk.png", "rb") as picture:
+        assert picture.read(4) == b"\x89PNG"
+
+
+def test_detect_finds_the_source_in_a_cropped_channel(night, capsys):
+    assert run(f"detect {FILES} --crop 29 --channels 1: -o found.fits") == 0
+    result = load("found.fits")
+    best = result.details.candidates[0]
+    assert result.frame.shape == (29, 29)
+    assert_allclose([best["x"], best["y"]], [23, 14], atol=1)
+    assert_allclose(result.details.setup.wavelengths, night["wavelengths"][1:])
+    assert "Wrote found.fits" in capsys.readouterr().out
+    assert os.path.exists("found.png")
+
+
+def test_unmix_measures_the_source(night, capsys):
+    assert run(f"unmix {FILES} --source 25.4 15.7") == 0
+    (source,) = load("cube_unmix.fits").sources
+    assert_allclose([source["x"], source["y"]], [25, 16], atol=0.3)
+    assert_allclose(source["flux"], 3e-4, rtol=0.25)
+    assert "position_angle" in capsys.readouterr().out
+
+
+def test_warnings_are_one_line_and_a_plotting_failure_keeps_the_result(night, monkeypatch, capsys):
+    monkeypatch.setattr("vip_rexpaco.plots.summary", lambda result: 1 / 0)
+    assert (
+        run("detect cube.fits --angles angles.txt --wavelengths wavelengths.txt --fwhm 4 -q") == 0
+    )
+    lines = capsys.readouterr().err.splitlines()
+    assert all(line.startswith("vip-rexpaco: warning: ") for line in lines)
+    assert "could not be drawn: ZeroDivisionError" in lines[-1]
+    assert load("cube_detect.fits").frame.shape == (33, 33)
+    assert not os.path.exists("cube_detect.png")
+
+
+def test_ctrl_c_saves_an_unfinished_result_that_can_be_resumed(night, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        at_each_round(patch, lambda: signal.raise_signal(signal.SIGINT))
+        assert run(f"disk {FILES} -q") == 130
+    assert "--resume cube_disk.fits" in capsys.readouterr().err
+    assert load("cube_disk.fits").details.interrupted
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+    assert run(f"disk {FILES} -q --no-png --resume cube_disk.fits") == 0
+    resumed, whole = load("cube_disk.fits"), vip_rexpaco.rexpaco(**night, verbose=False)
+    assert not resumed.details.interrupted
+    assert np.linalg.norm(resumed.frame - whole) < 0.1 * np.linalg.norm(whole)
+    assert run(f"disk {FILES} -q --no-png --resume cube_disk.fits") == 1
+    assert "already exists" in capsys.readouterr().err
+
+
+def test_a_second_ctrl_c_aborts(night, monkeypatch):
+    at_each_round(monkeypatch, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
+    assert run(f"disk {FILES} -q") == 130
+    assert not os.path.exists("cube_disk.fits")
+
+
+def test_a_result_is_kept_elsewhere_if_its_folder_vanishes(night, tmp_path, monkeypatch, capsys):
+    os.mkdir("out")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    at_each_round(monkeypatch, lambda: shutil.rmtree("out", ignore_errors=True))
+    assert run(f"disk {FILES} -q -o out/x.fits") == 1
+    (rescued,) = tmp_path.glob("vip_rexpaco-*/x.fits")
+    assert f"saved as {rescued}" in capsys.readouterr().err
+    assert load(rescued).frame.shape == (33, 33)
+
+
+def test_benchmark_scores_the_same_on_dask(night):
+    trial = f"benchmark {FILES} -q --shapes ellipse --contrasts 1e-5 --orientations 1 --methods pca"
+    assert run(trial) == 0
+    with local_dask(workers=1) as client:
+        assert run(f"{trial} -o dask.fits --no-png --scheduler {client.scheduler.address}") == 0
+    here, there = Table.read("benchmark.ecsv"), Table.read("dask.fits")
+    assert list(here["method"]) == ["pca"] and os.path.exists("benchmark.png")
+    assert_allclose(there["reblurred"], here["reblurred"], rtol=1e-3)

@@ -1,0 +1,196 @@
+import dataclasses
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from astropy import units as u
+from astropy.io import fits
+from astropy.table import MaskedColumn, Table
+from astropy.wcs import WCS
+from files_support import assert_same, made_up, ramp
+
+from vip_rexpaco import __version__, load, save
+from vip_rexpaco._files import result_file
+from vip_rexpaco._files.paths import atomic_write, check_writable
+from vip_rexpaco.exceptions import InputWarning
+
+KINDS = ["rexpaco", "paco", "unmix"]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "β Pic [1].fits"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("channels", "sources"), [(2, 2), (1, 1), (3, 0), (1, 0), (1, 3)])
+def test_a_result_comes_back_equal(path, kind, channels, sources):
+    result = made_up(kind, channels, sources)
+    save(result, path)
+    assert_same(load(path), result)
+    assert_same(result, made_up(kind, channels, sources))
+    with fits.open(path) as hdus:
+        hdus.verify("exception")
+        assert len({hdu.name for hdu in hdus}) == len(hdus)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_files_of_format_1_still_open(kind):
+    """These files stand for those on users' disks: never write them again."""
+    path = Path(__file__).parent / "data" / f"format1_{kind}.fits.gz"
+    assert fits.getval(path, "RXFORMAT") == 1
+    assert_same(load(path), made_up(kind))
+
+
+def test_other_programs_find_the_images_and_tables(path):
+    result = made_up("unmix")
+    save(result, path, pixel_scale=12.25 * u.mas)
+    np.testing.assert_array_equal(fits.getdata(path), result.frame)
+    np.testing.assert_array_equal(fits.getdata(path, "DISK.DECONVOLVED"), result.disk.deconvolved)
+    np.testing.assert_array_equal(Table.read(path, "SOURCES")["flux"], result.sources["flux"])
+    assert fits.getval(path, "BUNIT", "WAVELENGTHS") == "um"
+    header = fits.getheader(path)
+    assert (header["STARX"], header["STARY"], header["RXVERS"]) == (3.0, 1.5, __version__)
+    assert 'option mode = "asdi"' in header["HISTORY"]
+    for name in ("PRIMARY", "DISK.REBLURRED"):
+        wcs = WCS(fits.getheader(path, name), naxis=2)
+        np.testing.assert_allclose(wcs.pixel_to_world_values(1, 2.5), [0.0245, 0.01225])
+    assert "CTYPE1" not in fits.getheader(path, "DISK.SPATIAL_SHRINKAGE")
+
+
+def test_awkward_tables_and_text_survive(path):
+    texts = ["β Pic \\n 'b' \"$\" ", "", "line\nbreak 🌍" * 20]
+    table = Table(
+        {
+            "naïve": texts,
+            "flag": [True, False, True],
+            "small": np.array([1, -2, 3], np.int8),
+            "count": np.array([1, 2, 60000], np.uint16),
+            "gaps": MaskedColumn([1, 2, 3], mask=[False, True, False]),
+            "size": [1.0, np.nan, 2.0] * u.mas,
+        },
+        meta={"note": texts[0]},
+    )
+    result = made_up("unmix")._replace(sources=table)
+    result.details.setup.options.update(note=texts[2], limit=float("inf"))
+    save(result, path)
+    assert_same(load(path), result)
+    save(result._replace(sources=Table()), path, overwrite=True)
+    assert load(path).sources.colnames == []
+
+
+def test_new_fields_need_no_code_and_old_files_lack_them(path, tmp_path, monkeypatch):
+    old = made_up("rexpaco")
+    save(old, path)
+
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Details(type(old.details)):
+        support: np.ndarray | None
+        nothing: np.ndarray | None
+        box: tuple[int, int] = (3, 3)
+
+    class Result(NamedTuple):
+        frame: np.ndarray
+        details: Details
+
+    monkeypatch.setitem(result_file._KINDS, "rexpaco", Result)
+    loaded = load(path)
+    assert (loaded.details.support, loaded.details.box) == (None, (3, 3))
+    assert_same(loaded.details.setup, old.details.setup)
+
+    details = Details(**vars(old.details), support=old.frame > 1, nothing=ramp(0, 2), box=(1, 2))
+    save(Result(old.frame, details), tmp_path / "new.fits")
+    assert_same(load(tmp_path / "new.fits"), Result(old.frame, details))
+    monkeypatch.undo()
+    assert_same(load(tmp_path / "new.fits").details, old.details)
+
+
+def test_a_newer_format_and_foreign_files_are_refused(path):
+    save(made_up("paco"), path)
+    fits.setval(path, "RXFORMAT", value=2)
+    with pytest.raises(ValueError, match="has format 2.*up to 1. Upgrade"):
+        load(path)
+    fits.writeto(path, ramp(2, 2), overwrite=True)
+    with pytest.raises(ValueError, match="not a vip_rexpaco result"):
+        load(path)
+
+
+@pytest.mark.parametrize("kept", [100, 2880, 4 * 2880, 20000, -2880, -5000])
+def test_a_truncated_result_is_refused(path, kept):
+    save(made_up("paco"), path)
+    path.write_bytes(path.read_bytes()[:kept])
+    for read in (load, result_file.read_header):
+        with pytest.raises(ValueError, match="truncated"):
+            read(path)
+
+
+def test_the_input_header_is_kept_without_its_faults(path):
+    header = fits.Header({"OBJECT": "HR 4796", "BZERO": 32768, "CD1_1": 2.0, "RXFORMAT": 9})
+    header["HIERARCH ESO DET DIT"] = 16.0
+    header.add_history("flat-fielded")
+    for image in ("SEEING  = 0.8.1 arcsec", "bad key = 3", "NOTE    = 'unterminated"):
+        header.append(fits.Card.fromstring(image))
+    with pytest.warns(InputWarning, match="not copied.*SEEING"):
+        save(made_up("rexpaco"), path, header=header)
+    assert_same(load(path), made_up("rexpaco"))
+    saved = fits.getheader(path)
+    assert (saved["OBJECT"], saved["ESO DET DIT"], saved["RXFORMAT"]) == ("HR 4796", 16.0, 1)
+    assert "flat-fielded" in saved["HISTORY"]
+    assert not {"BZERO", "CD1_1", "CTYPE1"} & set(saved)
+
+
+def test_text_in_a_header_stays_text(path):
+    long = "it's a $long$ story " * 12 + "end"
+    cards = {"OBJECT": "β Pic", "STORY": long, "a long keyword": long, "AIRMASS": float("nan")}
+    save(made_up("paco"), path, header=cards)
+    saved = fits.getheader(path)
+    assert (saved["OBJECT"], saved["STORY"], saved["AIRMASS"]) == ("\\u03b2 Pic", long, "nan")
+    assert long in saved.get("a long keyword", "") + "".join(saved.get("COMMENT", []))
+
+
+def test_nothing_is_overwritten_unless_asked(path):
+    save(made_up("paco"), path)
+    with pytest.raises(ValueError, match="already exists.*overwrite=True"):
+        save(made_up("unmix"), path)
+    assert_same(load(path), made_up("paco"))
+    save(made_up("unmix", interrupted=True), path, overwrite=True)
+    assert load(path).details.interrupted and not fits.getval(path, "FINISHED")
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_other(path):
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic_write(path, overwrite=True) as stream:
+        stream.write(b"half")
+        raise KeyboardInterrupt
+    assert (path.read_text(), os.listdir(path.parent)) == ("old", [path.name])
+
+
+def test_a_file_that_appears_during_a_write_is_kept(path):
+    with pytest.raises(ValueError, match="already exists"), atomic_write(path):
+        path.write_text("theirs")
+    assert (path.read_text(), os.listdir(path.parent)) == ("theirs", [path.name])
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("", "is a folder"), ("no/x.fits", "there is no folder"), ("x" * 300, "cannot write")],
+)
+def test_unwritable_paths_are_found_beforehand(tmp_path, name, message):
+    with pytest.raises(ValueError, match=message):
+        check_writable(tmp_path / name, overwrite=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"result": ramp(2, 2)}, "full_output=True"),
+        ({"pixel_scale": -1}, "pixel_scale is -1"),
+        ({"pixel_scale": 3 * u.m}, "pixel_scale"),
+        ({"header": "OBJECT"}, "header is a str"),
+    ],
+)
+def test_bad_arguments_are_named(path, change, message):
+    with pytest.raises(ValueError, match=message):
+        save(**{"result": made_up("paco"), "path": path, **change})

@@ -1,0 +1,8 @@
+"""``python -m vip_rexpaco``: the same as ``vip-rexpaco``."""
+
+import sys
+
+from ._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

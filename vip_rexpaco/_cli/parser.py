@@ -1,0 +1,137 @@
+"""The command line's arguments."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._files.job import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
+from .._version import __version__
+from .console import PROGRAM, USAGE
+
+_PURPOSES = {
+    "demo": "reconstruct a simulated disk, beside VIP's median and PCA",
+    "disk": "reconstruct a disk with REXPACO ASDI",
+    "detect": "detect and measure point sources with PACO ASDI",
+    "unmix": "separate point sources from a disk",
+    "benchmark": "score each method on synthetic disks, in your cube or a simulated one",
+    "speed": "time this package against VIP's PCA ASDI on this computer",
+    "batch": "run disk, detect or unmix on a table of targets",
+}
+_GROUPS = {"inputs": INPUTS, "part of the cube": SELECTION, "method": OPTIONS}
+_FILES = "FILE[NAME] selects a FITS extension or a column. Positions are in the cube's pixels."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(USAGE, f"{PROGRAM}: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    description = "Disks and planets in angular and spectral differential imaging."
+    parser = _Parser(prog=PROGRAM, description=description, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    chooser = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {
+        name: chooser.add_parser(name, help=text, description=text, allow_abbrev=False)
+        for name, text in _PURPOSES.items()
+    }
+    for name in FUNCTIONS:
+        _add_settings(commands[name], name)
+        _add_output(commands[name], f"the result (default: CUBE_{name}.fits, in this folder)")
+    _add_benchmark(commands["benchmark"])
+    _add_speed(commands["speed"])
+    _add_batch(commands["batch"])
+    commands["demo"].add_argument(
+        "-o", "--output", type=Path, default=Path(), metavar="FOLDER", help="(default: this one)"
+    )
+    for name, command in commands.items():
+        _add_switches(command, name)
+    return parser
+
+
+def setting_texts(options: argparse.Namespace) -> dict[str, str]:
+    """The settings that were given, each as the text of a batch table's cell."""
+    given = {name: getattr(options, name, None) for name in SETTINGS}
+    return {
+        name: " ".join(value) if isinstance(value, list) else value
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+def _add_settings(parser: Any, command: str, without: Iterable[str] = ()) -> None:
+    parser.epilog = _FILES
+    for title, settings in _GROUPS.items():
+        group = parser.add_argument_group(title)
+        for setting in settings:
+            if command in setting.commands and setting.name not in without:
+                _add_setting(group, setting)
+
+
+def _add_setting(group: Any, setting: Setting) -> None:
+    flag = setting.name if setting.name == "cube" else "--" + setting.name.replace("_", "-")
+    form: dict[str, Any] = {"metavar": setting.metavar}
+    if not setting.metavar:
+        form = {"action": "store_const", "const": "yes"}
+    elif setting.metavar == "X Y":
+        form = {"action": "extend", "nargs": 2, "metavar": ("X", "Y")}
+    group.add_argument(flag, help=setting.help, **form)
+
+
+def _add_output(parser: Any, text: str) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=text)
+
+
+def _add_switches(parser: Any, command: str) -> None:
+    if command != "speed":
+        parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    if command not in ("demo", "speed"):
+        parser.add_argument("--no-png", dest="png", action="store_false", help="draw no picture")
+        parser.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors")
+    if command in ("disk", "unmix", "benchmark", "batch"):
+        parser.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
+    parser.add_argument("--traceback", action="store_true", help="show where an error arose")
+
+
+def _add_benchmark(parser: Any) -> None:
+    parser.add_argument("cube", nargs="?", metavar="CUBE", help="FITS cube (default: simulated)")
+    _add_settings(parser, "disk", without=("cube", "resume", "errors"))
+    _add_output(parser, "table of scores: .ecsv, .csv or .fits (default: benchmark.ecsv)")
+    add = parser.add_argument_group("trials").add_argument
+    add("--shapes", nargs="+", metavar="SHAPE", help="(default: ellipse circle spiral)")
+    add("--contrasts", nargs="+", type=float, metavar="C", help="(default: 1e-6 5e-6 1e-5)")
+    add("--orientations", type=int, metavar="N", help="of each disk (default: 3)")
+    add("--methods", nargs="+", metavar="METHOD", help="(default: rexpaco paco pca median)")
+    add("--ncomp", type=int, metavar="N", help="components that PCA subtracts (default: 2)")
+    add("--seed", type=int, metavar="N", help="of the simulated cube")
+
+
+def _add_speed(parser: Any) -> None:
+    add = parser.add_argument
+    add("--channels", type=int, metavar="N", help="of the simulated cube (default: 13)")
+    add("--frames", type=int, metavar="N", help="(default: 30)")
+    add("--size", type=int, metavar="PIXELS", help="(default: 112)")
+    add("--threads", action="store_true", help="also time two threads against one")
+    add("--scaling", action="store_true", help="also time ten times the frames, and the pixels")
+    add("--no-memory", dest="memory", action="store_false", help="do not measure memory")
+    add("--nproc", type=int, metavar="N", help="threads (default: every core)")
+    add("--seed", type=int, metavar="N", help="of the simulated cube")
+
+
+def _add_batch(parser: Any) -> None:
+    parser.epilog = (
+        "The table needs the columns cube and angles. It may have name, command, and one for any "
+        "option of disk, detect or unmix. Its paths start from its own folder."
+    )
+    add = parser.add_argument
+    add("table", metavar="TABLE", help="CSV, ECSV or FITS, one row a target")
+    add("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
+    add(
+        "--command",
+        dest="default_command",
+        choices=list(FUNCTIONS),
+        default="disk",
+        help="for rows that give none (default: disk)",
+    )

@@ -1,0 +1,165 @@
+"""Angles, wavelengths, transmissions, spectra and positions, from FITS or text."""
+
+import numpy as np
+from astropy import units as u
+
+from . import fits_input
+from .numbers import Grid, read_grid
+from .paths import PathLike, split_selector
+from .text import column_key
+
+ANGLES = ("angles", "angle", "angle_list", "derot_angle", "derot_angles", "parang", "pa")
+ANGLES += ("parallactic_angle", "para", "rotation")
+WAVELENGTHS = ("wavelengths", "wavelength", "lambda", "lbda", "wave", "wl", "lam", "λ")
+FACTORS = ("scale_list", "scale_factors", "scale_factor", "scales", "scale", "factors", "factor")
+SEPARATIONS = ("separation", "sep", "radius", "r", "distance", "rho")
+THROUGHPUTS = ("transmission", "throughput", "trans", "t")
+X_NAMES = ("x", "xcentroid", "x_centroid", "x_peak")
+Y_NAMES = ("y", "ycentroid", "y_centroid", "y_peak")
+_UNIT_SPELLINGS = {"°": "deg", '"': "arcsec", "microns": "um", "micron": "um", "µm": "um"}
+_UNIT_SPELLINGS |= {"degrees": "deg", "radians": "rad", "angstroms": "AA"}
+
+
+def read_angles(path: PathLike) -> np.ndarray:
+    """One angle a frame, in degrees; converted if the file states another unit."""
+    values, unit = _read_vector(path, ANGLES)
+    return (values * unit).to_value(u.deg) if unit.is_equivalent(u.deg) else values
+
+
+def read_wavelengths(path: PathLike) -> np.ndarray:
+    """One wavelength a channel; a quantity if the file states their unit."""
+    values, unit = _read_vector(path, WAVELENGTHS)
+    return values * unit if unit.is_equivalent(u.m) else values
+
+
+def read_factors(path: PathLike) -> np.ndarray:
+    """One scale factor a channel."""
+    return _read_vector(path, FACTORS)[0]
+
+
+def read_transmission(path: PathLike, pixel_scale: float | None = None) -> np.ndarray:
+    """A map, or a table of separations in pixels and throughputs. ``pixel_scale`` is in arcsec."""
+    grid = read_grid(path, THROUGHPUTS, max_axes=3)
+    if not grid.names or (len(grid.values) == 2 and grid.values.shape[1] > 3):  # Or titled rows.
+        return grid.values
+    columns = _two_columns(grid, SEPARATIONS, THROUGHPUTS, path)
+    separation, throughput = grid.values[:, columns].T
+    unit = _parse_unit(grid.unit(columns[0]))
+    if unit.is_equivalent(u.arcsec):
+        if pixel_scale is None:
+            raise ValueError(f"{path} has separations in {unit}; give the pixel scale, or pixels")
+        separation = (separation * unit).to_value(u.arcsec) / pixel_scale
+    if _parse_unit(grid.unit(columns[1])) == u.percent:
+        throughput = throughput / 100
+    return np.array([separation, throughput])
+
+
+def read_positions(path: PathLike) -> np.ndarray:
+    """(sources, 2) positions as (x, y). Those of a cropped result return to the cube's pixels."""
+    grid = read_grid(path, ("sources", *X_NAMES))
+    if not grid.names and grid.values.shape[1] != 2 and len(grid.values) == 2:
+        return grid.values.T
+    columns = _two_columns(grid, X_NAMES, Y_NAMES, path)
+    if grid.find(SEPARATIONS) in columns or any(
+        _parse_unit(grid.unit(column)).is_equivalent(u.deg) for column in columns
+    ):
+        raise ValueError(f"{path} holds separations or angles; expected x and y in pixels")
+    return grid.values[:, columns] + _crop_origin(path)
+
+
+def read_spectra(path: PathLike, channels: int, wavelengths: np.ndarray | None) -> np.ndarray:
+    """(priors, channels) spectra. Of the cube's ``wavelengths``, only the ratios matter."""
+    grid = _without_counter(read_grid(path, ("spectra", "spectrum", "flux")), keep=1)
+    rows, columns = grid.values.shape
+    if channels not in (rows, columns):
+        raise ValueError(f"{path} holds {rows} by {columns} values; expected {channels} a spectrum")
+    if rows == columns > 1 and not grid.names and not grid.is_image:
+        raise ValueError(
+            f"{path}: a spectrum may be a line or a column; add a header line that names columns"
+        )
+    if grid.names and rows == channels:
+        return _named_spectra(grid, wavelengths, path)
+    spectra = grid.values if columns == channels else grid.values.T
+    if not grid.is_image and len(spectra) > 1 and _proportional(spectra[0], wavelengths):
+        return spectra[1:]
+    return spectra
+
+
+def _named_spectra(grid: Grid, wavelengths: np.ndarray | None, path: PathLike) -> np.ndarray:
+    axis = grid.find(WAVELENGTHS)
+    comparable = axis is not None and wavelengths is not None
+    if comparable and not _proportional(grid.values[:, axis], wavelengths):
+        raise ValueError(f"{path} has other wavelengths than the cube, or in another order")
+    errors = {"err", "error", "sigma"}
+    kept = [
+        column
+        for column, name in enumerate(grid.names)
+        if column != axis and not errors & set(column_key(name).split("_"))
+    ]
+    return grid.values[:, kept].T
+
+
+def _proportional(values: np.ndarray, wavelengths: np.ndarray | None) -> bool:
+    if wavelengths is None or len(wavelengths) != len(values) or not np.all(values > 0):
+        return False
+    ratios = np.asarray(wavelengths) / values
+    return bool(np.allclose(ratios, ratios[0], rtol=5e-3, atol=0))
+
+
+def _read_vector(path: PathLike, aliases: tuple[str, ...]) -> tuple[np.ndarray, u.UnitBase]:
+    grid = read_grid(path, aliases, one_column=True)
+    column = grid.find(aliases)
+    if column is not None:
+        grid = grid.columns([column])
+    elif len(grid.values) > 1:
+        grid = _without_counter(grid, keep=1)
+    if min(grid.values.shape) > 1:
+        rows, columns = grid.values.shape
+        raise ValueError(
+            f"{path} holds {rows} rows of {columns} numbers; expected one row or one column. Name "
+            f"a column {aliases[0]!r}, or choose one with {path}[name or number from 0]"
+        )
+    return grid.values.ravel(), _parse_unit(grid.unit(0))
+
+
+def _without_counter(grid: Grid, keep: int) -> Grid:
+    """Drop a first column that only numbers the rows, if ``keep`` others remain."""
+    rows, columns = grid.values.shape
+    if grid.is_image or columns <= keep or (rows < 3 and not grid.names):
+        return grid
+    if any(np.array_equal(grid.values[:, 0], np.arange(rows) + start) for start in (0, 1)):
+        return grid.columns(range(1, columns))
+    return grid
+
+
+def _two_columns(
+    grid: Grid, first_names: tuple[str, ...], second_names: tuple[str, ...], path: PathLike
+) -> list[int]:
+    first, second = grid.find(first_names), grid.find(second_names)
+    if first is not None and second is not None:
+        return [first, second]
+    width = grid.values.shape[1]
+    if _without_counter(grid, keep=2).values.shape[1] != 2:
+        raise ValueError(
+            f"{path} has {width} column(s) of numbers; expected two, or a header line that names "
+            f"{first_names[0]} and {second_names[0]}"
+        )
+    columns = [width - 2, width - 1]
+    return columns[::-1] if first == columns[1] or second == columns[0] else columns
+
+
+def _parse_unit(spelling: str) -> u.UnitBase:
+    spelling = spelling.strip()
+    for candidate in (spelling, spelling.lower()):
+        unit = u.Unit(_UNIT_SPELLINGS.get(candidate, candidate), parse_strict="silent")
+        if not isinstance(unit, u.UnrecognizedUnit):
+            return unit
+    return u.dimensionless_unscaled
+
+
+def _crop_origin(path: PathLike) -> np.ndarray:
+    file = split_selector(path)[0]
+    if not fits_input.is_fits(file):
+        return np.zeros(2)
+    with fits_input.open_fits(file) as hdus:
+        return np.array([fits_input.card_value(hdus[0].header, f"CROP{a}0") or 0 for a in "XY"])
