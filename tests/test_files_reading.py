@@ -108,6 +108,7 @@ def test_damaged_files_are_refused(path, damage, message):
         "-12.5\n0.25\n7\n",
         "-12.5 0.25 7",
         "-12.5,0.25,7",
+        "PA in degrees\n-12.5 0.25 7",
         "-12.5, 0.25, 7,\n",
         "[-12.5  0.25\n 7.]",
         "-12,5\r\n0,25\r\n7,0\r\n",
@@ -144,6 +145,9 @@ def test_encodings(text_file, encoding):
         ("950\n1,650", "line 2: the comma in '1,650' is ambiguous"),
         ("1.5\n2,5\n3.5", "line 2"),
         ("5 1.5\n9 2.5\n4 3.5", "3 rows of 2 numbers; expected one row or one column"),
+        ("angle\nn/a\n2.5\n3.5", "line 2: found 'n/a'"),
+        ("frame,angle\n1,\n2,\n3,", "numbers only under 'frame'"),
+        ("a.fits,1.5\nb.fits,2.5\nTotal,4", "line 3 is a summary"),
         ("# nothing\n", "holds no numbers"),
         ("\x93NUMPY\0\1" + "abc" * 20, "binary file"),
     ],
@@ -187,6 +191,7 @@ def test_wavelengths_keep_their_unit(text_file, tmp_path):
     "text",
     [
         "0 2 4\n0 0.5 1",
+        "Transmission curve\n0 0\n2 0.5\n4 1",
         "throughput,separation\n0,0\n0.5,2\n1,4",
         "r [mas];T [%]\n0;0\n20;50\n40;100",
     ],
@@ -229,6 +234,7 @@ def test_positions_of_a_cropped_result_return_to_the_cube(path):
     [
         ("3\n2\n5", [[3, 2, 5]]),
         ("3 2 5\n1 1 1", [[3, 2, 5], [1, 1, 1]]),
+        ("Planet spectrum\n1 3\n1.2 2\n1.4 5", [[3, 2, 5]]),
         ("1000 3\n1200 2\n1400 5", [[3, 2, 5]]),
         ("wavelength,hot,hot_err,cold\n1,3,.1,1\n1.2,2,.1,1\n1.4,5,.1,2", [[3, 2, 5], [1, 1, 2]]),
     ],

@@ -152,10 +152,8 @@ def _find_delimiter(lines: list[Line], path: Path, one_column: bool) -> str | No
         layouts = [_Row(line, text.split_cells(line.text, delimiter)).layout for line in lines]
         return sum(any(x) and all(x) for x in layouts), sum(map(any, layouts))
 
-    if any(re.search(r"\d, ", line.text) for line in lines[-1:]):
-        order = (";", "|", ",", "\t", None)
-    else:
-        order = (";", "|", "\t", None, ",")
+    spaced_commas = any(re.search(r"\d, ", line.text) for line in lines[-1:])
+    order = [";", "|", ",", "\t", None] if spaced_commas else [";", "|", "\t", None, ","]
     present = [d for d in order if d is None or any(d in line.text for line in lines[-3:])]
     best = max(present, key=score)
     if best is None and "," in present and score(",") == score(None):
@@ -195,6 +193,8 @@ def _data_rows(rows: list[_Row], path: Path) -> list[_Row]:
     first = next(i for i, row in enumerate(rows) if _looks_like_data(row, layout))
     numeric = [column for column, is_number in enumerate(layout) if is_number]
     for row in rows[first:]:
+        if row.cells and column_key(row.cells[0]) in ("total", "sum", "mean", "average"):
+            raise ValueError(f"{path}, line {row.line.number} is a summary, not data; remove it")
         if [column for column, is_number in enumerate(row.layout) if is_number] != numeric:
             raise ValueError(
                 f"{path}, line {row.line.number}: found {row.line.text.strip()[:60]!r}; expected "
@@ -209,7 +209,7 @@ def _looks_like_data(row: _Row, layout: tuple[bool, ...]) -> bool:
         return True
     if len(row.cells) != len(layout) or row.cells == ["", "0"]:  # The latter is pandas's header.
         return False
-    nearly_number = r"[-+]?[\d.,]+\w?[\d.,]*|#N/A|#[A-Z/0]+[!?]"
+    nearly_number = r"(?i)[-+]?[\d.,]+\w?[\d.,]*|#?n/?a|none|null|#[A-Z/0]+[!?]"
     cells = [cell for cell, is_number in zip(row.cells, layout) if is_number]
     return any(re.fullmatch(nearly_number, cell) for cell in cells)
 
@@ -234,6 +234,8 @@ def _header(above: list[str], delimiter: str | None, width: int) -> list[str]:
     """Column names from the nearest of two lines, commented or not, that has one for each."""
     for line in reversed(above[-2:]):
         line = line.lstrip("#%!/ ")
+        if delimiter and len(names := text.split_cells(line, delimiter)) > width:
+            return names[:width]  # The last columns are empty.
         if width == 1:
             return [line.strip('",; \t')]
         for candidate in (delimiter, None, ","):

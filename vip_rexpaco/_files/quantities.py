@@ -8,14 +8,25 @@ from .numbers import Grid, read_grid
 from .paths import PathLike, split_selector
 from .text import column_key
 
-ANGLES = ("angles", "angle", "angle_list", "derot_angle", "derot_angles", "parang", "pa")
-ANGLES += ("parallactic_angle", "para", "rotation")
+ANGLES = (
+    "angles",
+    "angle",
+    "angle_list",
+    "derot_angle",
+    "derot_angles",
+    "parang",
+    "pa",
+    "parallactic_angle",
+    "para",
+    "rotation",
+)
 WAVELENGTHS = ("wavelengths", "wavelength", "lambda", "lbda", "wave", "wl", "lam", "λ")
 FACTORS = ("scale_list", "scale_factors", "scale_factor", "scales", "scale", "factors", "factor")
 SEPARATIONS = ("separation", "sep", "radius", "r", "distance", "rho")
 THROUGHPUTS = ("transmission", "throughput", "trans", "t")
 X_NAMES = ("x", "xcentroid", "x_centroid", "x_peak")
 Y_NAMES = ("y", "ycentroid", "y_centroid", "y_peak")
+_COUNTERS = ("frame", "channel", "index", "id", "row")
 _UNIT_SPELLINGS = {"°": "deg", '"': "arcsec", "microns": "um", "micron": "um", "µm": "um"}
 _UNIT_SPELLINGS |= {"degrees": "deg", "radians": "rad", "angstroms": "AA"}
 
@@ -87,6 +98,8 @@ def read_spectra(path: PathLike, channels: int, wavelengths: np.ndarray | None) 
 
 def _named_spectra(grid: Grid, wavelengths: np.ndarray | None, path: PathLike) -> np.ndarray:
     axis = grid.find(WAVELENGTHS)
+    if axis is None and len(grid.names) > 1 and _proportional(grid.values[:, 0], wavelengths):
+        axis = 0
     comparable = axis is not None and wavelengths is not None
     if comparable and not _proportional(grid.values[:, axis], wavelengths):
         raise ValueError(f"{path} has other wavelengths than the cube, or in another order")
@@ -108,11 +121,11 @@ def _proportional(values: np.ndarray, wavelengths: np.ndarray | None) -> bool:
 
 def _read_vector(path: PathLike, aliases: tuple[str, ...]) -> tuple[np.ndarray, u.UnitBase]:
     grid = read_grid(path, aliases, one_column=True)
-    column = grid.find(aliases)
-    if column is not None:
-        grid = grid.columns([column])
-    elif len(grid.values) > 1:
-        grid = _without_counter(grid, keep=1)
+    if len(grid.values) > 1:
+        column = grid.find(aliases)
+        grid = _without_counter(grid, keep=1) if column is None else grid.columns([column])
+    if len(grid.names) == 1 and grid.find(_COUNTERS) is not None:
+        raise ValueError(f"{path} has numbers only under {grid.names[0]!r}; expected {aliases[0]}")
     if min(grid.values.shape) > 1:
         rows, columns = grid.values.shape
         raise ValueError(
@@ -144,8 +157,7 @@ def _two_columns(
             f"{path} has {width} column(s) of numbers; expected two, or a header line that names "
             f"{first_names[0]} and {second_names[0]}"
         )
-    columns = [width - 2, width - 1]
-    return columns[::-1] if first == columns[1] or second == columns[0] else columns
+    return [width - 2, width - 1]
 
 
 def _parse_unit(spelling: str) -> u.UnitBase:

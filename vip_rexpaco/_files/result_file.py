@@ -212,7 +212,7 @@ def _assemble(cls: Any, values: dict[str, Any], prefix: str) -> Any:
         alternatives = (hints[name], *typing.get_args(hints[name]))
         record = next((hint for hint in alternatives if _field_names(hint)), None)
         if path in values:
-            is_tuple = tuple in map(typing.get_origin, alternatives)
+            is_tuple = any(typing.get_origin(hint) is tuple for hint in alternatives)
             value = values[path]
             arguments[name] = tuple(value) if is_tuple and isinstance(value, list) else value
         elif record is not None and any(key.startswith(f"{path}.") for key in values):

@@ -54,7 +54,7 @@ def read_targets(table: PathLike | Table) -> list[Target]:
         }
         if text.UNDECODED in "".join(cells.values()):
             raise ValueError(f"{place} is in an unknown encoding; save the table as UTF-8")
-        name = _file_name(cells.pop("name", None) or _default_name(cells) or row.place)
+        name = _file_name(cells.pop("name", "") or _default_name(cells) or row.place)
         if name.casefold() in targets:
             raise ValueError(
                 f"{place}: the name {name!r} is taken by {targets[name.casefold()].place}; give "
@@ -99,7 +99,7 @@ def _default_name(cells: dict[str, str]) -> str:
 
 
 def _file_name(name: str) -> str:
-    name = re.sub(r'[\s/\\:*?"<>|[\]]+', "_", unicodedata.normalize("NFC", name))
+    name = re.sub(r'[\0-\x1f\s/\\:*?"<>|[\]]+', "_", unicodedata.normalize("NFC", name))
     return name.lstrip(".") or "_"
 
 

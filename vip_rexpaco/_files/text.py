@@ -49,7 +49,7 @@ def filled_lines(text: str) -> list[Line]:
     return [
         Line(number, line)
         for number, line in enumerate(text.split("\n"), start=1)
-        if not re.fullmatch(r"""[\s,;|"']*|[\s|+:=-]*[=-]{3}[\s|+:=-]*|"?sep=."?\s*""", line)
+        if not re.fullmatch(r"""[\s,;|"']*|[\s|+:=-]*[=-]{3}[\s|+:=-]*|"?sep=."?\s*|```\w*""", line)
     ]
 
 
@@ -83,6 +83,7 @@ def column_unit(name: str) -> str:
 
 def to_number(cell: str) -> float | None:
     """The number that a cell spells, with a decimal point or comma; None if there is none."""
+    cell = re.sub(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}\b)", "", cell)  # Grouped thousands.
     cell = unicodedata.normalize("NFKC", cell).strip().strip("'")
     cell = re.sub("[\u2212\u2010-\u2013]", "-", cell)
     if re.fullmatch(r"[-+]?\d{1,3}(,\d{3})+\.\d+|[-+]?\d{1,3}(\.\d{3})+,\d+", cell):
