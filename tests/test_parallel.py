@@ -102,3 +102,14 @@ def test_a_run_survives_the_death_of_every_worker_that_holds_the_data(client, tm
     shared = (tmp_path / "killed", list(client.run(os.getpid).values()), np.arange(6) ** 2)
     assert map_shared(task, shared, range(6), client.get_executor()) == [0, 1, 4, 9, 16, 25]
     assert (tmp_path / "killed").exists()
+
+
+def test_a_task_that_kills_every_worker_fails_alone():
+    def task(shared, item):
+        return os._exit(1) if item == 0 else item
+
+    dask = pytest.importorskip("dask")
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), local_dask(1) as client:
+        killer, *others = sorted(outcomes(task, None, range(3), client.get_executor()))
+    assert type(killer.error).__name__ == "KilledWorker"
+    assert [outcome.value for outcome in others] == [1, 2]

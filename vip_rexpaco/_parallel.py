@@ -113,8 +113,23 @@ def _run_task(function: _Opaque, shared: _Opaque, item: _Opaque) -> Any:
 
 
 def _on_dask(function: Callable, shared: Any, items: list, executor: Any) -> Iterable[Outcome]:
+    """Dask blames a dead worker on every task that it held: try the accused again, each alone."""
+    from distributed import KilledWorker
+
+    accused = []
+    for outcome in _resending(function, shared, dict(enumerate(items)), executor):
+        if isinstance(outcome.error, KilledWorker) and len(items) > 1:
+            accused.append(outcome.position)
+        else:
+            yield outcome
+    for position in accused:
+        yield from _resending(function, shared, {position: items[position]}, executor)
+
+
+def _resending(
+    function: Callable, shared: Any, remaining: dict[int, Any], executor: Any
+) -> Iterable[Outcome]:
     """Scattered data die with their worker, and Dask then cancels their tasks: send them again."""
-    remaining = dict(enumerate(items))
     fruitless = 0
     while remaining:
         if fruitless == MAX_FRUITLESS_SCATTERS:
