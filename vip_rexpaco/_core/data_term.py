@@ -1,0 +1,215 @@
+"""The chi-square of the patches, as a function of the sky.
+
+While the statistics are held it is quadratic: a slope, measured once on the data, and a curvature
+that needs only each patch's few nodes. So the solver's iterations never touch the data.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._kernels.hessian import add_curvature
+from .._kernels.precision import colour_noise
+from .._kernels.warp import spread_rotated
+from .geometry import mirrored
+from .imaging import Imaging
+from .nuisance import Nuisance, Residuals, Structure
+from .patches import Patch
+from .threads import Team
+
+
+@dataclass(frozen=True)
+class Scene:
+    """An observation, aligned and cut up, in units where the PSF's peak is about 1."""
+
+    patches: Sequence[Patch]
+    imaging: Imaging
+    patch_width: float  # in the unit of the patches' offsets
+    middle_angle: float
+    coverage: np.ndarray  # (y, x) how much the patches see of each sky pixel, at most about 1
+
+
+class DataTerm:
+    """Half the chi-square. Images and ``colours`` are as in `Imaging`."""
+
+    def __init__(self, scene: Scene, structure: Structure, team: Team) -> None:
+        self.scene = scene
+        self.patches = scene.patches
+        self.imaging = scene.imaging
+        self.nuisance = Nuisance(scene.patches, structure, scene.patch_width)
+        self.team = team
+        self._star = scene.imaging.geometry.model_star
+        self._shares = _balance(scene.patches, team.size)
+        self._blocks = [_Block(self, share) for share in self._shares]
+
+    def led_by(self, team: Team) -> Self:
+        """The same statistics, for another team of the same size."""
+        twin = copy.copy(self)
+        twin.team = team
+        return twin
+
+    def residuals(
+        self,
+        images: np.ndarray | None = None,
+        colours: np.ndarray | None = None,
+        extra: np.ndarray | None = None,
+    ) -> Residuals:
+        """A function that gives a patch's data, less the sky and a model-grid image ``extra``."""
+        model = extra
+        if images is not None and images.any():
+            model = self.imaging.forward(images, self.team, colours)
+            if extra is not None:
+                model += extra
+        return lambda n: self.patches[n].residual(model, self._star)
+
+    def start(self, residuals: Residuals, sky_free: bool) -> None:
+        """First statistics; ``sky_free`` ones are rough, but can hide nothing that rotates."""
+
+        def start(n: int) -> None:
+            blend = self.patches[n].blend if sky_free else None
+            self.nuisance.patches[n].start(residuals(n), blend)
+
+        self.team.map(start, range(len(self.patches)))
+
+    def learn(self, residuals: Residuals, sweeps: int = 1, hold: bool = False) -> None:
+        for _ in range(sweeps):
+            self.nuisance.update(residuals, self.team, hold)
+
+    def slopes(
+        self, residuals: Residuals, colours: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the gradient for a sky that turned the other way: mostly noise.
+
+        Call it after `start` or `learn`, and before `curvature`: it completes the statistics.
+        """
+
+        def add(member: int, models: np.ndarray) -> None:
+            for n in self._shares[member]:
+                patch = self.patches[n]
+                values = self.nuisance.patches[n].weigh(residuals(n), patch.blend, learn=True)
+                for model, turns, own in (
+                    (models[1], mirrored(patch.turns, self.scene.middle_angle), values.copy()),
+                    (models[0], patch.turns, values),
+                ):
+                    spread_rotated(own, self._star, patch.points, turns, patch.gain, model)
+            self._blocks[member].refresh(self)
+
+        true, null = self.team.accumulate(add, (2, *self.imaging.shape))
+        return (
+            -self.imaging.adjoint(true, self.team, colours),
+            -self.imaging.adjoint(null, self.team, colours),
+        )
+
+    @contextmanager
+    def mean_held(self) -> Iterator[None]:
+        """Within this block, the curvature is that of a mean which does not follow the sky."""
+        self.team.map(lambda block: block.refresh(self, hold_mean=True), self._blocks)
+        yield
+        self.team.map(lambda block: block.refresh(self), self._blocks)
+
+    def curvature(self, images: np.ndarray, colours: np.ndarray | None = None) -> np.ndarray:
+        """The Hessian, applied to ``images``."""
+        model = self.imaging.forward(images, self.team, colours)
+
+        def add(member: int, out: np.ndarray) -> None:
+            add_curvature(model, self._star, *self._blocks[member].arrays, out)
+
+        return self.imaging.adjoint(self.team.accumulate(add, model.shape), self.team, colours)
+
+    def channel_products(
+        self, models: Sequence[np.ndarray], among: Sequence[int] | None = None
+    ) -> np.ndarray:
+        """The Hessian between every channel of every model-grid image, (n * channels) square.
+
+        Only the patches ``among`` count.
+        """
+        count, channels = len(models), self.imaging.shape[2]
+
+        def products(n: int) -> np.ndarray:
+            patch, statistics = self.patches[n], self.nuisance.patches[n]
+            seen = np.concatenate([patch.sample(model, self._star) for model in models], axis=2)
+            depth = patch.gain.shape[1]
+            total = np.zeros((count, channels, count, channels))
+            for part, temporal, spatial in zip(
+                statistics.groups(), statistics.node_whiteners(patch.blend), statistics.spatial
+            ):
+                in_time = (temporal @ seen.reshape(len(seen), -1)).reshape(-1, *seen.shape[1:])
+                white = (spatial @ in_time).reshape(-1, count * depth)
+                spectral = statistics.modes[part].T @ statistics.modes[part]
+                overlap = (white.T @ white).reshape(count, depth, count, depth)
+                total[:, :depth, :, :depth] += overlap * spectral[:, None]
+            return total.reshape(count * channels, -1)
+
+        chosen = list(range(len(self.patches)) if among is None else among)
+        zero = np.zeros((count * channels,) * 2)
+        shares = self.team.spans(lambda a, b: sum(map(products, chosen[a:b]), zero), len(chosen))
+        return sum(shares, zero)
+
+    def noise_draws(self, count: int, seed: int) -> Iterator[np.ndarray]:
+        """Gradients (channels, y, x) of noise drawn from the statistics.
+
+        Their covariance is the Hessian.
+        """
+        whiteners = self.team.map(
+            lambda n: self.nuisance.patches[n].node_whiteners(self.patches[n].blend),
+            range(len(self.patches)),
+        )
+        most = max(len(p.turns) * p.gain.size for p in self.patches)
+        random = np.random.default_rng(seed)
+
+        def add(member: int, model: np.ndarray) -> None:
+            for n in self._shares[member]:
+                patch, statistics = self.patches[n], self.nuisance.patches[n]
+                values = colour_noise(
+                    white[starts[n] :], statistics.ends, statistics.modes, statistics.spatial,
+                    whiteners[n],
+                )  # fmt: skip
+                spread_rotated(values, self._star, patch.points, patch.turns, patch.gain, model)
+
+        for _ in range(count):
+            # Stretches of one series that start at random are uncorrelated, and far cheaper.
+            white = random.standard_normal(most + 2**16, np.float32)
+            starts = random.integers(2**16, size=len(self.patches))
+            yield self.imaging.adjoint(self.team.accumulate(add, self.imaging.shape), self.team)
+
+
+def _balance(patches: Sequence[Patch], members: int) -> list[np.ndarray]:
+    """Runs of neighbouring patches that cost about the same."""
+    costs = np.cumsum([len(p.turns) * len(p.points) * (p.gain.shape[1] + 8) for p in patches])
+    cuts = np.searchsorted(costs, costs[-1] * np.arange(1, members) / members)
+    return np.split(np.arange(len(patches)), cuts)
+
+
+class _Block:
+    """One thread's patches, packed for `add_curvature`."""
+
+    def __init__(self, term: DataTerm, share: np.ndarray) -> None:
+        most = term.nuisance.structure.speckle_modes + 1
+        sizes, lengths = np.zeros((len(share), 4 + most), np.int64), [0]
+        for row, n in zip(sizes, share):
+            ends, nodes = term.nuisance.patches[n].ends, len(term.patches[n].turns)
+            pixels, depth = term.patches[n].gain.shape
+            row[:4], row[4:] = (nodes, pixels, depth, ends[-1]), ends[-1]
+            row[4 : 4 + len(ends)] = ends
+            lengths.append((pixels + ends[-1]) * depth + len(ends) * (pixels**2 + nodes**2))
+        self._share, self._edges = share, np.cumsum(lengths)
+        none = np.zeros((0, 2))
+        self.arrays = (
+            sizes,
+            np.concatenate([none, *(term.patches[n].points for n in share)]),
+            np.concatenate([none, *(term.patches[n].turns for n in share)]),
+            np.zeros(self._edges[-1], np.float32),
+        )
+
+    def refresh(self, term: DataTerm, hold_mean: bool = False) -> None:
+        floats = self.arrays[-1]
+        for n, start, stop in zip(self._share, self._edges, self._edges[1:]):
+            patch, statistics = term.patches[n], term.nuisance.patches[n]
+            modes = start + patch.gain.size
+            factors = modes + statistics.modes.size
+            floats[start:modes], floats[modes:factors] = patch.gain.ravel(), statistics.modes.ravel()
+            statistics.pack(patch.blend, floats[factors:stop], hold_mean)

@@ -1,0 +1,107 @@
+"""Limited-memory quasi-Newton minimisation over x >= 0 (VMLM-B, Thiébaut 2002)."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Preconditioner = Callable[[np.ndarray], np.ndarray]
+
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_BACKTRACKS = 12
+
+
+class Vmlmb:
+    """A solver that keeps its curvature memory from one call to the next.
+
+    The objective may change a little between calls, as it does when the statistics are updated.
+    """
+
+    def __init__(self, memory: int = 6) -> None:
+        self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=memory)
+        self._scale = 1.0
+        self.iterations = 0
+        self.evaluations = 0
+
+    def forget(self) -> None:
+        self._pairs.clear()
+
+    def minimize(
+        self,
+        objective: Objective,
+        x: np.ndarray,
+        iterations: int,
+        precondition: Preconditioner = np.copy,
+        tolerance: float = 0.0,
+    ) -> np.ndarray:
+        """Take up to ``iterations`` steps, or stop at one smaller than ``tolerance`` times x."""
+        cost, gradient = objective(x)
+        for _ in range(iterations):
+            free = ((x > 0) | (gradient < 0)).astype(x.dtype)
+            direction = self._direction(gradient, free, precondition)
+            found = self._search(objective, x, cost, gradient, direction)
+            self.iterations += 1
+            if found is None:
+                if not self._pairs:
+                    break
+                self.forget()
+                continue
+            step, change = found[0] - x, found[2] - gradient
+            self._pairs.append((step, change))
+            x, cost, gradient = found
+            if tolerance and dot(step, step) <= tolerance**2 * dot(x, x):
+                break
+        return x
+
+    def _direction(
+        self, gradient: np.ndarray, free: np.ndarray, precondition: Preconditioner
+    ) -> np.ndarray:
+        """The two-loop recursion, on the variables that no bound holds."""
+        direction = gradient * free
+        used = []
+        for step, change in reversed(self._pairs):
+            change = change * free
+            curvature = dot(step, change)
+            if curvature > 0:
+                along = dot(step, direction) / curvature
+                direction -= along * change
+                used.append((step, change, curvature, along))
+        direction = precondition(direction)
+        if used:
+            _, change, curvature, _ = used[0]
+            self._scale = curvature / dot(change, precondition(change))
+        direction *= self._scale
+        for step, change, curvature, along in reversed(used):
+            direction += (along - dot(change, direction) / curvature) * step
+        direction *= free
+        return direction
+
+    def _search(
+        self,
+        objective: Objective,
+        x: np.ndarray,
+        cost: float,
+        gradient: np.ndarray,
+        direction: np.ndarray,
+    ) -> tuple[np.ndarray, float, np.ndarray] | None:
+        """Backtrack along the projected path; None if nothing on it is lower."""
+        length = 1.0
+        if not dot(gradient, direction) > 0:
+            return None
+        for _ in range(_MAX_BACKTRACKS):
+            trial = np.maximum(x - length * direction, 0)
+            slope = dot(gradient, trial - x)
+            if slope >= 0:  # the projection spoilt the descent
+                length *= 0.25
+                continue
+            new_cost, new_gradient = objective(trial)
+            self.evaluations += 1
+            if new_cost <= cost + _SUFFICIENT_DECREASE * slope:
+                return trial, new_cost, new_gradient
+            length *= float(np.clip(-slope / (2 * (new_cost - cost - slope)), 0.02, 0.6))
+        return None
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.dot(a.ravel(), b.ravel()))

@@ -1,0 +1,253 @@
+"""Estimation of one patch's covariance factors.
+
+Residuals are float32 (rows, pixels, channels). The channels are mixed into uncorrelated *modes*,
+strongest first; ``ends`` splits the modes into groups, and each group has a spatial and a temporal
+factor. A factor is kept as its whitener: W, such that W'W is its inverse.
+"""
+
+import numpy as np
+
+from .compile import kernel
+
+_RESOLVABLE = 1e-6  # float32 sums cannot resolve a smaller share of a variance
+_TINY = 1e-30
+
+
+@kernel
+def shrinkage(covariance: np.ndarray, samples: float) -> float:
+    """Share of the diagonal that minimises the risk (Flasseur et al. 2024, section 2.3.2)."""
+    trace = diagonal = total = 0.0
+    for i in range(len(covariance)):
+        trace += covariance[i, i]
+        diagonal += covariance[i, i] ** 2
+        for j in range(len(covariance)):
+            total += covariance[i, j] ** 2
+    off = total - diagonal
+    if off <= 1e-12 * diagonal:
+        return 1.0
+    return min(max((off + trace**2 - diagonal) / ((samples + 1) * off), 0.0), 1.0)
+
+
+@kernel
+def inverse_cholesky(covariance: np.ndarray, shrink: float) -> np.ndarray:
+    """Lower-triangular whitener of a covariance whose off-diagonal is scaled by 1 - shrink."""
+    size = len(covariance)
+    lower, inverse = np.zeros((size, size)), np.zeros((size, size))
+    floor = _TINY
+    for i in range(size):
+        floor += 1e-12 * covariance[i, i]
+    for i in range(size):
+        row, out = lower[i], inverse[i]
+        left = covariance[i, i]
+        for j in range(i):
+            other, value = lower[j], (1 - shrink) * covariance[i, j]
+            for k in range(j):
+                value -= row[k] * other[k]
+            row[j] = value * inverse[j, j]
+            left -= row[j] ** 2
+        row[i] = np.sqrt(max(left, _RESOLVABLE * covariance[i, i], floor))
+        out[i] = 1 / row[i]
+        for j in range(i):
+            other, factor = inverse[j], row[j] / row[i]
+            for k in range(j + 1):
+                out[k] -= factor * other[k]
+    return inverse
+
+
+@kernel
+def _scatter(samples: np.ndarray) -> np.ndarray:
+    """Mean outer product of the rows, in float64."""
+    product = np.dot(samples.T, samples)
+    out = np.empty(product.shape)
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = product[i, j] / len(samples)
+    return out
+
+
+@kernel
+def centre(residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Subtract the weighted mean of the rows in place, and return it, (pixels, channels)."""
+    flat = residual.reshape(len(residual), -1)
+    mean = np.zeros(flat.shape[1], np.float32)
+    for t in range(len(flat)):
+        for i in range(len(mean)):
+            mean[i] += weights[t] * flat[t, i]
+    for t in range(len(flat)):
+        for i in range(len(mean)):
+            flat[t, i] -= mean[i]
+    return mean.reshape(residual.shape[1], residual.shape[2])
+
+
+@kernel
+def spectral_scatter(
+    residual: np.ndarray, temporal: np.ndarray, spatial: np.ndarray, channels: np.ndarray
+) -> np.ndarray:
+    """Covariance of ``channels``, once time and space are whitened."""
+    rows, pixels, depth = residual.shape
+    in_time = np.dot(temporal, residual.reshape(rows, -1)).reshape(rows, pixels, depth)
+    white = np.empty((rows, pixels, depth), np.float32)
+    for t in range(rows):
+        np.dot(spatial, in_time[t], white[t])
+    whole = _scatter(white.reshape(-1, depth))
+    out = np.empty((len(channels), len(channels)))
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = whole[channels[i], channels[j]]
+    return out
+
+
+@kernel
+def spectral_modes(
+    covariance: np.ndarray,
+    shrink: float,
+    channels: np.ndarray,
+    modes: np.ndarray,
+    strengths: np.ndarray,
+) -> None:
+    """Fill ``modes`` (modes, depth) with a whitener that sorts by the correlation's eigenvalues."""
+    size = len(covariance)
+    correlation, scale = np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        scale[i] = 1 / np.sqrt(covariance[i, i] + _TINY)
+    for i in range(size):
+        for j in range(size):
+            correlation[i, j] = (1 - shrink) * covariance[i, j] * scale[i] * scale[j]
+        correlation[i, i] = 1
+    values, vectors = np.linalg.eigh(correlation)
+    for mode in range(size):
+        strengths[mode] = max(values[size - 1 - mode], _RESOLVABLE * values[size - 1])
+        for i in range(size):
+            modes[mode, channels[i]] = (
+                vectors[i, size - 1 - mode] * scale[i] / np.sqrt(strengths[mode])
+            )
+
+
+@kernel
+def to_modes(residual: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """(modes, rows, pixels)."""
+    rows, pixels, depth = residual.shape
+    return np.dot(modes, residual.reshape(-1, depth).T).reshape(len(modes), rows, pixels)
+
+
+@kernel
+def _spatial_whitener(covariance: np.ndarray, shrink: float, out: np.ndarray) -> None:
+    """For the covariance scaled to a mean variance of 1."""
+    level = _TINY
+    for k in range(len(out)):
+        level += covariance[k, k] / len(out)
+    whitener = inverse_cholesky(covariance, shrink)
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = whitener[i, j] * np.sqrt(level)
+
+
+@kernel
+def flip_flop(
+    residual: np.ndarray,
+    channels: np.ndarray,
+    ends: np.ndarray,
+    samples: np.ndarray,
+    hold: bool,
+    temporal: np.ndarray,
+    weights: np.ndarray,
+    shrinkages: np.ndarray,
+    modes: np.ndarray,
+    strengths: np.ndarray,
+    spatial: np.ndarray,
+    scatter: np.ndarray,
+) -> None:
+    """One sweep: update ``modes``, ``strengths`` and ``spatial``, then fill ``scatter``.
+
+    With ``hold``, only ``scatter`` is filled.
+
+    ``residual`` is overwritten. ``scatter`` (groups, rows, rows) is each group's temporal sample
+    covariance. ``shrinkages`` and ``samples`` hold the spectral factor's value, then each spatial
+    one's; a shrinkage is estimated where its count of samples is positive, and kept otherwise.
+    """
+    rows, pixels, _ = residual.shape
+    last = len(ends) - 1
+    centre(residual, weights[last])
+    if not hold:
+        covariance = spectral_scatter(residual, temporal[last], spatial[last], channels)
+        if samples[0] > 0:
+            shrinkages[0] = shrinkage(covariance, samples[0])
+        spectral_modes(covariance, shrinkages[0], channels, modes, strengths)
+    by_mode = to_modes(residual, modes)
+    start = 0
+    for g in range(len(ends)):
+        count = ends[g] - start
+        white = np.empty((count, rows, pixels), np.float32)
+        by_row = np.empty((rows, count, pixels), np.float32)
+        for m in range(count):
+            series = by_mode[start + m]
+            centre(series.reshape(rows, pixels, 1), weights[g])
+            np.dot(temporal[g], series, white[m])
+            for t in range(rows):
+                for k in range(pixels):
+                    by_row[t, m, k] = series[t, k]
+        if not hold:
+            covariance = _scatter(white.reshape(-1, pixels))
+            if samples[g + 1] > 0:
+                shrinkages[g + 1] = shrinkage(covariance, samples[g + 1])
+            _spatial_whitener(covariance, shrinkages[g + 1], spatial[g])
+        flat = np.dot(by_row.reshape(-1, pixels), spatial[g].T).reshape(rows, -1)
+        product = np.dot(flat, flat.T)
+        for t in range(rows):
+            for u in range(rows):
+                scatter[g, t, u] = product[t, u] / flat.shape[1]
+        start = ends[g]
+
+
+@kernel
+def pooled_correlation(
+    correlations: np.ndarray, members: np.ndarray, shares: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Blend of some of ``correlations`` (n, all rows, all rows), on ``rows``, with unit diagonal."""
+    total = np.zeros(correlations.shape[1:], np.float32)
+    flat = total.reshape(-1)
+    for n in range(len(members)):
+        member, share = correlations[members[n]].reshape(-1), np.float32(shares[n])
+        for i in range(len(flat)):
+            flat[i] += share * member[i]
+    out, scale = np.empty((len(rows), len(rows))), np.empty(len(rows))
+    for t in range(len(rows)):
+        scale[t] = 1 / np.sqrt(total[rows[t], rows[t]] + _TINY)
+    for t in range(len(rows)):
+        for u in range(len(rows)):
+            out[t, u] = total[rows[t], rows[u]] * scale[t] * scale[u]
+        out[t, t] = 1
+    return out
+
+
+@kernel
+def temporal_whitener(
+    correlation: np.ndarray,
+    shrink: float,
+    variances: np.ndarray,
+    whitener: np.ndarray,
+    weights: np.ndarray,
+) -> float:
+    """Fill the best ``weights`` for the mean, and a ``whitener`` that is blind to that mean.
+
+    Returns the inverse of that mean's variance.
+    """
+    size = len(variances)
+    inverse = inverse_cholesky(correlation, shrink)
+    constant, scale = np.zeros(size), np.empty(size)
+    for t in range(size):
+        scale[t] = 1 / np.sqrt(variances[t])
+    norm = 0.0
+    for t in range(size):
+        for u in range(t + 1):
+            inverse[t, u] *= scale[u]
+            constant[t] += inverse[t, u]
+        norm += constant[t] ** 2
+    for u in range(size):
+        weight = 0.0
+        for t in range(u, size):
+            weight += inverse[t, u] * constant[t] / norm
+        weights[u] = weight
+        for t in range(size):
+            whitener[t, u] = inverse[t, u] - constant[t] * weight
+    return norm

@@ -1,0 +1,108 @@
+"""One patch's inverse covariance, carried from the rows to the nodes of its motion."""
+
+import numpy as np
+
+from .compile import kernel
+from .covariance import centre, to_modes
+
+
+@kernel
+def weigh(
+    residual: np.ndarray,
+    blend: np.ndarray,
+    ends: np.ndarray,
+    modes: np.ndarray,
+    spatial: np.ndarray,
+    temporal: np.ndarray,
+    weights: np.ndarray,
+    mean_precision: np.ndarray,
+    best_precision: np.ndarray,
+    learn: np.ndarray,
+) -> np.ndarray:
+    """``blend' P residual``, as (nodes, pixels, channels); ``residual`` is overwritten.
+
+    The mean of a group counts as one more row, of precision ``mean_precision``. Where
+    ``learn`` is true, that precision is first set to the inverse of the mean's own power,
+    up to ``best_precision``.
+    """
+    rows, pixels, depth = residual.shape
+    nodes = blend.shape[1]
+    # The mean is far larger than the rest, and would swamp float32 sums.
+    offset = np.dot(modes, centre(residual, weights[len(ends) - 1]).T)
+    by_mode = to_modes(residual, modes)
+    at_nodes = np.empty((len(modes), nodes, pixels), np.float32)
+    start = 0
+    for g in range(len(ends)):
+        count = ends[g] - start
+        project = np.dot(np.dot(temporal[g], blend).T, temporal[g])
+        node_weights = np.dot(weights[g : g + 1], blend)
+        means = np.empty((count, pixels), np.float32)
+        projected = np.empty((count, nodes, pixels), np.float32)
+        for m in range(count):
+            np.dot(weights[g : g + 1], by_mode[start + m], means[m : m + 1])
+            np.dot(project, by_mode[start + m], projected[m])
+            for k in range(pixels):
+                means[m, k] += offset[start + m, k]
+        if learn[g]:
+            white = np.dot(means, spatial[g].T)
+            power = 0.0
+            for m in range(count):
+                for k in range(pixels):
+                    power += white[m, k] ** 2 / white.size
+            # A mean is never known better than its frames' noise allows.
+            mean_precision[g] = min(1 / power, best_precision[g])
+        for m in range(count):
+            for j in range(nodes):
+                share = np.float32(mean_precision[g] * node_weights[0, j])
+                for k in range(pixels):
+                    projected[m, j, k] += share * means[m, k]
+        precision = np.dot(spatial[g].T, spatial[g])
+        out = at_nodes[start : ends[g]].reshape(-1, pixels)
+        np.dot(projected.reshape(-1, pixels), precision, out)
+        start = ends[g]
+    return np.dot(at_nodes.reshape(len(modes), -1).T, modes).reshape(nodes, pixels, depth)
+
+
+@kernel
+def pack_precision(
+    blend: np.ndarray,
+    spatial: np.ndarray,
+    temporal: np.ndarray,
+    weights: np.ndarray,
+    mean_precision: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each group's spatial precision, then its temporal one at the nodes, end to end."""
+    pixels, nodes = spatial.shape[1], blend.shape[1]
+    at = 0
+    for g in range(len(spatial)):
+        np.dot(spatial[g].T, spatial[g], out[at : at + pixels**2].reshape(pixels, pixels))
+        at += pixels**2
+        white, precision = np.dot(temporal[g], blend), out[at : at + nodes**2].reshape(nodes, nodes)
+        at += nodes**2
+        np.dot(white.T, white, precision)
+        node_weights = np.dot(weights[g : g + 1], blend)
+        for i in range(nodes):
+            for j in range(nodes):
+                precision[i, j] += mean_precision[g] * node_weights[0, i] * node_weights[0, j]
+
+
+@kernel
+def colour_noise(
+    white: np.ndarray, ends: np.ndarray, modes: np.ndarray, spatial: np.ndarray, temporal: np.ndarray
+) -> np.ndarray:
+    """The whiteners' transposes, applied to the first values of ``white``.
+
+    ``temporal`` is (groups, rank, nodes), and the result (nodes, pixels, channels).
+    """
+    pixels, rank, nodes = spatial.shape[1], temporal.shape[1], temporal.shape[2]
+    at_nodes = np.empty((len(modes), nodes, pixels), np.float32)
+    start = 0
+    for g in range(len(ends)):
+        own = white[start * rank * pixels : ends[g] * rank * pixels].reshape(-1, pixels)
+        in_space = np.dot(own, spatial[g])
+        for m in range(ends[g] - start):
+            np.dot(temporal[g].T, in_space[m * rank : (m + 1) * rank], at_nodes[start + m])
+        start = ends[g]
+    flat = np.dot(at_nodes.reshape(len(modes), -1).T, modes)
+    return flat.reshape(nodes, pixels, modes.shape[1])

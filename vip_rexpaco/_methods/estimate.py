@@ -1,0 +1,289 @@
+"""Joint estimation of the sky and the statistics (Flasseur et al. 2024, section 3.3).
+
+The work goes in rounds: update the statistics and the penalties, then take a few solver steps.
+Statistics learnt from residuals that still hold a disk would hide it. So the first rounds use
+statistics that cannot hold any sky, and penalties that shrink with the residuals.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+import numpy as np
+
+from .._core.adam import adam
+from .._core.annuli import Annuli, smooth
+from .._core.colours import common_tint, refit_spectrum, tents
+from .._core.data_term import DataTerm
+from .._core.full_model import FullDataTerm
+from .._core.nuisance import Residuals, Structure
+from .._core.objectives import integrated_objective, quadratic_objective
+from .._core.penalties import (
+    Noise,
+    evident_part,
+    local_penalty,
+    steered_penalty,
+    typical_brightness,
+    uniform_penalty,
+)
+from .._core.preconditioner import Preconditioner, pixel_curvature
+from .._core.vmlmb import Objective, Vmlmb
+
+K = SimpleNamespace(it=10, kf=0.2, sp0=1.0, grey=4, free3=2, least=8, tol=0.006, fine=2, rt=0.05, fz=8, v=0, ptol=1e-4, ar=.01, ast=40)
+_COLOUR_IMAGES = 3
+_INNER_ITERATIONS, _INNER_TOLERANCE = 60, 1e-5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to estimate, and how."""
+
+    structure: Structure = field(default_factory=Structure)
+    weights: tuple[float, float] = (1.0, 0.3)
+    paper: bool = False
+    strategy: str = "hierarchical"
+    max_iter: int = 600
+
+
+class Estimate:
+    """The current sky, and the rounds that improve it. Stages pause after each round."""
+
+    def __init__(self, term: DataTerm, plan: Plan, initial: np.ndarray | None = None) -> None:
+        self.term, self.plan = term, plan
+        self.geometry = term.imaging.geometry
+        self.annuli = Annuli(self.geometry, term.scene.coverage)
+        self.preconditioner = Preconditioner(self.geometry)
+        self.solver = Vmlmb()
+        self.grey_rounds = K.grey
+        self.converged = False
+        self.history: list[tuple[int, int, float]] = []
+        self.extra: np.ndarray | None = None  # point sources, on the model grid
+        self.stochastic: FullDataTerm | None = None  # if set, Adam samples its exposures
+        self._channels = len(self.geometry.zooms)
+        self._random = np.random.default_rng(0)
+        self._adaptations = 0
+        self.spectrum = np.ones(self._channels)
+        self.images = np.zeros((1, *self.geometry.sky_shape), np.float32)
+        if initial is not None and initial.any():
+            totals = initial.sum(axis=(1, 2), dtype=float)
+            self.spectrum = np.maximum(totals / totals.mean(), 0.02)
+            self.images = initial.mean(axis=0, keepdims=True)
+
+    @property
+    def colours(self) -> np.ndarray:
+        return self.spectrum[:, None] * tents(self.geometry.zooms, len(self.images))
+
+    def sky(self) -> np.ndarray:
+        """(channels, y, x)."""
+        return np.tensordot(self.colours.astype(np.float32), self.images, 1)
+
+    def residuals(self) -> Residuals:
+        return self.term.residuals(self.images, self.colours, self.extra)
+
+    def rounds(self, stages: Iterator[None] | None = None) -> Iterator[None]:
+        """Run the stages within the plan's iterations, and note whether they reached their end."""
+        self.converged = False
+        for _ in stages or self.stages():
+            yield
+            if self.solver.iterations >= self.plan.max_iter:
+                return
+        self.converged = True
+
+    def stages(self, fine: bool = True) -> Iterator[None]:
+        if self.plan.paper:
+            yield from self._paper_stages()
+            return
+        yield from self.outline()
+        yield from self.refine()
+        if fine:
+            yield from self.free_channels()
+
+    def outline(self, again: int = 0) -> Iterator[None]:
+        """Find the bulk of the disk under statistics that cannot hide it; or go on ``again``."""
+        count = self.grey_rounds + K.free3 * (self._channels > 1)
+        if not again:
+            self.term.start(self.term.residuals(), sky_free=True)
+        for number in range(count, count + again) if again else range(count):
+            if number == self.grey_rounds:
+                self._use_images(_COLOUR_IMAGES)
+            self._prepare(probe=number == 0, fit_spectrum=0 < number <= self.grey_rounds, rough=True)
+            self._descend_held()
+            yield
+
+    def refine(self) -> Iterator[None]:
+        """Learn the statistics and the sky in turn, until the sky settles."""
+        number, change = 0, np.inf
+        while number < K.least or change > K.tol:
+            change = self.round(probe=number in (0, 2), fit_spectrum=number == 2)
+            number += 1
+            yield
+
+    def free_channels(self) -> Iterator[None]:
+        """Give every channel an image of its own."""
+        if len(self.images) < self._channels:
+            self._use_images(self._channels)
+            for _ in range(K.fine):
+                self.round()
+                yield
+
+    def _paper_stages(self) -> Iterator[None]:
+        """From an empty sky, with shrinkage and penalties set once; first a grey image."""
+        residuals = self.residuals()
+        self.term.start(residuals, sky_free=False)
+        self.term.learn(residuals, sweeps=5)
+        for statistics in self.term.nuisance.patches:
+            statistics.freeze_shrinkage()
+        self._prepare(probe=True)
+        for count, tolerance in ((1, 3 * K.ptol), (self._channels, K.ptol)):
+            self._use_images(count)
+            step = np.inf
+            while step > tolerance:
+                before = self.images
+                self.round()
+                updates = K.it if self.plan.strategy == "hierarchical" else 1
+                step = _relative(self.images - before, self.images) / updates
+                yield
+
+    def round(self, probe: bool = False, fit_spectrum: bool = False) -> float:
+        """One round of the plan's strategy; returns the change that it made."""
+        strategy = self.plan.strategy
+        self._fold_tint()
+        self.term.learn(self.residuals(), sweeps=1 if strategy == "hierarchical" else 3)
+        self._prepare(probe, fit_spectrum)
+        if self.stochastic is not None:
+            return self._descend_at_random(self.stochastic)
+        if strategy == "hierarchical":
+            return self._descend(self._live(False), K.it) if self.plan.paper else self._descend_held()
+        if strategy == "partial":
+            return self._descend(self._live(hold=True), _INNER_ITERATIONS, _INNER_TOLERANCE)
+        with self.term.mean_held():
+            return self._descend(self._quadratic(), _INNER_ITERATIONS, _INNER_TOLERANCE)
+
+    def measure_slope(self) -> np.ndarray:
+        """Set the chi-square's slope at the current sky; returns a grey image of its noise."""
+        self.slope, null = self.term.slopes(self.residuals(), self.colours)
+        return null.sum(axis=0)
+
+    def _use_images(self, count: int) -> None:
+        zooms, count = self.geometry.zooms, min(count, self._channels)
+        if count > len(self.images):
+            convert = np.linalg.pinv(tents(zooms, count)) @ tents(zooms, len(self.images))
+            self.images = np.maximum(np.tensordot(convert.astype(np.float32), self.images, 1), 0)
+            self.solver.forget()
+
+    def _fold_tint(self) -> None:
+        """Move the images' common tint into the spectrum, where no penalty resists it."""
+        if 1 < len(self.images) <= _COLOUR_IMAGES and not self.plan.paper and self.images.any():
+            tint = common_tint(self.images, self._diagonal)
+            spectrum = self.colours @ tint
+            self.spectrum = spectrum / spectrum.mean()
+            self.images = self.images * (spectrum.mean() / tint).astype(np.float32)[:, None, None]
+
+    def _grey_curvature(self, image: np.ndarray) -> np.ndarray:
+        # This only sets scales, so the approximate model serves for every forward model.
+        return DataTerm.curvature(self.term, image[None], self.spectrum[:, None])[0]
+
+    def _prepare(self, probe: bool, fit_spectrum: bool = False, rough: bool = False) -> None:
+        """Measure the slope and its noise at the current sky, and set the penalties."""
+        if fit_spectrum and self._channels > 1 and not self.plan.paper and self.images.any():
+            self._fit_spectrum()
+        null = self.measure_slope()
+        if probe:
+            self._diagonal = pixel_curvature(self._grey_curvature, self.annuli, self._random)
+            self.preconditioner.measure(self._grey_curvature, self._diagonal, self._random)
+        # Penalties that kept adapting could wear a faint disk away, round after round.
+        if self._adaptations < (1 if self.plan.paper else K.fz):
+            self._set_noise(null, K.kf if rough else 1.0)
+            self._set_penalty(rough)
+            self._adaptations += not rough
+
+    def _fit_spectrum(self) -> None:
+        slopes = self.term.slopes(self.residuals())[0]
+        shapes = np.tensordot(tents(self.geometry.zooms, len(self.images)).astype(np.float32), self.images, 1)
+        hessian = self.term.channel_products([self.term.imaging.forward(shapes, self.term.team)])
+        slope = np.array([np.vdot(*pair) for pair in zip(slopes, shapes)], float)
+        self.spectrum = refit_spectrum(self.spectrum, hessian, slope, self.geometry.zooms)
+
+    def _set_noise(self, null: np.ndarray, share: float) -> None:
+        measured = np.sqrt(self.annuli.typical(null**2 / self._diagonal, self.geometry.fwhm))
+        self.excess = np.maximum(measured, 1)  # the real noise over the model's
+        level, root = share * self.excess, np.sqrt(self._diagonal)
+        self.noise = Noise(slope=level * root, flux=level / root)
+
+    def _set_penalty(self, rough: bool) -> None:
+        if self.plan.paper:
+            seen = self.annuli.coverage > 0.5 * self.annuli.coverage.max()
+            self.penalty = uniform_penalty(self.noise, seen).scaled(*self.plan.weights)
+            return
+        fwhm, image = self.geometry.fwhm, self.images.mean(axis=0)
+        blurred = smooth(image, fwhm / 2.355)
+        if len(self.images) <= _COLOUR_IMAGES:
+            self._tint = np.sqrt(np.mean(smooth(self.images - image, fwhm) ** 2, axis=0))
+        evident = evident_part(blurred, self.annuli, self._grey_curvature)
+        penalty = local_penalty(self.noise, blurred, evident, self._tint + rough * K.rt * blurred)
+        if rough:
+            self.penalty = penalty.scaled(1.0, K.sp0)
+            return
+        if not self._adaptations:
+            self._brightness = typical_brightness(self.noise, blurred)
+        penalty = steered_penalty(penalty, self.noise, image, blurred, fwhm, self._brightness)
+        self.penalty = penalty.scaled(*self.plan.weights)
+
+    def _quadratic(self) -> Objective:
+        colours = self.colours
+        return quadratic_objective(
+            lambda step: self.term.curvature(step, colours),
+            self.images, self.slope, self.penalty, self.term.team,
+        )  # fmt: skip
+
+    def _live(self, hold: bool) -> Objective:
+        """The cost with the statistics, or with ``hold`` the frames' variances, learnt anew."""
+        colours = self.colours
+
+        def slope_at(images: np.ndarray) -> np.ndarray:
+            residuals = self.term.residuals(images, colours, self.extra)
+            self.term.learn(residuals, hold=hold)
+            return self.term.slopes(residuals, colours)[0]
+
+        return integrated_objective(slope_at, self.images, self.slope, self.penalty, self.term.team)
+
+    def _descend_held(self) -> float:
+        return self._descend(self._quadratic(), K.it)
+
+    def _descend(self, objective: Objective, iterations: int, tolerance: float = 0.0) -> float:
+        before = self.images
+        iterations = min(iterations, max(self.plan.max_iter - self.solver.iterations, 1))
+        precondition = self.preconditioner.including(self.penalty, before)
+        self.images = self.solver.minimize(objective, before, iterations, precondition, tolerance)
+        return self._record(before)
+
+    def _descend_at_random(self, term: FullDataTerm) -> float:
+        """Adam. Only the change of slope since the round began is sampled, so its noise is small."""
+        before, colours, count = self.images, self.colours, len(term.exposures)
+
+        def gradient_at(images: np.ndarray) -> np.ndarray:
+            some = np.sort(self._random.choice(count, min(max(count // 5, 4), count), replace=False))
+            gradient = self.slope + term.partial_curvature(images - before, colours, some)
+            self.penalty.add(images, before, gradient, term.team)
+            return gradient
+
+        blurred = smooth(before.mean(axis=0), self.geometry.fwhm / 2.355)
+        rate = K.ar * (blurred + self.noise.flux) * min(1.0, 20 * self.history[-1][2] + 0.3)
+        self.images = adam(gradient_at, before, rate, K.ast)
+        self.solver.iterations += K.it
+        self.solver.evaluations += K.ast
+        return self._record(before)
+
+    def _record(self, before: np.ndarray) -> float:
+        """Note the round's change; what is far below the noise does not count."""
+        both = np.array([self.images.mean(axis=0), before.mean(axis=0)])
+        now, then = smooth(both, self.geometry.fwhm / 2.355)
+        change = _relative(np.maximum(np.abs(now - then) - 0.02 * self.noise.flux, 0), now)
+        self.history.append((self.solver.iterations, self.solver.evaluations, change))
+        if K.v: print(self.history[-1], len(self.images), self.spectrum[[0, len(self.spectrum) // 2, -1]])
+        return change
+
+
+def _relative(difference: np.ndarray, image: np.ndarray) -> float:
+    size = float(np.linalg.norm(difference))
+    return size and size / max(float(np.linalg.norm(image)), size)

@@ -1,0 +1,187 @@
+"""An estimate of a disk and of point sources.
+
+A disk image can mimic a point source, so updating each with the other held moves flux between them
+by a fraction of a percent a time. Here the disk's solver also carries each source's amplitude and
+position, and a second step fits the spectra.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.annuli import smooth
+from .._core.data_term import DataTerm
+from .._core.point_sources import PointSources
+from .._core.vmlmb import Vmlmb, dot
+from .detection import value_at
+from .estimate import Estimate, Plan
+
+_TOLERANCE = 1e-3
+_ITERATIONS = 15
+_FREE = 4.0  # shifts are counted from here, out of reach of the solver's bound at 0
+BOOST, RAD, GR, NUDGE = 3.0, 0.5, 7, 3.0
+
+
+class JointEstimate(Estimate):
+    """An `Estimate` with sources that start at ``places`` (n, 2) on the sky grid."""
+
+    def __init__(self, term: DataTerm, plan: Plan, initial: np.ndarray | None, places: np.ndarray) -> None:
+        super().__init__(term, plan, initial)
+        self.sources = PointSources(term)
+        self.sources.add(places)
+        self.source_change = np.inf
+        self.grey_rounds = GR
+        self._moving = False
+        self._carried = np.zeros(0, int)
+
+    def stages(self, fine: bool = True) -> Iterator[None]:
+        yield from self._until_settled()
+        while self._retire_knots():
+            self._restart()
+            yield from self._until_settled()
+        while self.source_change > _TOLERANCE:
+            self.round()
+            yield
+        yield from self.free_channels()
+
+    def _until_settled(self) -> Iterator[None]:
+        for number, _ in enumerate(self.outline()):
+            self._moving = number >= 1
+            yield
+        yield from self.refine()
+
+    def _restart(self) -> None:
+        self.images = np.zeros_like(self.images[:1])
+        self.sources.fluxes[:], self.extra = 0, None
+        self._adaptations = 0
+        self.solver.forget()
+
+    def _descend_held(self) -> float:
+        before, fluxes = self.images, self.sources.fluxes.copy()
+        carried = np.flatnonzero(fluxes.any(axis=1))
+        if not np.array_equal(carried, self._carried):
+            self.solver.forget()
+        self._carried = carried
+        self.images, moves = self._solve(self.solver, _ITERATIONS)
+        for index, (growth, *shift) in zip(carried, moves):
+            self.sources.fluxes[index] *= 1 + growth
+            if self._moving:
+                self.sources.shift(index, np.array(shift) / max(1 + growth, 0.5))
+        self.extra = self.sources.model()
+        if len(self.sources):
+            self.sources.step(self.term.slopes(self.residuals())[0], self._moving)
+            self.extra = self.sources.model()
+        now = self.sources.fluxes
+        self.source_change = float(np.linalg.norm(now - fluxes) / (np.linalg.norm(now) + 1e-30))
+        return self._record(before)
+
+    def _solve(self, solver: Vmlmb, iterations: int, push: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """New images, and each carried source's growth, x and y shift, given a ``push`` on those."""
+        origin, count, shape = self.images, len(self.images), self.images.shape
+        fluxes = self.sources.fluxes[self._carried]
+        stamps = np.reshape([self.sources.stamps(i) for i in self._carried], (-1, *shape[1:])).astype(np.float32)
+        colours = np.hstack([self.colours, np.repeat(fluxes, 3, axis=0).T])
+
+        def packed(gradient: np.ndarray) -> np.ndarray:
+            on_sources = np.einsum("nyx,nyx->n", gradient[count:], stamps)
+            return np.concatenate([gradient[:count].ravel(), on_sources])
+
+        start = np.concatenate([origin.ravel(), np.tile(np.float32([1, _FREE, _FREE]), len(fluxes))])
+        slope = packed(self.term.slopes(self.residuals(), colours)[0])
+        slope[origin.size :] -= np.ravel(push)
+
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            step = x - start
+            stack = np.concatenate([step[: origin.size].reshape(shape), step[origin.size :, None, None] * stamps])
+            gradient = packed(self.term.curvature(stack, colours))
+            cost = dot(step, slope) + dot(step, gradient) / 2
+            gradient += slope
+            images, on_images = x[: origin.size].reshape(shape), gradient[: origin.size].reshape(shape)
+            return cost + self.penalty.add(images, origin, on_images, self.term.team), gradient
+
+        for_disk = self.preconditioner.including(self.penalty, origin)
+        own = 1 / self._source_curvatures().ravel().astype(np.float32)
+        # Moving flux between a source and the pixels under it costs only the penalty.
+        under = smooth(stamps, 0.5) * np.repeat(fluxes.mean(axis=1), 3).astype(np.float32)[:, None, None]
+        roughness = np.diff(under, axis=1, append=0) ** 2 + np.diff(under, axis=2, append=0) ** 2
+        stiffness = np.tensordot(roughness, self.penalty.stiffness(origin.mean(axis=0)), 2)
+        traded = (1 / (stiffness + 0.003 / own)).astype(np.float32)
+
+        def precondition(gradient: np.ndarray) -> np.ndarray:
+            on_images, on_sources = gradient[: origin.size].reshape(shape), gradient[origin.size :]
+            trade = traded * (on_sources - np.tensordot(under, on_images.sum(axis=0), 2))
+            images = for_disk(on_images) - np.tensordot(trade, under, 1)
+            return np.concatenate([images.ravel(), own * on_sources + trade])
+
+        x = solver.minimize(objective, start, iterations, precondition)
+        return x[: origin.size].reshape(shape), (x - start)[origin.size :].reshape(-1, 3).astype(float)
+
+    def _source_curvatures(self) -> np.ndarray:
+        """(carried, 3): the chi-square's, in growth and shifts, with the disk held."""
+        curvatures = np.zeros((len(self._carried), 3))
+        for row, index in zip(curvatures, self._carried):
+            measurement, flux = self.sources.measurements[index], self.sources.fluxes[index]
+            row[:] = flux @ measurement.precision @ flux, *1 / np.diag(measurement.covariance)[-2:]
+        return curvatures + 1e-6
+
+    def _set_penalty(self, rough: bool) -> None:
+        """Under a source the data say little of the disk: it is mostly carried over from around."""
+        super()._set_penalty(rough)
+        y, x = np.indices(self.geometry.sky_shape, np.float32)
+        near = np.zeros_like(x)
+        for place in self.sources.positions[self.sources.active].astype(np.float32):
+            near = np.maximum(near, np.exp(-np.minimum(((x - place[0]) ** 2 + (y - place[1]) ** 2) / (2 * (RAD * self.geometry.fwhm) ** 2), 30)))
+        self.penalty = replace(self.penalty, smooth=self.penalty.smooth * (1 + BOOST * near), sparse=self.penalty.sparse * (1 - near))
+
+    def source_excess(self) -> np.ndarray:
+        return value_at(self.excess, self.sources.positions)
+
+    def source_snr(self) -> np.ndarray:
+        """Of the flux summed over channels, weighed by its precision."""
+        snr = []
+        for one in self.sources.measurements:
+            weights = one.precision.sum(axis=1)
+            snr.append(weights @ one.flux / np.sqrt(weights @ one.covariance[:-2, :-2] @ weights + 1e-30))
+        return np.array(snr) / self.source_excess()
+
+    def add_disk_errors(self) -> None:
+        """Widen the sources' errors by what the disk could take from them or give them.
+
+        A parameter's variance is how far it gives way to a unit force when all else may follow.
+        """
+        self._carried = np.flatnonzero(self.sources.fluxes.any(axis=1))
+        if not len(self._carried):
+            return
+        held = self._source_curvatures()
+        variances = np.zeros_like(held)
+        for kind, force in enumerate(np.eye(3)):
+            push = force * NUDGE * np.sqrt(held) * 0.3
+            forth, back = (self._solve(Vmlmb(), 3 * _ITERATIONS, sign * push)[1] for sign in (1, -1))
+            variances[:, kind] = (forth - back)[:, kind] / (2 * push[:, kind])
+        for index, (growth, *shifts) in zip(self._carried, np.maximum(variances - 1 / held, 0)):
+            one, flux = self.sources.measurements[index], self.sources.fluxes[index]
+            # What the disk gives or takes has the disk's spectrum.
+            shared = growth * flux.mean() ** 2 * np.outer(self.spectrum, self.spectrum)
+            covariance = one.covariance + np.diag([0] * len(flux) + shifts)
+            covariance[:-2, :-2] += shared
+            self.sources.measurements[index] = replace(one, covariance=covariance, smooth_covariance=one.smooth_covariance + shared)
+
+    def _bumps(self) -> np.ndarray:
+        """Flux of the disk's own bump under each source, above the ridge that it sits on."""
+        fwhm = self.geometry.fwhm
+        disk = smooth(self.images.mean(axis=0), fwhm / 2.355)
+        turn = 1.5 * fwhm * np.exp(2j * np.pi * np.arange(24) / 24)
+        bumps = []
+        for position in self.sources.positions:
+            around = value_at(disk, position + np.column_stack([turn.real, turn.imag]))
+            ridge = np.max(around[:12] + around[12:]) / 2
+            bumps.append((value_at(disk, position[None])[0] - ridge) * np.pi * fwhm**2)
+        return np.array(bumps)
+
+    def _retire_knots(self) -> bool:
+        """Give the disk those sources that are only the tip of a bump of its own."""
+        knots = self.sources.active & (self._bumps() > self.sources.fluxes.mean(axis=1))
+        for index in np.flatnonzero(knots):
+            self.sources.retire(index)
+        return bool(knots.any())

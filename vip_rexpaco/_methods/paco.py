@@ -1,0 +1,170 @@
+"""Point-source detection and measurement."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from scipy import special
+from tqdm.auto import tqdm
+
+from .._core.data_term import DataTerm
+from .._core.nuisance import Structure
+from .._core.threads import team_of
+from .._inputs.options import flag, positive_int, prior_spectra, source_positions, thread_count
+from .._inputs.prepare import Needs, prepare
+from ..results import PacoDetails, PacoResult, Setup
+from .detection import calibration, calibration_samples, peaks, value_at
+from .reporting import setup_with
+from .scene import Units, make_scene, memory_needed
+from .source_search import DETECTION, SourceSearch
+from .source_table import position_columns, source_table
+
+_CANDIDATE = 3.5
+
+
+def paco(
+    cube: Any,
+    angle_list: Any,
+    scale_list: Any = None,
+    psf: Any = None,
+    fwhm: Any = None,
+    verbose: bool = True,
+    *,
+    wavelengths: Any = None,
+    transmission: Any = None,
+    mask: Any = None,
+    cxy: Any = None,
+    nproc: int | None = None,
+    full_output: bool = False,
+    patch_size: int | None = None,
+    cube_ref: Any = None,
+    imlib: Any = None,
+    interpolation: Any = None,
+    spectrum: Any = None,
+    sources: Any = None,
+) -> Any:
+    """Detect and measure point sources, in the manner of PACO ASDI (Flasseur et al. 2020).
+
+    The statistics and the forward model are those of `rexpaco`. Detections are subtracted before
+    the statistics are learnt for the last time, so they keep their flux. Where there is a disk,
+    use `unmix`: here its knots pass for sources.
+
+    Parameters
+    ----------
+    cube, angle_list, scale_list, psf, fwhm, verbose, wavelengths, transmission, mask, cxy, nproc, \
+patch_size, cube_ref, imlib, interpolation
+        As in `rexpaco`.
+    full_output : bool
+        Return a `~vip_rexpaco.results.PacoResult` instead of its frame.
+    spectrum : array, (channels,) or (priors, channels), optional
+        Prior spectra, in PSFs as given; flat by default. A wrong one loses signal, and raises no
+        false alarm.
+    sources : (x, y) pairs, optional
+        Rough positions in the derotated frame, each measured within 1.5 pixels in x and y. By
+        default the detections are measured. Naming a noise peak raises its S/N: detect without.
+
+    Returns
+    -------
+    ndarray, (y, x), or PacoResult
+        The best flux of a source on each pixel, times the PSF's peak: a signed image in the cube's
+        units, which suits VIP's contrast curves.
+
+    Raises
+    ------
+    ValueError
+        For bad input, before any long work.
+
+    Examples
+    --------
+    >>> from vip_rexpaco.simulate import simulate
+    >>> night = simulate(channels=2, frames=12, size=33)
+    >>> found = paco(night.cube, night.angles, night.scale_list, night.psf, None, False, full_output=True)
+    >>> bool(found.snr.max() < 5)
+    True
+    """
+    full_output, verbose = flag("full_output", full_output), flag("verbose", verbose)
+    threads, patch_size = thread_count(nproc), positive_int("patch_size", patch_size, minimum=3)
+    needs = Needs(patch_size=patch_size, memory=partial(memory_needed, threads=threads))
+    observation = prepare(
+        cube, angle_list, scale_list, psf, fwhm, wavelengths=wavelengths,
+        transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref, needs=needs,
+    )  # fmt: skip
+    spectra = prior_spectra(spectrum, observation)
+    given = np.zeros((0, 2)) if sources is None else source_positions(sources, observation)
+    with team_of(threads) as team:
+        scene, _ = make_scene(observation, patch_size, team)
+        units = Units(observation, scene.imaging.geometry)
+        search = SourceSearch(DataTerm(scene, Structure(), team), spectra)
+        steps = tqdm(search.run(given + units.geometry.sky_corner), "PACO", 3, unit=" steps", disable=not verbose)
+        for step in steps:
+            steps.set_postfix_str(step)
+        setup = setup_with(observation, patch_size=patch_size, sources=None if sources is None else given.tolist())
+        result = _result(search, units, setup, None if sources is None else len(given))
+    return result if full_output else result.frame
+
+
+def _result(search: SourceSearch, units: Units, setup: Setup, given: int | None) -> PacoResult:
+    crop, sources, sensitivity = units.geometry.crop, search.sources, search.sensitivity
+    slope = search.slope
+    if sources.fluxes.any():  # the maps show the sources too
+        slope = slope - search.term.curvature(sources.sky())
+    snr = crop(search.snr(slope)).astype(float)
+    flux = crop(search.filtered(slope) / sensitivity.by_prior * sensitivity.seen).astype(float) * units.flux
+    best = np.take_along_axis(flux, snr.argmax(axis=0)[None], 0)[0]
+
+    root = np.sqrt(sensitivity.by_channel)
+    channel_excess = calibration(search.slope / root, search.annuli, sensitivity.seen)
+    noise = crop(search.excess[0] / np.sqrt(sensitivity.by_prior[0])).astype(float) * units.flux
+    contrast = np.where(crop(sensitivity.seen), DETECTION * noise, np.inf)
+
+    source_snr = search.source_snr()[0]
+    prior = source_snr.argmax(axis=1)[:, None]
+    excess = np.take_along_axis(search.source_excess(), prior, 1)[:, 0]
+    measured = source_table(sources, source_snr.max(axis=1), excess, units)
+    details = PacoDetails(
+        setup=setup,
+        candidates=_candidates(search, units),
+        sources=measured[sources.active] if given is None else measured[:given],
+        spectra=units.by_channel(search.spectra, 1),
+        prior_snr=snr,
+        prior_flux=flux,
+        channel_snr=units.by_channel(crop(-slope / root / channel_excess * sensitivity.seen)),
+        contrast=contrast,
+        contrast_curve=_contrast_curve(contrast, crop(search.excess[0]), crop(search.annuli.radius)),
+    )
+    return PacoResult(best * units.psf_peak, snr.max(axis=0), best, details)
+
+
+def _candidates(search: SourceSearch, units: Units) -> Table:
+    """The subtracted sources, and the peaks that they leave: not their side lobes."""
+    geometry, sources = units.geometry, search.sources
+    left = search.snr(search.slope)
+    fluxes = search.filtered(search.slope) / search.sensitivity.by_prior
+    taken = sources.positions[sources.active]
+    places = peaks(geometry.extend(geometry.crop(left.max(axis=0))), _CANDIDATE, geometry.fwhm, taken)
+    snr, flux = (
+        np.vstack([own[sources.active], np.array([value_at(image, places) for image in maps]).T])
+        for own, maps in zip(search.source_snr(), (left, fluxes))
+    )
+    table = Table(position_columns(np.vstack([taken, places]), units))
+    prior = snr.argmax(axis=1)
+    table["snr"] = snr.max(axis=1)
+    table["flux"] = flux[np.arange(len(flux)), prior] * units.flux
+    table["prior"] = prior
+    # The noise is known from few samples near the star, so the tail is Student's.
+    samples = calibration_samples(np.array(table["separation"]), geometry.fwhm)
+    level = -special.ndtri(np.maximum(special.stdtr(samples, -snr.max(axis=1)), 1e-300))
+    cells = geometry.crop(search.sensitivity.seen).sum() / geometry.fwhm**2 * len(search.spectra)
+    # Expected peaks of a smooth Gaussian field above this level (its Euler characteristic).
+    expected = cells * 4 * np.log(2) / (2 * np.pi) ** 1.5 * np.maximum(level, 1) * np.exp(-np.maximum(level, 1) ** 2 / 2)
+    table["false_alarm"] = -np.expm1(-expected)
+    return table[np.argsort(-snr.max(axis=1), kind="stable")]
+
+
+def _contrast_curve(contrast: np.ndarray, excess: np.ndarray, radius: np.ndarray) -> Table:
+    seen = np.isfinite(contrast)
+    ring = np.round(radius[seen]).astype(int)
+    separations = np.unique(ring)
+    medians = [[np.median(values[ring == r]) for r in separations] for values in (contrast[seen], excess[seen].astype(float))]
+    return Table([separations.astype(float), *medians], names=("separation", "contrast", "calibration"))
