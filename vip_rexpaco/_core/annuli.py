@@ -25,10 +25,15 @@ class Annuli:
         """The image of one value a ring."""
         return np.interp(self.radius, np.arange(len(profile)) + 0.5, profile).astype(np.float32)
 
-    def typical(self, image: np.ndarray, width: float) -> np.ndarray:
-        """Image of the value where a ring is well seen, for a quantity that grows with coverage."""
-        seen = self.total(self.coverage, width) + 1e-12
-        return self.paint(self.total(image, width) / seen * self.total(self.coverage**2, width) / seen)
+    def typical(self, image: np.ndarray, width: float, apart: np.ndarray | float = 0.0) -> np.ndarray:
+        """Image of the value where a ring is well seen, for a quantity that grows with coverage.
+
+        Pixels are left out as far as ``apart`` is 1.
+        """
+        kept = 1.001 - apart
+        seen = self.total(kept * self.coverage, width) + 1e-12
+        best = self.total(kept * self.coverage**2, width) / seen
+        return self.paint(self.total(kept * image, width) / seen * best)
 
     def ratio(self, above: np.ndarray, below: np.ndarray, width: float) -> np.ndarray:
         """Image of the ratio of two sums over rings."""

@@ -70,8 +70,8 @@ class DataTerm:
         """First statistics; ``sky_free`` ones are rough, but can hide nothing that rotates."""
 
         def start(n: int) -> None:
-            blend = self.patches[n].blend if sky_free else None
-            self.nuisance.patches[n].start(residuals(n), blend)
+            drift = self.patches[n].drift if sky_free else None
+            self.nuisance.patches[n].start(residuals(n), drift)
 
         self.team.map(start, range(len(self.patches)))
 

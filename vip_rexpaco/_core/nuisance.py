@@ -75,22 +75,22 @@ class PatchStatistics:
         learnt = [structure.spectral and not alone] + [structure.spatial] * groups
         self._samples_a_row = others * np.array(learnt, float)
 
-    def start(self, residual: np.ndarray, blend: np.ndarray | None) -> None:
-        """First estimates. Given the motion's ``blend``, they cannot hold any of the sky."""
+    def start(self, residual: np.ndarray, drift: np.ndarray | None) -> None:
+        """First estimates. Given the motion's ``drift``, they cannot hold any of the sky."""
         some = np.sort(residual[:: max(len(residual) // 8, 1)], axis=0)
         residual -= some[len(some) // 2]
         power = np.einsum("tkc,tkc->t", residual, residual).astype(float) + 1e-20
         self.variances[:] = np.maximum(power, np.sort(power)[len(power) // 2]) / residual[0].size
         self.set_temporal(0)
         self.temporal[1:], self.weights[1:] = self.temporal[0], self.weights[0]
-        if blend is not None:
-            self._start_without_sky(residual, blend)
+        if drift is not None:
+            self._start_without_sky(residual, drift)
 
-    def _start_without_sky(self, residual: np.ndarray, blend: np.ndarray) -> None:
+    def _start_without_sky(self, residual: np.ndarray, drift: np.ndarray) -> None:
         """Learn from the fluctuations too fast to be a rotating image; guess at the slow ones."""
         rows, white = len(residual), self.temporal[0].copy()
-        sky, seen, _ = np.linalg.svd(white @ blend, full_matrices=False)
-        sky = sky[:, : min(np.sum(seen > 1e-4 * np.abs(white).max()), int(0.6 * (rows - 1)))]
+        sky, seen, _ = np.linalg.svd(white @ drift, full_matrices=False)
+        sky = sky[:, : min(np.sum(seen > 3e-3 * np.abs(white).max()), int(0.6 * (rows - 1)))]
         kept = np.maximum(1 - self.weights[0] - np.sum(sky**2, axis=1), 1e-3)
         fast = along_time(white - sky @ (sky.T @ white), residual)
         self.temporal[:], self.weights[:] = np.eye(rows), 0
@@ -139,9 +139,11 @@ class PatchStatistics:
         variances = self.variances[group]
         if correlation is None:
             correlation = np.eye(len(variances))
-        self._held_mean_precision[group] = temporal_whitener(
+        precision = temporal_whitener(
             correlation, shrink, variances, self.temporal[group], self.weights[group]
         )
+        # A correlation learnt about the mean says nothing of the mean's own variance.
+        self._held_mean_precision[group] = min(precision, (1 / variances).sum())
 
     def weigh(self, residual: np.ndarray, blend: np.ndarray, learn: bool = False) -> np.ndarray:
         """``blend' P residual``, with P the inverse covariance; ``residual`` is overwritten.

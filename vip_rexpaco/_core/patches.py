@@ -33,6 +33,7 @@ class Motion:
 
     angles: np.ndarray  # (nodes,)
     blend: np.ndarray  # (rows, nodes)
+    drift: np.ndarray  # (rows, nodes) root of the covariance in time of a turning sky
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Patch:
     gain: np.ndarray  # (pixels, depth) coronagraph throughput
     turns: np.ndarray  # (nodes, 2)
     blend: np.ndarray  # (rows, nodes)
+    drift: np.ndarray  # (rows, nodes) root of the covariance in time of a turning sky
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -102,7 +104,8 @@ def motion_at(radius: float, fwhm: float, timeline: Timeline) -> Motion:
     blend = np.linalg.solve(factor[:, nodes], factor).T
     blend /= blend.sum(axis=1, keepdims=True)  # what stands still must be modelled exactly
     blend[np.abs(blend) < 1e-9] = 0  # denormal numbers are slow
-    return Motion(timeline.angles[nodes], (timeline.shares @ blend).astype(np.float32))
+    by_row = ((timeline.shares @ matrix).astype(np.float32) for matrix in (blend, factor.T))
+    return Motion(timeline.angles[nodes], *by_row)
 
 
 def cut_patches(
@@ -142,6 +145,7 @@ def cut_patches(
             gain=np.ascontiguousarray(gain[:depth, y, x].T),
             turns=turns_of(own.angles),
             blend=own.blend[rows],
+            drift=own.drift[rows],
         )
 
     corners = list(product(_tile_starts(y_axis, side), _tile_starts(x_axis, side)))

@@ -6,12 +6,13 @@ from types import SimpleNamespace
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from .._kernels.variation import add_pointwise, add_variation
 from .annuli import Annuli, smooth
 from .threads import Team
 
-K = SimpleNamespace(knee=0.7, rw=0.6, spmin=0.12, ani=15, anc=0.03, ans=1.3, cb=0.018, cmax=60, cb2=0.45, fs=0.5, ct=1.5, q=.15, fl=30, col=0.02, loc=.5, colfloor=.1)
+K = SimpleNamespace(knee=0.7, rw=0.7, spmin=0.04, ani=10, anc=0.03, ans=1.3, cb=0.011, cmax=100, cb2=0.45, fs=0.5, ct=1.5, q=.15, fl=30, col=0.02, loc=.5, colfloor=.1, pk=8.)
 
 
 @dataclass(frozen=True)
@@ -101,8 +102,20 @@ def typical_brightness(noise: Noise, blurred: np.ndarray) -> float:
     return max(float(mean), 0.1 * float(noise.flux.min()))
 
 
+def point_likeness(snr: np.ndarray, fwhm: float) -> np.ndarray:
+    """How far a matched filter's ``snr`` stands above any ridge through it, spread over a PSF."""
+    reach = int(np.ceil(fwhm))
+    padded, (height, width) = np.pad(snr, reach, "edge"), snr.shape
+    ridge = np.zeros_like(snr)
+    for angle in np.arange(8) * np.pi / 8:
+        dx, dy = round(fwhm * np.cos(angle)), round(fwhm * np.sin(angle))
+        ends = (padded[reach + s * dy :, reach + s * dx :][:height, :width] for s in (1, -1))
+        ridge = np.maximum(ridge, sum(ends) / 2)
+    return ndimage.maximum_filter(np.maximum(snr - ridge, 0), 2 * round(0.7 * fwhm) + 1)
+
+
 def steered_penalty(
-    local: Penalty, noise: Noise, image: np.ndarray, blurred: np.ndarray, fwhm: float, typical: float
+    local: Penalty, noise: Noise, image: np.ndarray, blurred: np.ndarray, fwhm: float, typical: float, points: np.ndarray
 ) -> Penalty:
     """``local``, made stronger where the disk is faint beside the noise, but not across its edges.
 
@@ -112,6 +125,7 @@ def steered_penalty(
     brightness = typical + K.loc * blurred * significance / (significance + 9)
     faintness = noise.flux / brightness
     boost = np.minimum(np.hypot(1, faintness / K.cb), K.cmax)
+    boost = 1 + (boost - 1) / (1 + np.minimum(points / K.pk, 10) ** 6)
 
     dy, dx = np.gradient(smooth(image, 0.7)) / noise.flux
     xx, xy, yy = smooth(np.array([dx * dx, dx * dy, dy * dy]), K.ans * fwhm)

@@ -9,6 +9,7 @@ from .data_term import DataTerm
 from .geometry import derotate
 
 _SHIFT = 0.05  # pixels, for derivatives
+_BOX_HALF_WIDTH = 1.5  # pixels
 _LONGEST_STEP = 0.7  # pixels
 
 
@@ -30,12 +31,12 @@ class Measurement:
 
 
 class PointSources:
-    """Sources at ``positions`` (n, 2) on the sky grid, each within ``reach`` of its start."""
+    """Sources at ``positions`` (n, 2) on the sky grid."""
 
-    def __init__(self, term: DataTerm, reach: float = 1.5) -> None:
-        self._term, self._reach = term, reach
+    def __init__(self, term: DataTerm) -> None:
+        self._term = term
         self._geometry = term.imaging.geometry
-        self.starts = np.zeros((0, 2))
+        self._boxes = np.zeros((0, 2, 2))
         self.positions = np.zeros((0, 2))
         self.fluxes = np.zeros((0, len(self._geometry.zooms)))
         self.active = np.zeros(0, bool)  # the others are measured, but not subtracted
@@ -44,8 +45,9 @@ class PointSources:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def add(self, positions: np.ndarray) -> None:
-        self.starts = np.vstack([self.starts, positions])
+    def add(self, positions: np.ndarray, reach: float = _BOX_HALF_WIDTH) -> None:
+        """New sources, which may move ``reach`` pixels in x and in y."""
+        self._boxes = np.vstack([self._boxes, np.stack([positions - reach, positions + reach], 1)])
         self.positions = np.vstack([self.positions, positions])
         self.fluxes = np.pad(self.fluxes, ((0, len(positions)), (0, 0)))
         self.active = np.append(self.active, np.ones(len(positions), bool))
@@ -67,10 +69,18 @@ class PointSources:
         shifted = [self._stamp(position + d) - self._stamp(position - d) for d in _SHIFT * np.eye(2)]
         return np.array([self._stamp(position), *(s / (2 * _SHIFT) for s in shifted)])
 
+    def nearness(self, width: float) -> np.ndarray:
+        """(y, x): 1 on an active source, falling as a Gaussian whose sigma is ``width`` FWHM."""
+        y, x = np.indices(self._geometry.sky_shape)
+        squared = np.full(x.shape, np.inf)
+        for place in self.positions[self.active]:
+            squared = np.minimum(squared, (x - place[0]) ** 2 + (y - place[1]) ** 2)
+        exponent = squared / (2 * (width * self._geometry.fwhm) ** 2)
+        return np.exp(-np.minimum(exponent, 30)).astype(np.float32)
+
     def shift(self, index: int, step: np.ndarray) -> None:
         step = step * min(1.0, _LONGEST_STEP / (np.hypot(*step) + 1e-30))
-        low, high = self.starts[index] - self._reach, self.starts[index] + self._reach
-        self.positions[index] = np.clip(self.positions[index] + step, low, high)
+        self.positions[index] = np.clip(self.positions[index] + step, *self._boxes[index])
 
     def sky(self) -> np.ndarray:
         """(channels, y, x)."""
@@ -111,7 +121,7 @@ class PointSources:
         chain[channels : 2 * channels, -2] = chain[2 * channels :, -1] = smooth_flux
         # A channel that says nothing keeps the smooth value, with a vast error.
         vague = 1e-7 * np.diag(precision).max() + 1e-30
-        fisher = chain.T @ products @ chain + np.diag([vague] * channels + [self._reach**-2] * 2)
+        fisher = chain.T @ products @ chain + np.diag([vague] * channels + [_BOX_HALF_WIDTH**-2] * 2)
         flux = np.linalg.solve(fisher[:channels, :channels], evidence + vague * smooth_flux)
 
         if self.active[index]:

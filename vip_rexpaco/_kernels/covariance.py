@@ -105,11 +105,16 @@ def spectral_modes(
     modes: np.ndarray,
     strengths: np.ndarray,
 ) -> None:
-    """Fill ``modes`` (modes, depth) with a whitener that sorts by the correlation's eigenvalues."""
+    """Fill ``modes`` (modes, depth) with a whitener that sorts by the correlation's eigenvalues.
+
+    It is that of the covariance scaled to a mean variance of 1.
+    """
     size = len(covariance)
     correlation, scale = np.empty((size, size)), np.empty(size)
+    level = _TINY
     for i in range(size):
         scale[i] = 1 / np.sqrt(covariance[i, i] + _TINY)
+        level += covariance[i, i] / size
     for i in range(size):
         for j in range(size):
             correlation[i, j] = (1 - shrink) * covariance[i, j] * scale[i] * scale[j]
@@ -119,7 +124,7 @@ def spectral_modes(
         strengths[mode] = max(values[size - 1 - mode], _RESOLVABLE * values[size - 1])
         for i in range(size):
             modes[mode, channels[i]] = (
-                vectors[i, size - 1 - mode] * scale[i] / np.sqrt(strengths[mode])
+                vectors[i, size - 1 - mode] * scale[i] * np.sqrt(level / strengths[mode])
             )
 
 

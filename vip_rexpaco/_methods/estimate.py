@@ -22,14 +22,15 @@ from .._core.penalties import (
     Noise,
     evident_part,
     local_penalty,
+    point_likeness,
     steered_penalty,
     typical_brightness,
     uniform_penalty,
 )
 from .._core.preconditioner import Preconditioner, pixel_curvature
-from .._core.vmlmb import Objective, Vmlmb
+from .._core.vmlmb import Objective, Vmlmb, dot
 
-K = SimpleNamespace(it=10, kf=0.2, sp0=1.0, grey=4, free3=2, least=8, tol=0.006, fine=2, rt=0.05, fz=8, v=0, ptol=1e-4, ar=.01, ast=40)
+K = SimpleNamespace(it=10, kf=0.25, lz=10, sp0=1.0, grey=4, free3=2, least=8, tol=0.006, fine=2, rt=0.05, fz=10, v=0, gain=1, gmax=1.5, gw=2, gp=100, early=0, ptol=1e-4, ar=.01, ast=40)
 _COLOUR_IMAGES = 3
 _INNER_ITERATIONS, _INNER_TOLERANCE = 60, 1e-5
 
@@ -39,7 +40,7 @@ class Plan:
     """What to estimate, and how."""
 
     structure: Structure = field(default_factory=Structure)
-    weights: tuple[float, float] = (1.0, 0.3)
+    weights: tuple[float, float] = (1.0, 0.65)
     paper: bool = False
     strategy: str = "hierarchical"
     max_iter: int = 600
@@ -62,6 +63,7 @@ class Estimate:
         self._channels = len(self.geometry.zooms)
         self._random = np.random.default_rng(0)
         self._adaptations = 0
+        self.gain = 1.0
         self.spectrum = np.ones(self._channels)
         self.images = np.zeros((1, *self.geometry.sky_shape), np.float32)
         if initial is not None and initial.any():
@@ -75,7 +77,7 @@ class Estimate:
 
     def sky(self) -> np.ndarray:
         """(channels, y, x)."""
-        return np.tensordot(self.colours.astype(np.float32), self.images, 1)
+        return np.tensordot(self.colours.astype(np.float32), self.gain * self.images, 1)
 
     def residuals(self) -> Residuals:
         return self.term.residuals(self.images, self.colours, self.extra)
@@ -148,7 +150,10 @@ class Estimate:
         """One round of the plan's strategy; returns the change that it made."""
         strategy = self.plan.strategy
         self._fold_tint()
-        self.term.learn(self.residuals(), sweeps=1 if strategy == "hierarchical" else 3)
+        # Statistics that went on learning would slowly take over what the penalties shave off.
+        if self._adaptations < K.lz or self.plan.paper or strategy != "hierarchical":
+            restored = self.term.residuals(self.gain * self.images, self.colours, self.extra)
+            self.term.learn(restored, sweeps=1 if strategy == "hierarchical" else 3)
         self._prepare(probe, fit_spectrum)
         if self.stochastic is not None:
             return self._descend_at_random(self.stochastic)
@@ -226,7 +231,9 @@ class Estimate:
             return
         if not self._adaptations:
             self._brightness = typical_brightness(self.noise, blurred)
-        penalty = steered_penalty(penalty, self.noise, image, blurred, fwhm, self._brightness)
+        snr = (self._grey_curvature(image) - self.slope.sum(axis=0)) / self.noise.slope
+        points = point_likeness(snr, fwhm)
+        penalty = steered_penalty(penalty, self.noise, image, blurred, fwhm, self._brightness, points)
         self.penalty = penalty.scaled(*self.plan.weights)
 
     def _quadratic(self) -> Objective:
@@ -248,7 +255,14 @@ class Estimate:
         return integrated_objective(slope_at, self.images, self.slope, self.penalty, self.term.team)
 
     def _descend_held(self) -> float:
-        return self._descend(self._quadratic(), K.it)
+        origin = self.images
+        change = self._descend(self._quadratic(), K.it)
+        if self._adaptations:
+            # The factor that fits the data best: it gives back what the penalties took.
+            pull = self.term.curvature(self.images, self.colours)
+            wanted = -dot(self.slope, self.images) - dot(pull, self.images - origin)
+            self.gain = float(np.clip(1 + wanted / (dot(pull, self.images) + K.gp), 1, K.gmax))
+        return change
 
     def _descend(self, objective: Objective, iterations: int, tolerance: float = 0.0) -> float:
         before = self.images

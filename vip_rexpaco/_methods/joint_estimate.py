@@ -32,7 +32,7 @@ class JointEstimate(Estimate):
         self.sources.add(places)
         self.source_change = np.inf
         self.grey_rounds = GR
-        self._moving = False
+        self._moving = self._fresh = False
         self._carried = np.zeros(0, int)
 
     def stages(self, fine: bool = True) -> Iterator[None]:
@@ -46,6 +46,7 @@ class JointEstimate(Estimate):
         yield from self.free_channels()
 
     def _until_settled(self) -> Iterator[None]:
+        self._fresh, self._moving = True, False
         for number, _ in enumerate(self.outline()):
             self._moving = number >= 1
             yield
@@ -58,6 +59,9 @@ class JointEstimate(Estimate):
         self.solver.forget()
 
     def _descend_held(self) -> float:
+        if self._fresh:  # sources go first, or the disk would grow around them
+            self._fresh = False
+            self._fit_spectra()
         before, fluxes = self.images, self.sources.fluxes.copy()
         carried = np.flatnonzero(fluxes.any(axis=1))
         if not np.array_equal(carried, self._carried):
@@ -65,23 +69,28 @@ class JointEstimate(Estimate):
         self._carried = carried
         self.images, moves = self._solve(self.solver, _ITERATIONS)
         for index, (growth, *shift) in zip(carried, moves):
-            self.sources.fluxes[index] *= 1 + growth
+            self.sources.fluxes[index] += growth * fluxes[index].mean() * self.spectrum
             if self._moving:
                 self.sources.shift(index, np.array(shift) / max(1 + growth, 0.5))
         self.extra = self.sources.model()
-        if len(self.sources):
-            self.sources.step(self.term.slopes(self.residuals())[0], self._moving)
-            self.extra = self.sources.model()
+        self._fit_spectra()
         now = self.sources.fluxes
         self.source_change = float(np.linalg.norm(now - fluxes) / (np.linalg.norm(now) + 1e-30))
         return self._record(before)
+
+    def _fit_spectra(self) -> None:
+        if len(self.sources):
+            self.sources.step(self.term.slopes(self.residuals())[0], self._moving)
+            self.extra = self.sources.model()
 
     def _solve(self, solver: Vmlmb, iterations: int, push: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """New images, and each carried source's growth, x and y shift, given a ``push`` on those."""
         origin, count, shape = self.images, len(self.images), self.images.shape
         fluxes = self.sources.fluxes[self._carried]
         stamps = np.reshape([self.sources.stamps(i) for i in self._carried], (-1, *shape[1:])).astype(np.float32)
-        colours = np.hstack([self.colours, np.repeat(fluxes, 3, axis=0).T])
+        # What the disk gives or takes has the disk's spectrum.
+        spectra = np.stack([fluxes.mean(axis=1)[:, None] * self.spectrum, fluxes, fluxes], axis=1)
+        colours = np.hstack([self.colours, spectra.reshape(-1, len(self.spectrum)).T])
 
         def packed(gradient: np.ndarray) -> np.ndarray:
             on_sources = np.einsum("nyx,nyx->n", gradient[count:], stamps)
@@ -121,17 +130,14 @@ class JointEstimate(Estimate):
         """(carried, 3): the chi-square's, in growth and shifts, with the disk held."""
         curvatures = np.zeros((len(self._carried), 3))
         for row, index in zip(curvatures, self._carried):
-            measurement, flux = self.sources.measurements[index], self.sources.fluxes[index]
+            measurement, flux = self.sources.measurements[index], self.sources.fluxes[index].mean() * self.spectrum
             row[:] = flux @ measurement.precision @ flux, *1 / np.diag(measurement.covariance)[-2:]
         return curvatures + 1e-6
 
     def _set_penalty(self, rough: bool) -> None:
         """Under a source the data say little of the disk: it is mostly carried over from around."""
         super()._set_penalty(rough)
-        y, x = np.indices(self.geometry.sky_shape, np.float32)
-        near = np.zeros_like(x)
-        for place in self.sources.positions[self.sources.active].astype(np.float32):
-            near = np.maximum(near, np.exp(-np.minimum(((x - place[0]) ** 2 + (y - place[1]) ** 2) / (2 * (RAD * self.geometry.fwhm) ** 2), 30)))
+        near = self.sources.nearness(RAD)
         self.penalty = replace(self.penalty, smooth=self.penalty.smooth * (1 + BOOST * near), sparse=self.penalty.sparse * (1 - near))
 
     def source_excess(self) -> np.ndarray:
@@ -161,7 +167,6 @@ class JointEstimate(Estimate):
             variances[:, kind] = (forth - back)[:, kind] / (2 * push[:, kind])
         for index, (growth, *shifts) in zip(self._carried, np.maximum(variances - 1 / held, 0)):
             one, flux = self.sources.measurements[index], self.sources.fluxes[index]
-            # What the disk gives or takes has the disk's spectrum.
             shared = growth * flux.mean() ** 2 * np.outer(self.spectrum, self.spectrum)
             covariance = one.covariance + np.diag([0] * len(flux) + shifts)
             covariance[:-2, :-2] += shared

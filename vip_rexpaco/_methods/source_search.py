@@ -41,6 +41,12 @@ class SourceSearch:
         self.sensitivity = sensitivity(term, self.annuli, self.spectra, 32 if few else 12)
         self._settle(learn=False)
         self._extend(_ROUGH_DETECTION, learn=False)
+        # With few frames, some of a bright source leaks even into these statistics.
+        for _ in range(_MOST_STEPS if len(self.sources) else 0):
+            term.start(term.residuals(extra=self.sources.model()), sky_free=True)
+            self._measure_slopes()
+            if self._settle(learn=False) <= 1:
+                break
         yield "statistics"
         self._measure_slopes(sweeps=3)
         self._settle(learn=True)
@@ -72,20 +78,29 @@ class SourceSearch:
     def _measure_slopes(self, sweeps: int = 0) -> None:
         residuals = self.term.residuals(extra=self.sources.model())
         self.term.learn(residuals, sweeps)
-        self.slope, self.null = self.term.slopes(residuals)
+        self.slope = self.term.slopes(residuals)[0]
 
     def _calibrate(self) -> None:
-        ratios = np.array([self.filtered(self.slope), self.filtered(self.null)])
-        ratios /= np.sqrt(self.sensitivity.by_prior)
+        ratios = self.filtered(self.slope) / np.sqrt(self.sensitivity.by_prior)
         seen = self.sensitivity.seen
-        self.excess = np.array([calibration(own[:1], self.annuli, seen) for own in ratios.swapaxes(0, 1)])
+        self.excess = np.array([calibration(own, self.annuli, seen) for own in ratios[:, None]])
+        # Subtracting a source also removes the noise that resembles it, so the statistics are too
+        # sure of themselves there: allow no more precision than the rest of the annulus has.
+        near = self.sources.nearness(1.0)
+        for excess, precision in zip(self.excess, self.sensitivity.by_prior if len(self.sources) else ()):
+            usual = self.annuli.typical(precision, 1.0, apart=near) + 1e-30
+            excess *= 1 + near * (np.sqrt(np.maximum(precision / usual, 1)) - 1)
 
-    def _settle(self, learn: bool) -> None:
-        for _ in range(_MOST_STEPS if len(self.sources) else 0):
+    def _settle(self, learn: bool) -> int:
+        """Fit the sources until their fluxes hold; returns the steps that it took."""
+        steps = 0
+        while len(self.sources) and steps < _MOST_STEPS:
+            steps += 1
             change = self.sources.step(self.slope)
             self._measure_slopes(sweeps=int(learn))
             if change < _TOLERANCE:
                 break
+        return steps
 
     def _extend(self, threshold: float, learn: bool) -> bool:
         """Add the peaks above ``threshold``; returns whether there were any."""
@@ -98,7 +113,7 @@ class SourceSearch:
             found = found[: max(_MOST_SOURCES + self._given - len(self.sources), 0)]
             if not len(found):
                 break
-            self.sources.add(found)
+            self.sources.add(found, reach=geometry.fwhm)
             self._settle(learn)
             self._calibrate()
         return len(self.sources) > known
