@@ -26,11 +26,16 @@ def scene_of(cube, **keywords):
     return centred_scene(prepare(cube, *DATA[1:], **keywords, needs=Needs()))
 
 
-@pytest.mark.parametrize("data", [DATA, (NIGHT.cube[0], NIGHT.angles, None, NIGHT.psf[0])])
-def test_rexpaco_beats_the_baselines(data):
+@pytest.mark.parametrize(
+    ("data", "share"),
+    [(DATA, 0.25), ((NIGHT.cube[0], NIGHT.angles, None, NIGHT.psf[0]), 0.45)],
+    ids=["asdi", "adi"],
+)
+def test_rexpaco_has_a_fraction_of_the_baselines_error(data, share):
     ours, paco, pca, median = run_benchmark(*data, **ONE_DISK)
-    assert ours["reblurred"] < min(pca["reblurred"], median["reblurred"])
-    assert ours["deconvolved"] < paco["deconvolved"]
+    # An empty image scores 1.
+    assert ours["reblurred"] < share * min(pca["reblurred"], median["reblurred"], 1)
+    assert ours["deconvolved"] < 1.5 * share * min(paco["deconvolved"], 1)
 
 
 def test_options_reach_rexpaco():

@@ -75,6 +75,12 @@ def test_images_share_a_scale_and_keep_their_titles():
     assert AWKWARD in drawn_text(figure)
 
 
+@pytest.mark.parametrize(("vmax", "top"), [(None, "neither"), (2, "max")])
+def test_colour_bar_tells_when_any_panel_is_clipped(vmax, top):
+    figure = plots.images({"bright": 3 * np.eye(5), "faint": np.eye(5)}, vmax=vmax)
+    assert pictures(figure)[-1].colorbar.extend == top
+
+
 def test_figures_show_in_notebooks_without_pyplot():
     figure = plots.images(np.eye(5))
     assert figure._repr_png_().startswith(b"\x89PNG")
@@ -109,6 +115,14 @@ def test_comparisons_keep_their_labels(plot, thing):
 def test_maps_show_the_result(plot, part):
     result = disk_result()
     assert shows(plot(result), part(result))
+
+
+def test_nearly_equal_correlations_get_their_own_scale():
+    result = disk_result()
+    result.details.diagnostics.spectral_correlation[0] = 0.999 + 0.001 * np.eye(4)
+    limits = [image.get_clim() for image in pictures(plots.correlations(result))]
+    assert limits == [(-1, 1), (0.999, 1)]
+    assert pictures(plots.correlations(result, patch=1))[1].get_clim() == (-1, 1)  # all NaN
 
 
 def test_bad_frames_are_marked():
@@ -146,10 +160,11 @@ def test_spectra_leave_out_what_faded_into_the_disk():
     np.testing.assert_array_equal(drawn, result.sources["flux"][:2])
 
 
-def test_unmixing_shows_before_and_after():
+def test_unmixing_shows_the_parts_and_their_sum():
     result = unmix_result()
     figure = plots.unmixing(result)
-    assert shows(figure, result.details.disk_history[0])
+    assert shows(figure, result.frame)
+    assert shows(figure, result.frame - result.disk.frame)
     assert shows(figure, result.disk.frame)
 
 

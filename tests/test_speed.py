@@ -17,7 +17,7 @@ def test_ratios_are_to_the_named_runs(capsys):
     )
     assert rows["rexpaco, 10x frames"]["cube"] == "2x60x33x33"
     assert rows["rexpaco, 10x pixels"]["cube"] == "2x6x104x104"
-    assert rows["rexpaco"]["nrmse"] < rows["pca"]["nrmse"]
+    assert rows["rexpaco"]["nrmse"] < 0.45 * min(rows["pca"]["nrmse"], 1)  # 1 is an empty image
     assert table.meta["thread_difference"] < 0.01
     printed = capsys.readouterr().out
     assert table.meta["hardware"] in printed

@@ -13,6 +13,7 @@ from ._scene import SCORES
 
 _KEYS = ("shape", "contrast", "method")
 _LABELS = {"rexpaco": "REXPACO", "paco": "PACO", "pca": "PCA (VIP)", "median": "median (VIP)"}
+_MARKERS = "os^x"
 _DRAWN = {"deconvolved": "deconvolved", "on_disk": "on the disk", "reblurred": "re-blurred"}
 
 
@@ -93,8 +94,10 @@ def _draw(axes: Axes, rows: Table, methods: list[str], score: str) -> dict[str, 
     for shade, method in enumerate(methods):
         own = rows[(rows["method"] == method) & np.isfinite(rows[score])]
         if len(own):
+            # Open markers of different shapes, as the baselines often lie on one another.
+            style = f"{_MARKERS[shade % len(_MARKERS)]}-C{shade}"
             lines[method] = axes.errorbar(
-                own["contrast"], own[score], own[score + "_std"], fmt=f"o-C{shade}", capsize=2
+                own["contrast"], own[score], own[score + "_std"], fmt=style, capsize=2, mfc="none"
             )
     if not lines:
         note(axes, "no method deconvolves")

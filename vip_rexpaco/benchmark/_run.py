@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 import vip_rexpaco
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from ..results import Setup
 
@@ -85,16 +85,25 @@ def show(
     if star is not None:
         axes.plot(*star, "+", color="tab:cyan", scalex=False, scaley=False)
     if unit is not None:
-        colour_bar(drawn, axes, unit)
+        colour_bar(drawn, axes, unit, _exceeds(style["vmax"], image))
     return drawn
 
 
-def colour_bar(drawn: Any, axes: Axes, unit: str) -> None:
-    """A bar as tall as the image, on its right."""
-    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.045, 1)))
+def _exceeds(top: float, *images: np.ndarray) -> bool:
+    return any(np.any(image > 1.02 * top) for image in images)
+
+
+def colour_bar(drawn: Any, axes: Axes, unit: str, clipped: bool = False) -> None:
+    """A bar as tall as the image, on its right; its top is pointed if ``clipped``."""
+    inset = axes.inset_axes((1.03, 0, 0.045, 1))
+    bar = axes.figure.colorbar(drawn, cax=inset, extend="max" if clipped else "neither")
     bar.set_label(wrapped(unit), **PLAIN)
-    bar.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
+    if isinstance(bar.formatter, ScalarFormatter):
+        bar.formatter.set_powerlimits((-2, 4))
+        bar.formatter.set_useOffset(False)
+    # Keep the power of ten clear of the top tick.
     bar.ax.yaxis.set_offset_position("left")
+    bar.ax.yaxis.OFFSETTEXTPAD = 14 if clipped else 7
 
 
 def show_row(
@@ -107,7 +116,8 @@ def show_row(
     """Draw images on one colour scale."""
     style = {"vmax": peak(*images.values()), **style}
     for axes, (title, image) in zip(row, images.items()):
-        show(axes, image, title, unit if axes is row[-1] else None, star, **style)
+        drawn = show(axes, image, title, None, star, **style)
+    colour_bar(drawn, axes, unit, _exceeds(style["vmax"], *images.values()))
 
 
 def spectral_axis(axes: Axes, setup: Setup) -> tuple[np.ndarray, np.ndarray]:

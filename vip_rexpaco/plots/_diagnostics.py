@@ -1,9 +1,12 @@
 """Whether to trust a reconstruction: the fit of the starlight's model, and the solver."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -19,12 +22,12 @@ from ._canvas import (
     panels,
     peak,
     show,
-    show_row,
     whole_numbers,
 )
 
 DiskResult = RexpacoResult | UnmixResult
 _BAD_WEIGHT = 0.5  # of the median weight
+_SIGNED: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1}
 
 
 def whitened_residuals(results: DiskResult | Mapping[str, DiskResult]) -> Figure:
@@ -91,6 +94,7 @@ def shrinkage(result: DiskResult) -> Figure:
     }
     figure, row = panels(2)
     for axes, (title, image) in zip(row, maps.items()):
+        title += "" if np.any(image > 0) else ": not shrunk"
         show(axes, image, title, "shrinkage", details.setup.cxy, cmap="viridis")
     return figure
 
@@ -113,8 +117,11 @@ def correlations(result: DiskResult, patch: int = 0) -> Figure:
         "Spectral": found.spectral_correlation[patch],
     }
     figure, row = panels(2)
-    show_row(row, matrices, "correlation", cmap="RdBu_r", vmin=-1, vmax=1)
-    for axes, label in zip(row, ("pixel of the patch", "channel")):
+    for axes, title, label in zip(row, matrices, ("pixel of the patch", "channel")):
+        # Speckles are so alike in all channels that the whole scale would show one colour.
+        least = np.fmin.reduce(matrices[title], axis=None)
+        style = {"cmap": "Reds", "vmin": least} if 0.8 < least < 1 - 1e-6 else _SIGNED
+        show(axes, matrices[title], title, "correlation", vmax=1, **style)
         axes.set(xlabel=label, ylabel=label)
         axes.invert_yaxis()
         whole_numbers(axes)
@@ -158,7 +165,7 @@ def draw_convergence(axes: Axes, details: Mapping[str, RexpacoDetails]) -> None:
 
 
 def residual(result: DiskResult) -> Figure:
-    """Show the mean derotated residual. Any trace of the disk in it is flux that was missed.
+    """Show the mean derotated residual: speckles that varied, and any disk that was missed.
 
     Parameters
     ----------
@@ -191,6 +198,8 @@ def sure_curve(result: DiskResult) -> Figure:
     tried = {name: np.asarray(details.sure[name], float) for name in ("smooth", "sparse")}
     risk = np.asarray(details.sure["risk"], float)
     excess = risk - np.nanmin(risk)
+    # Linear near the minimum and logarithmic beyond, or the worst pairs would flatten the rest.
+    knee = 10 ** np.floor(np.log10(np.nanmedian(excess) or 1))
     figure, (*curves, plane) = panels(3)
     for axes, name, other in zip(curves, tried, reversed(tried)):
         # One line for each value of the other weight.
@@ -200,16 +209,28 @@ def sure_curve(result: DiskResult) -> Figure:
             axes.plot(tried[name][rows], excess[rows], ".-", label=f"{value:.3g}")
         axes.set(xlabel=f"{name} weight", ylabel="risk above the least")
         axes.set_xscale(**_weight_scale(tried[name]))
+        axes.set_yscale("symlog", linthresh=knee)
+        axes.set_ylim(-0.1 * knee, 2 * peak(excess))
+        _mark(axes.xaxis, tried[name])
         axes.legend(title=other, fontsize="x-small", ncols=2)
-    points = plane.scatter(tried["smooth"], tried["sparse"], c=excess, s=60, cmap="viridis")
+    points = plane.scatter(tried["smooth"], tried["sparse"], c=excess, s=60, norm=SymLogNorm(knee))
     plane.plot(*details.regularization, "o", color="tab:red", fillstyle="none", markersize=15)
     plane.set(xlabel="smooth weight", ylabel="sparse weight")
     plane.set_xscale(**_weight_scale(tried["smooth"]))
     plane.set_yscale(**_weight_scale(tried["sparse"]))
+    _mark(plane.xaxis, tried["smooth"])
+    _mark(plane.yaxis, tried["sparse"])
     plane.margins(0.1)
     colour_bar(points, plane, "risk above the least")
     figure.suptitle("SURE chose smooth = {:.3g}, sparse = {:.3g}".format(*details.regularization))
     return figure
+
+
+def _mark(axis: Axis, weights: np.ndarray) -> None:
+    """Put the ticks at the weights tried."""
+    values = np.unique(weights)
+    axis.set_ticks(values, [f"{value:.2g}" for value in values])
+    axis.set_ticks([], minor=True)
 
 
 def _weight_scale(weights: np.ndarray) -> dict:

@@ -125,8 +125,13 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
     show(where, disk.frame, f"Region of {table.meta['area']:.0f} px", star=disk.details.setup.cxy)
     _outline(where, region)
     for axes, column, title, unit in (
-        (flux, "flux", "Deconvolved, summed", FLUX_UNITS),
-        (brightness, "brightness", "Re-blurred, averaged", f"brightness ({CUBE_UNITS})"),
+        (flux, "flux", "Deconvolved, summed: the disk's colour", FLUX_UNITS),
+        (
+            brightness,
+            "brightness",
+            "Re-blurred, averaged: tinted by the PSF",
+            f"brightness ({CUBE_UNITS})",
+        ),
     ):
         wavelengths, order = spectral_axis(axes, disk.details.setup)
         error = table[f"{column}_err"][order] if f"{column}_err" in table.colnames else None

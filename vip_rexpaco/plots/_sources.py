@@ -31,6 +31,8 @@ _MOST_DRAWN = 10
 def detections(result: PacoResult) -> Figure:
     """Show the S/N map, with the ten strongest candidates ringed: dashed under a S/N of 5.
 
+    Bright spots without a ring, beside a strong source, are its side lobes.
+
     Parameters
     ----------
     result : PacoResult
@@ -54,7 +56,11 @@ def _ring(axes: Axes, row: Mapping, setup: Setup, text: str, firm: bool) -> None
     x, y, radius = row["x"], row["y"], float(np.mean(setup.fwhm))
     style = "-" if firm else "--"
     axes.add_artist(Circle((x, y), radius, fill=False, color="white", linestyle=style))
-    axes.text(x, y + radius, text, color="white", ha="center", va="bottom", clip_on=True)
+    # Near an edge of the image, the label goes on the inner side.
+    across, up = axes.transLimits.transform((x, y + radius))
+    align = "left" if across < 0.1 else "right" if across > 0.9 else "center"
+    height, anchor = (y + radius, "bottom") if up < 0.93 else (y - 1.1 * radius, "top")
+    axes.text(x, height, text, color="white", ha=align, va=anchor, clip_on=True)
 
 
 def contrast_curve(results: PacoResult | Mapping[str, PacoResult]) -> Figure:
@@ -129,7 +135,7 @@ def draw_spectra(axes: Axes, sources: Table, setup: Setup) -> None:
 
 
 def unmixing(result: UnmixResult) -> Figure:
-    """Show the disk before and after unmixing, and the sources alone, on one colour scale.
+    """Show the disk and the sources, together and then apart, on one colour scale.
 
     Rings are numbered by row of the source table, and dashed unless the status is "source".
 
@@ -146,9 +152,9 @@ def unmixing(result: UnmixResult) -> Figure:
 def draw_unmixing(row: list[Axes], result: UnmixResult) -> None:
     setup, disk = result.details.setup, result.disk.frame
     frames = {
-        "Disk before unmixing": result.details.disk_history[0],
-        "Disk after unmixing": disk,
-        "Point sources": result.frame - disk,
+        "Disk and sources": result.frame,
+        "Disk alone": disk,
+        "Sources alone": result.frame - disk,
     }
     # The scale is the disk's, which a bright source would otherwise hide.
     top = peak(disk) if disk.any() else peak(result.frame)
