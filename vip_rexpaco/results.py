@@ -175,7 +175,7 @@ class PacoDetails:
         observation is blind.
     contrast_curve : astropy.table.Table
         By ``separation`` in pixels: the median ``contrast``, and ``calibration``, the measured
-        noise over the model's, by which the S/N was divided.
+        noise on a flux over the model's.
     """
 
     setup: Setup
@@ -222,7 +222,7 @@ class UnmixDetails:
         One row for each iteration and source: ``iteration``, ``source`` (its row in the source
         table), ``x``, ``y``, ``snr`` and ``flux`` (channels,).
     disk_history : ndarray, (iterations + 1, y, x)
-        The disk's ``frame`` before unmixing, and after each iteration.
+        Disk and sources together, then the disk's ``frame`` after each iteration.
     """
 
     setup: Setup

@@ -87,7 +87,9 @@ class _Repair:
         self._holes, self.unknown = holes, holes
         self._nearest = None
         if holes.any() and not holes.all():
-            y, x = ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True)
+            y, x = ndimage.distance_transform_edt(
+                holes, return_distances=False, return_indices=True
+            )
             self._nearest = y[holes], x[holes]
             self.unknown = ndimage.maximum_filter(holes, 2 * margin + 1)
 

@@ -25,7 +25,9 @@ class Annuli:
         """The image of one value a ring."""
         return np.interp(self.radius, np.arange(len(profile)) + 0.5, profile).astype(np.float32)
 
-    def typical(self, image: np.ndarray, width: float, apart: np.ndarray | float = 0.0) -> np.ndarray:
+    def typical(
+        self, image: np.ndarray, width: float, apart: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """Image of the value where a ring is well seen, for a quantity that grows with coverage.
 
         Pixels are left out as far as ``apart`` is 1.
@@ -44,7 +46,9 @@ class Annuli:
         radii = np.arange(self._ring.max() + 1)[:, None] + 0.5
         points = radii * np.exp(2j * np.pi * np.arange(90) / 90)
         where = [self._star[1] + points.imag, self._star[0] + points.real]
-        return self.paint(np.quantile(ndimage.map_coordinates(image, where, order=1), share, axis=1))
+        return self.paint(
+            np.quantile(ndimage.map_coordinates(image, where, order=1), share, axis=1)
+        )
 
 
 def smooth(images: np.ndarray, sigma: float) -> np.ndarray:

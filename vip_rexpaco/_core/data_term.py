@@ -211,5 +211,8 @@ class _Block:
             patch, statistics = term.patches[n], term.nuisance.patches[n]
             modes = start + patch.gain.size
             factors = modes + statistics.modes.size
-            floats[start:modes], floats[modes:factors] = patch.gain.ravel(), statistics.modes.ravel()
+            floats[start:modes], floats[modes:factors] = (
+                patch.gain.ravel(),
+                statistics.modes.ravel(),
+            )
             statistics.pack(patch.blend, floats[factors:stop], hold_mean)

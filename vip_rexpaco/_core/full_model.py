@@ -58,7 +58,9 @@ class FrameImaging:
                 exposure = exposures[index]
                 wide = np.zeros((len(self._psf), *self._wide), np.float32)
                 for channel, aligner in enumerate(self._aligners):
-                    wide[self._frame][channel] = aligner.resample_adjoint(aligned[index, ..., channel])
+                    wide[self._frame][channel] = aligner.resample_adjoint(
+                        aligned[index, ..., channel]
+                    )
                 turned = self._blur(wide, exposure, True).reshape(len(wide), -1).T.copy()
                 spread_rotated(
                     turned[None], self._geometry.sky_star, self._points,
@@ -81,7 +83,13 @@ class FullDataTerm(DataTerm):
         self._frames = FrameImaging(scene.imaging.geometry, timeline.angles, psf)
         self._rows = timeline.shares.toarray().astype(np.float32)
 
-    def _seen(self, images: np.ndarray, colours: np.ndarray | None, exposures: np.ndarray, rows: np.ndarray) -> Residuals:
+    def _seen(
+        self,
+        images: np.ndarray,
+        colours: np.ndarray | None,
+        exposures: np.ndarray,
+        rows: np.ndarray,
+    ) -> Residuals:
         sky = images if colours is None else np.tensordot(colours.astype(np.float32), images, 1)
         aligned = self._frames.forward(sky, exposures, self.team)
 
@@ -105,7 +113,9 @@ class FullDataTerm(DataTerm):
         self.team.map(weigh, range(len(self.patches)))
         return aligned
 
-    def _to_images(self, aligned: np.ndarray, exposures: np.ndarray, colours: np.ndarray | None) -> np.ndarray:
+    def _to_images(
+        self, aligned: np.ndarray, exposures: np.ndarray, colours: np.ndarray | None
+    ) -> np.ndarray:
         sky = self._frames.adjoint(aligned, exposures, self.team)
         return sky if colours is None else np.tensordot(colours.T.astype(np.float32), sky, 1)
 
@@ -117,7 +127,10 @@ class FullDataTerm(DataTerm):
     ) -> Residuals:
         if not self.exact or images is None:
             return super().residuals(images, colours, extra)
-        data, seen = super().residuals(extra=extra), self._seen(images, colours, self.exposures, self._rows)
+        data, seen = (
+            super().residuals(extra=extra),
+            self._seen(images, colours, self.exposures, self._rows),
+        )
         return lambda n: data(n) - seen(n)
 
     def slopes(

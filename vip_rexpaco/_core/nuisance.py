@@ -5,6 +5,7 @@ a spectral and a spatial factor. Speckles fill only the first few spectral modes
 the noise in the others, so by default each of those modes has its own spatial and temporal factor.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -74,6 +75,11 @@ class PatchStatistics:
         others = np.array([pixels, *self.sizes]) if structure.all_samples else 1
         learnt = [structure.spectral and not alone] + [structure.spatial] * groups
         self._samples_a_row = others * np.array(learnt, float)
+
+    def __copy__(self) -> "PatchStatistics":
+        twin = object.__new__(PatchStatistics)
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return twin
 
     def start(self, residual: np.ndarray, drift: np.ndarray | None) -> None:
         """First estimates. Given the motion's ``drift``, they cannot hold any of the sky."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 from typing import Self
 
 import numpy as np
@@ -12,7 +11,17 @@ from .._kernels.variation import add_pointwise, add_variation
 from .annuli import Annuli, smooth
 from .threads import Team
 
-K = SimpleNamespace(knee=0.7, rw=0.7, spmin=0.04, ani=10, anc=0.03, ans=1.3, cb=0.011, cmax=100, cb2=0.45, fs=0.5, ct=1.5, q=.15, fl=30, col=0.02, loc=.5, colfloor=.1, pk=8.)
+# Levels are in units of one pixel's noise, and lengths in FWHM.
+_KNEE = 0.7  # gradients below this are penalised as their square
+_EVIDENT = 0.7  # brightness at which half of the sparsity is lifted
+_LEAST_SPARSITY = 0.04
+_FLOOR_SHARE = 0.15  # of a ring that lies below its floor
+_FLOOR_SNR = 30.0
+_TINT_PER_TINT, _TINT_PER_FLUX, _TINT_PER_NOISE = 1.5, 0.02, 0.1  # how far colours may vary
+_SMOOTH_ABOVE, _MOST_BOOST = 0.011, 100.0  # noise over brightness at which smoothing grows
+_SPARSE_ABOVE, _BLIND_ABOVE = 0.45, 1.5
+_POINT_SNR = 8.0  # a point this clear is not smoothed away
+_STEERING_LENGTH, _STEERING_GRADIENT, _ANISOTROPY = 1.3, 0.03, 10.0
 
 
 @dataclass(frozen=True)
@@ -40,11 +49,15 @@ class Penalty:
     def scaled(self, smooth: float, sparse: float) -> Self:
         return replace(self, smooth=self.smooth * smooth, sparse=self.sparse * sparse)
 
-    def add(self, images: np.ndarray, origin: np.ndarray, gradient: np.ndarray, team: Team) -> float:
+    def add(
+        self, images: np.ndarray, origin: np.ndarray, gradient: np.ndarray, team: Team
+    ) -> float:
         """Add the gradient, and return the cost plus a constant that depends on ``origin``."""
 
         def rows(start: int, stop: int) -> float:
-            smooth = add_variation(images, self.smooth, self.knee, self.metric, start, stop, gradient)
+            smooth = add_variation(
+                images, self.smooth, self.knee, self.metric, start, stop, gradient
+            )
             return smooth + add_pointwise(
                 images, origin, self.sparse, self.colour, start, stop, gradient
             )
@@ -75,24 +88,28 @@ def evident_part(
     blurred: np.ndarray, annuli: Annuli, curvature: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """The image less its rotation-invariant floor, unless the data show that floor too."""
-    floor = annuli.floor(blurred, K.q)
+    floor = annuli.floor(blurred, _FLOOR_SHARE)
     if not floor.any():
         return blurred
     by_ring = annuli.paint(annuli.total(floor * curvature(floor), 1.5 * annuli.fwhm))
     chi_square = np.maximum(by_ring, 0) * annuli.fwhm
-    trust = 1 - 1 / (1 + (chi_square / K.fl**2) ** 2)
+    trust = 1 - 1 / (1 + (chi_square / _FLOOR_SNR**2) ** 2)
     return np.maximum(blurred - floor, 0) + trust * floor
 
 
-def local_penalty(noise: Noise, blurred: np.ndarray, evident: np.ndarray, tint: np.ndarray) -> Penalty:
+def local_penalty(
+    noise: Noise, blurred: np.ndarray, evident: np.ndarray, tint: np.ndarray
+) -> Penalty:
     """Weights that follow the noise, with sparsity lifted where the sky is ``evident``.
 
     ``blurred`` is the current image at the PSF's resolution, and ``evident`` the part of it that
-    the data vouch for.
+    the data vouch for. Colours may vary by a little more than ``tint``, which they do already.
     """
-    sparse = noise.slope * (K.spmin + 1 / (1 + (evident / (K.rw * noise.flux)) ** 2))
-    colour = (K.ct * tint + K.col * blurred + K.colfloor * noise.flux) ** -2.0
-    return Penalty(noise.slope, K.knee * noise.flux, _isotropic(sparse.shape), sparse, colour)
+    sparse = noise.slope * (_LEAST_SPARSITY + 1 / (1 + (evident / (_EVIDENT * noise.flux)) ** 2))
+    colour = (
+        _TINT_PER_TINT * tint + _TINT_PER_FLUX * blurred + _TINT_PER_NOISE * noise.flux
+    ) ** -2.0
+    return Penalty(noise.slope, _KNEE * noise.flux, _isotropic(sparse.shape), sparse, colour)
 
 
 def typical_brightness(noise: Noise, blurred: np.ndarray) -> float:
@@ -103,7 +120,7 @@ def typical_brightness(noise: Noise, blurred: np.ndarray) -> float:
 
 
 def point_likeness(snr: np.ndarray, fwhm: float) -> np.ndarray:
-    """How far a matched filter's ``snr`` stands above any ridge through it, spread over a PSF."""
+    """How far a matched filter's ``snr`` stands above any ridge through it."""
     reach = int(np.ceil(fwhm))
     padded, (height, width) = np.pad(snr, reach, "edge"), snr.shape
     ridge = np.zeros_like(snr)
@@ -111,31 +128,45 @@ def point_likeness(snr: np.ndarray, fwhm: float) -> np.ndarray:
         dx, dy = round(fwhm * np.cos(angle)), round(fwhm * np.sin(angle))
         ends = (padded[reach + s * dy :, reach + s * dx :][:height, :width] for s in (1, -1))
         ridge = np.maximum(ridge, sum(ends) / 2)
-    return ndimage.maximum_filter(np.maximum(snr - ridge, 0), 2 * round(0.7 * fwhm) + 1)
+    return np.maximum(snr - ridge, 0)
 
 
 def steered_penalty(
-    local: Penalty, noise: Noise, image: np.ndarray, blurred: np.ndarray, fwhm: float, typical: float, points: np.ndarray
+    local: Penalty,
+    noise: Noise,
+    image: np.ndarray,
+    blurred: np.ndarray,
+    fwhm: float,
+    typical: float,
+    points: np.ndarray,
 ) -> Penalty:
     """``local``, made stronger where the disk is faint beside the noise, but not across its edges.
 
     Weights that only follow the noise allow ghosts near the star that outshine the whole disk.
+    ``typical`` is the disk's brightness, and ``points`` a map of `point_likeness`.
     """
     significance = (blurred / noise.flux) ** 2
-    brightness = typical + K.loc * blurred * significance / (significance + 9)
+    brightness = typical + 0.5 * blurred * significance / (significance + 9)
     faintness = noise.flux / brightness
-    boost = np.minimum(np.hypot(1, faintness / K.cb), K.cmax)
-    boost = 1 + (boost - 1) / (1 + np.minimum(points / K.pk, 10) ** 6)
+    boost = np.minimum(np.hypot(1, faintness / _SMOOTH_ABOVE), _MOST_BOOST)
+    points = ndimage.maximum_filter(points, 2 * round(0.7 * fwhm) + 1)
+    boost = 1 + (boost - 1) / (1 + np.minimum(points / _POINT_SNR, 10) ** 6)
 
     dy, dx = np.gradient(smooth(image, 0.7)) / noise.flux
-    xx, xy, yy = smooth(np.array([dx * dx, dx * dy, dy * dy]), K.ans * fwhm)
+    xx, xy, yy = smooth(np.array([dx * dx, dx * dy, dy * dy]), _STEERING_LENGTH * fwhm)
     spread = np.hypot(xx - yy, 2 * xy) + 1e-20
-    coherence = spread / (xx + yy + K.anc**2)
-    relief = 1 - 1 / (1 + K.ani * boost * coherence**2)
+    coherence = spread / (xx + yy + _STEERING_GRADIENT**2)
+    relief = 1 - 1 / (1 + _ANISOTROPY * boost * coherence**2)
     cos, sin = (xx - yy) / spread, 2 * xy / spread  # of twice the direction across the structure
     return replace(
         local,
         smooth=local.smooth * boost,
-        metric=np.array([1 - relief * (1 + cos) / 2, -relief * sin / 2, 1 - relief * (1 - cos) / 2]),
-        sparse=local.sparse * np.minimum(np.hypot(1, faintness / K.cb2), 5) ** K.fs,
+        metric=np.array(
+            [1 - relief * (1 + cos) / 2, -relief * sin / 2, 1 - relief * (1 - cos) / 2]
+        ),
+        sparse=local.sparse
+        * np.minimum(
+            np.sqrt(np.hypot(1, faintness / _SPARSE_ABOVE)) * np.hypot(1, faintness / _BLIND_ABOVE),
+            _MOST_BOOST,
+        ),
     )

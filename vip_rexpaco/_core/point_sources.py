@@ -66,7 +66,9 @@ class PointSources:
     def stamps(self, index: int) -> np.ndarray:
         """(3, y, x): a source of unit flux, and its derivatives in x and y."""
         position = self.positions[index]
-        shifted = [self._stamp(position + d) - self._stamp(position - d) for d in _SHIFT * np.eye(2)]
+        shifted = [
+            self._stamp(position + d) - self._stamp(position - d) for d in _SHIFT * np.eye(2)
+        ]
         return np.array([self._stamp(position), *(s / (2 * _SHIFT) for s in shifted)])
 
     def nearness(self, width: float) -> np.ndarray:
@@ -77,6 +79,10 @@ class PointSources:
             squared = np.minimum(squared, (x - place[0]) ** 2 + (y - place[1]) ** 2)
         exponent = squared / (2 * (width * self._geometry.fwhm) ** 2)
         return np.exp(-np.minimum(exponent, 30)).astype(np.float32)
+
+    def at_edge(self) -> np.ndarray:
+        """Which sources were stopped by their box."""
+        return np.any(self.positions[:, None] == self._boxes, axis=(1, 2))
 
     def shift(self, index: int, step: np.ndarray) -> None:
         step = step * min(1.0, _LONGEST_STEP / (np.hypot(*step) + 1e-30))
@@ -93,7 +99,9 @@ class PointSources:
 
     def model(self) -> np.ndarray | None:
         """On the model grid."""
-        return self._term.imaging.forward(self.sky(), self._term.team) if self.fluxes.any() else None
+        return (
+            self._term.imaging.forward(self.sky(), self._term.team) if self.fluxes.any() else None
+        )
 
     def step(self, slope: np.ndarray, move: bool = True) -> float:
         """One Gauss-Newton step for all, given the chi-square's ``slope`` (channels, y, x).
@@ -121,7 +129,9 @@ class PointSources:
         chain[channels : 2 * channels, -2] = chain[2 * channels :, -1] = smooth_flux
         # A channel that says nothing keeps the smooth value, with a vast error.
         vague = 1e-7 * np.diag(precision).max() + 1e-30
-        fisher = chain.T @ products @ chain + np.diag([vague] * channels + [_BOX_HALF_WIDTH**-2] * 2)
+        fisher = chain.T @ products @ chain + np.diag(
+            [vague] * channels + [_BOX_HALF_WIDTH**-2] * 2
+        )
         flux = np.linalg.solve(fisher[:channels, :channels], evidence + vague * smooth_flux)
 
         if self.active[index]:
@@ -129,7 +139,9 @@ class PointSources:
                 left = pulls.ravel() - products[:, :channels] @ (smooth_flux - self.fluxes[index])
                 self.shift(index, np.linalg.solve(fisher[-2:, -2:], chain[:, -2:].T @ left))
             self.fluxes[index] = smooth_flux if smooth_flux.sum() > 0 else 0
-        return Measurement(flux, smooth_flux, smooth_covariance, np.linalg.inv(fisher), evidence, precision)
+        return Measurement(
+            flux, smooth_flux, smooth_covariance, np.linalg.inv(fisher), evidence, precision
+        )
 
     def _patches_near(self, position: np.ndarray) -> list[int]:
         """Those that the source's core and first rings cross."""

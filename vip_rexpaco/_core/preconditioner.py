@@ -57,7 +57,9 @@ class _Level:
         self.sectors = sectors
         self.curvature = np.ones(self.tents.shape[1])
 
-    def measure(self, curvature: Curvature, diagonal: np.ndarray, random: np.random.Generator) -> None:
+    def measure(
+        self, curvature: Curvature, diagonal: np.ndarray, random: np.random.Generator
+    ) -> None:
         expected = (self.tents * self.tents).T @ diagonal.ravel() + 1e-30
         probe = (random.choice([-1, 1], len(expected)) / np.sqrt(expected)).astype(np.float32)
         answer = self.tents.T @ curvature((self.tents @ probe).reshape(diagonal.shape)).ravel()
@@ -71,7 +73,9 @@ class Preconditioner:
     def __init__(self, geometry: Geometry) -> None:
         self._levels = [_Level(geometry, step * geometry.fwhm, n) for step, n in _LEVELS]
 
-    def measure(self, curvature: Curvature, diagonal: np.ndarray, random: np.random.Generator) -> None:
+    def measure(
+        self, curvature: Curvature, diagonal: np.ndarray, random: np.random.Generator
+    ) -> None:
         """Probe the data's Hessian for a grey image, given its ``diagonal``."""
         self._diagonal = diagonal
         for level in self._levels:
@@ -82,7 +86,9 @@ class Preconditioner:
         count, shape = len(images), images.shape[1:]
         stiffness = penalty.stiffness(images.mean(axis=0))
         for_mean = count / (self._diagonal + _PENALTY_SHARE * stiffness)
-        for_tint = count / (_TINT_CURVATURE * self._diagonal + _PENALTY_SHARE * stiffness + penalty.colour)
+        for_tint = count / (
+            _TINT_CURVATURE * self._diagonal + _PENALTY_SHARE * stiffness + penalty.colour
+        )
         scales = []
         for level in self._levels:
             curvature = level.curvature + level.roughness @ stiffness.ravel()
@@ -91,7 +97,10 @@ class Preconditioner:
 
         def coarse(image: np.ndarray, kind: int) -> np.ndarray:
             flat = image.ravel()
-            parts = (level.tents @ (scale[kind] * (level.tents.T @ flat)) for level, scale in zip(self._levels, scales))
+            parts = (
+                level.tents @ (scale[kind] * (level.tents.T @ flat))
+                for level, scale in zip(self._levels, scales)
+            )
             return reduce(np.add, parts).reshape(shape)
 
         def precondition(gradient: np.ndarray) -> np.ndarray:

@@ -41,7 +41,9 @@ def gather(_: Any, out: Any, at: Any, image: Any, start: Any, offsets: Any, weig
         for n in range(len(weights)):
             index = builder.add(values[3], builder.extract_value(values[4], n))
             run = builder.load(_run(context, builder, image, values[2], index), align=4)
-            term = builder.fmul(run, _repeat(builder, builder.extract_value(values[5], n)), flags=_FUSED)
+            term = builder.fmul(
+                run, _repeat(builder, builder.extract_value(values[5], n)), flags=_FUSED
+            )
             total = term if total is None else builder.fadd(total, term, flags=_FUSED)
         builder.store(total, _run(context, builder, out, values[0], values[1]), align=4)
 
@@ -64,7 +66,9 @@ def scatter(
         for n in range(len(weights)):
             index = builder.add(values[3], builder.extract_value(values[4], n))
             target = _run(context, builder, image, values[2], index)
-            term = builder.fmul(run, _repeat(builder, builder.extract_value(values[5], n)), flags=_FUSED)
+            term = builder.fmul(
+                run, _repeat(builder, builder.extract_value(values[5], n)), flags=_FUSED
+            )
             total = builder.fadd(builder.load(target, align=4), term, flags=_FUSED)
             builder.store(total, target, align=4)
 

@@ -89,7 +89,11 @@ def pack_precision(
 
 @kernel
 def colour_noise(
-    white: np.ndarray, ends: np.ndarray, modes: np.ndarray, spatial: np.ndarray, temporal: np.ndarray
+    white: np.ndarray,
+    ends: np.ndarray,
+    modes: np.ndarray,
+    spatial: np.ndarray,
+    temporal: np.ndarray,
 ) -> np.ndarray:
     """The whiteners' transposes, applied to the first values of ``white``.
 

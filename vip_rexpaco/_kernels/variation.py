@@ -90,5 +90,7 @@ def add_pointwise(
             for x in range(width):
                 tint = here[x] - mean[x]
                 own[x] += share * (sparse[y, x] + colour[y, x] * tint)
-                cost += share * (sparse[y, x] * (here[x] - before[x]) + colour[y, x] * tint * tint / 2)
+                cost += share * (
+                    sparse[y, x] * (here[x] - before[x]) + colour[y, x] * tint * tint / 2
+                )
     return cost

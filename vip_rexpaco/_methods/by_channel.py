@@ -50,7 +50,11 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
     frame = reblurred.sum(axis=0) / len(results)
 
     samples = sigma = significance = None
-    drawn = {c: r.details.error_samples for c, r in results.items() if r.details.error_samples is not None}
+    drawn = {
+        c: r.details.error_samples
+        for c, r in results.items()
+        if r.details.error_samples is not None
+    }
     if len(drawn) == len(results):
         stacked = np.concatenate(list(drawn.values()), axis=1)
         samples = np.zeros((len(stacked), *reblurred.shape), np.float32)
@@ -61,7 +65,9 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
 
     history = vstack([d.history for d in details])
     for column in ("iterations", "evaluations"):
-        history[column] = np.cumsum(np.concatenate([np.diff(d.history[column], prepend=0) for d in details]))
+        history[column] = np.cumsum(
+            np.concatenate([np.diff(d.history[column], prepend=0) for d in details])
+        )
     merged = replace(
         first.details,
         diagnostics=_mean_diagnostics([d.diagnostics for d in details], channels),

@@ -22,7 +22,9 @@ def diagnose(term: DataTerm, residuals: Residuals, timeline: Timeline, units: Un
     radii = np.array([np.hypot(*patch.centre) for patch in patches])
     wanted = np.linspace(0.15, 0.8, _SAMPLE_PATCHES) * min(units.geometry.frame_shape) / 2
     samples = [int(np.argmin(np.abs(radii - radius))) for radius in wanted]
-    correlations = [_correlations(patches[n], statistics[n], side, len(units.geometry.zooms)) for n in samples]
+    correlations = [
+        _correlations(patches[n], statistics[n], side, len(units.geometry.zooms)) for n in samples
+    ]
     spectral = units.by_channel(units.by_channel(np.array([c[1] for c in correlations]), 1), 2)
     return Diagnostics(
         residual=_derotated_mean(term, residuals, units),
@@ -79,10 +81,15 @@ def _derotated_mean(term: DataTerm, residuals: Residuals, units: Units) -> np.nd
     frames = np.zeros((2, *geometry.frame_shape))
     for channel, zoom in enumerate(geometry.zooms):
         step = zoom * geometry.model_step
-        where = [(y - geometry.star[1]) / step + geometry.model_star[1], (x - geometry.star[0]) / step + geometry.model_star[0]]
+        where = [
+            (y - geometry.star[1]) / step + geometry.model_star[1],
+            (x - geometry.star[0]) / step + geometry.model_star[0],
+        ]
         for frame, total in zip(frames, sums):
             # Nodes are sparse along their arcs; a little blur joins them up.
-            frame += ndimage.map_coordinates(ndimage.gaussian_filter(total[..., channel], 0.8), where, order=1)
+            frame += ndimage.map_coordinates(
+                ndimage.gaussian_filter(total[..., channel], 0.8), where, order=1
+            )
     seen = frames[1] > 0.05 * frames[1].max()
     return units.observation.unit * np.divide(*frames, out=np.zeros_like(frames[0]), where=seen)
 

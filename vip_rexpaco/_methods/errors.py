@@ -33,7 +33,9 @@ def error_samples(estimate: Estimate, units: Units, executor: Executor | None) -
     """(replicas, channels, y, x): errors of the re-blurred sky, in the cube's units."""
     scene, residuals = estimate.term.scene, estimate.residuals()
     empty = [replace(patch, data=residuals(n)) for n, patch in enumerate(scene.patches)]
-    replay = _Replay(replace(scene, patches=empty), estimate.sky(), estimate.plan, estimate.term.team.size)
+    replay = _Replay(
+        replace(scene, patches=empty), estimate.sky(), estimate.plan, estimate.term.team.size
+    )
     errors = map_shared(_replica_error, replay, range(REPLICAS), executor)
     return np.array([units.reblurred(error) for error in errors], np.float32)
 

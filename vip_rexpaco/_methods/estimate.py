@@ -7,7 +7,6 @@ statistics that cannot hold any sky, and penalties that shrink with the residual
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -29,8 +28,16 @@ from .._core.penalties import (
 )
 from .._core.preconditioner import Preconditioner, pixel_curvature
 from .._core.vmlmb import Objective, Vmlmb, dot
+from .throughput import throughput
 
-K = SimpleNamespace(it=10, kf=0.25, lz=10, sp0=1.0, grey=4, free3=2, least=8, tol=0.006, fine=2, rt=0.05, fz=10, v=0, gain=1, gmax=1.5, gw=2, gp=100, early=0, ptol=1e-4, ar=.01, ast=40)
+_ROUND = 10  # solver iterations
+_GREY_ROUNDS, _COLOUR_ROUNDS, _LEAST_REFINING_ROUNDS, _FREE_ROUNDS = 4, 2, 8, 2
+_LEARNING_ROUNDS = 10
+_SETTLED = 0.006  # change over a round
+_ROUGH_NOISE_SHARE, _ROUGH_TINT = 0.25, 0.05
+_MOST_GAIN, _GAIN_DOUBT = 1.5, 100.0
+_PAPER_TOLERANCE = 1e-4
+_ADAM_RATE, _ADAM_STEPS = 0.01, 40
 _COLOUR_IMAGES = 3
 _INNER_ITERATIONS, _INNER_TOLERANCE = 60, 1e-5
 
@@ -55,7 +62,7 @@ class Estimate:
         self.annuli = Annuli(self.geometry, term.scene.coverage)
         self.preconditioner = Preconditioner(self.geometry)
         self.solver = Vmlmb()
-        self.grey_rounds = K.grey
+        self.grey_rounds = _GREY_ROUNDS
         self.converged = False
         self.history: list[tuple[int, int, float]] = []
         self.extra: np.ndarray | None = None  # point sources, on the model grid
@@ -102,20 +109,22 @@ class Estimate:
 
     def outline(self, again: int = 0) -> Iterator[None]:
         """Find the bulk of the disk under statistics that cannot hide it; or go on ``again``."""
-        count = self.grey_rounds + K.free3 * (self._channels > 1)
+        count = self.grey_rounds + _COLOUR_ROUNDS * (self._channels > 1)
         if not again:
             self.term.start(self.term.residuals(), sky_free=True)
         for number in range(count, count + again) if again else range(count):
             if number == self.grey_rounds:
                 self._use_images(_COLOUR_IMAGES)
-            self._prepare(probe=number == 0, fit_spectrum=0 < number <= self.grey_rounds, rough=True)
+            self._prepare(
+                probe=number == 0, fit_spectrum=0 < number <= self.grey_rounds, rough=True
+            )
             self._descend_held()
             yield
 
     def refine(self) -> Iterator[None]:
         """Learn the statistics and the sky in turn, until the sky settles."""
         number, change = 0, np.inf
-        while number < K.least or change > K.tol:
+        while number < _LEAST_REFINING_ROUNDS or change > _SETTLED:
             change = self.round(probe=number in (0, 2), fit_spectrum=number == 2)
             number += 1
             yield
@@ -124,7 +133,7 @@ class Estimate:
         """Give every channel an image of its own."""
         if len(self.images) < self._channels:
             self._use_images(self._channels)
-            for _ in range(K.fine):
+            for _ in range(_FREE_ROUNDS):
                 self.round()
                 yield
 
@@ -136,13 +145,13 @@ class Estimate:
         for statistics in self.term.nuisance.patches:
             statistics.freeze_shrinkage()
         self._prepare(probe=True)
-        for count, tolerance in ((1, 3 * K.ptol), (self._channels, K.ptol)):
+        for count, tolerance in ((1, 3 * _PAPER_TOLERANCE), (self._channels, _PAPER_TOLERANCE)):
             self._use_images(count)
             step = np.inf
             while step > tolerance:
                 before = self.images
                 self.round()
-                updates = K.it if self.plan.strategy == "hierarchical" else 1
+                updates = _ROUND if self.plan.strategy == "hierarchical" else 1
                 step = _relative(self.images - before, self.images) / updates
                 yield
 
@@ -151,14 +160,18 @@ class Estimate:
         strategy = self.plan.strategy
         self._fold_tint()
         # Statistics that went on learning would slowly take over what the penalties shave off.
-        if self._adaptations < K.lz or self.plan.paper or strategy != "hierarchical":
+        if self._adaptations < _LEARNING_ROUNDS or self.plan.paper or strategy != "hierarchical":
             restored = self.term.residuals(self.gain * self.images, self.colours, self.extra)
             self.term.learn(restored, sweeps=1 if strategy == "hierarchical" else 3)
         self._prepare(probe, fit_spectrum)
         if self.stochastic is not None:
             return self._descend_at_random(self.stochastic)
         if strategy == "hierarchical":
-            return self._descend(self._live(False), K.it) if self.plan.paper else self._descend_held()
+            return (
+                self._descend(self._live(False), _ROUND)
+                if self.plan.paper
+                else self._descend_held()
+            )
         if strategy == "partial":
             return self._descend(self._live(hold=True), _INNER_ITERATIONS, _INNER_TOLERANCE)
         with self.term.mean_held():
@@ -168,6 +181,18 @@ class Estimate:
         """Set the chi-square's slope at the current sky; returns a grey image of its noise."""
         self.slope, null = self.term.slopes(self.residuals(), self.colours)
         return null.sum(axis=0)
+
+    def real_noise(self) -> np.ndarray:
+        """(y, x): a fitted flux's noise over what the statistics claim."""
+        known = self.term.imaging.forward(self.sky(), self.term.team)
+        if self.extra is not None:
+            known += self.extra
+        return self.excess / throughput(self.term, self.annuli, known, self.noise.flux)
+
+    def point_snr(self) -> np.ndarray:
+        """(y, x): how much the data, less the point sources, look like one more on each pixel."""
+        filtered = self._grey_curvature(self.images.mean(axis=0)) - self.slope.sum(axis=0)
+        return point_likeness(filtered / self.noise.slope, self.geometry.fwhm)
 
     def _use_images(self, count: int) -> None:
         zooms, count = self.geometry.zooms, min(count, self._channels)
@@ -197,14 +222,16 @@ class Estimate:
             self._diagonal = pixel_curvature(self._grey_curvature, self.annuli, self._random)
             self.preconditioner.measure(self._grey_curvature, self._diagonal, self._random)
         # Penalties that kept adapting could wear a faint disk away, round after round.
-        if self._adaptations < (1 if self.plan.paper else K.fz):
-            self._set_noise(null, K.kf if rough else 1.0)
+        if self._adaptations < (1 if self.plan.paper else _LEARNING_ROUNDS):
+            self._set_noise(null, _ROUGH_NOISE_SHARE if rough else 1.0)
             self._set_penalty(rough)
             self._adaptations += not rough
 
     def _fit_spectrum(self) -> None:
         slopes = self.term.slopes(self.residuals())[0]
-        shapes = np.tensordot(tents(self.geometry.zooms, len(self.images)).astype(np.float32), self.images, 1)
+        shapes = np.tensordot(
+            tents(self.geometry.zooms, len(self.images)).astype(np.float32), self.images, 1
+        )
         hessian = self.term.channel_products([self.term.imaging.forward(shapes, self.term.team)])
         slope = np.array([np.vdot(*pair) for pair in zip(slopes, shapes)], float)
         self.spectrum = refit_spectrum(self.spectrum, hessian, slope, self.geometry.zooms)
@@ -225,15 +252,18 @@ class Estimate:
         if len(self.images) <= _COLOUR_IMAGES:
             self._tint = np.sqrt(np.mean(smooth(self.images - image, fwhm) ** 2, axis=0))
         evident = evident_part(blurred, self.annuli, self._grey_curvature)
-        penalty = local_penalty(self.noise, blurred, evident, self._tint + rough * K.rt * blurred)
+        penalty = local_penalty(
+            self.noise, blurred, evident, self._tint + rough * _ROUGH_TINT * blurred
+        )
         if rough:
-            self.penalty = penalty.scaled(1.0, K.sp0)
+            self.penalty = penalty
             return
         if not self._adaptations:
             self._brightness = typical_brightness(self.noise, blurred)
-        snr = (self._grey_curvature(image) - self.slope.sum(axis=0)) / self.noise.slope
-        points = point_likeness(snr, fwhm)
-        penalty = steered_penalty(penalty, self.noise, image, blurred, fwhm, self._brightness, points)
+        points = self.point_snr()
+        penalty = steered_penalty(
+            penalty, self.noise, image, blurred, fwhm, self._brightness, points
+        )
         self.penalty = penalty.scaled(*self.plan.weights)
 
     def _quadratic(self) -> Objective:
@@ -256,12 +286,14 @@ class Estimate:
 
     def _descend_held(self) -> float:
         origin = self.images
-        change = self._descend(self._quadratic(), K.it)
+        change = self._descend(self._quadratic(), _ROUND)
         if self._adaptations:
             # The factor that fits the data best: it gives back what the penalties took.
             pull = self.term.curvature(self.images, self.colours)
             wanted = -dot(self.slope, self.images) - dot(pull, self.images - origin)
-            self.gain = float(np.clip(1 + wanted / (dot(pull, self.images) + K.gp), 1, K.gmax))
+            self.gain = float(
+                np.clip(1 + wanted / (dot(pull, self.images) + _GAIN_DOUBT), 1, _MOST_GAIN)
+            )
         return change
 
     def _descend(self, objective: Objective, iterations: int, tolerance: float = 0.0) -> float:
@@ -276,16 +308,18 @@ class Estimate:
         before, colours, count = self.images, self.colours, len(term.exposures)
 
         def gradient_at(images: np.ndarray) -> np.ndarray:
-            some = np.sort(self._random.choice(count, min(max(count // 5, 4), count), replace=False))
+            some = np.sort(
+                self._random.choice(count, min(max(count // 5, 4), count), replace=False)
+            )
             gradient = self.slope + term.partial_curvature(images - before, colours, some)
             self.penalty.add(images, before, gradient, term.team)
             return gradient
 
         blurred = smooth(before.mean(axis=0), self.geometry.fwhm / 2.355)
-        rate = K.ar * (blurred + self.noise.flux) * min(1.0, 20 * self.history[-1][2] + 0.3)
-        self.images = adam(gradient_at, before, rate, K.ast)
-        self.solver.iterations += K.it
-        self.solver.evaluations += K.ast
+        rate = _ADAM_RATE * (blurred + self.noise.flux) * min(1.0, 20 * self.history[-1][2] + 0.3)
+        self.images = adam(gradient_at, before, rate, _ADAM_STEPS)
+        self.solver.iterations += _ROUND
+        self.solver.evaluations += _ADAM_STEPS
         return self._record(before)
 
     def _record(self, before: np.ndarray) -> float:
@@ -294,7 +328,6 @@ class Estimate:
         now, then = smooth(both, self.geometry.fwhm / 2.355)
         change = _relative(np.maximum(np.abs(now - then) - 0.02 * self.noise.flux, 0), now)
         self.history.append((self.solver.iterations, self.solver.evaluations, change))
-        if K.v: print(self.history[-1], len(self.images), self.spectrum[[0, len(self.spectrum) // 2, -1]])
         return change
 
 

@@ -12,51 +12,77 @@ import numpy as np
 
 from .._core.annuli import smooth
 from .._core.data_term import DataTerm
-from .._core.point_sources import PointSources
+from .._core.point_sources import Measurement, PointSources
 from .._core.vmlmb import Vmlmb, dot
-from .detection import value_at
+from .detection import peaks, value_at
 from .estimate import Estimate, Plan
+from .source_search import DETECTION
 
 _TOLERANCE = 1e-3
-_ITERATIONS = 15
+_ITERATIONS, _ERROR_ITERATIONS = 15, 35
+_MOST_FOUND = 10
 _FREE = 4.0  # shifts are counted from here, out of reach of the solver's bound at 0
-BOOST, RAD, GR, NUDGE = 3.0, 0.5, 7, 3.0
+_GREY_ROUNDS = 7
+_SMOOTHING_UNDER_SOURCES = 3.0
 
 
 class JointEstimate(Estimate):
     """An `Estimate` with sources that start at ``places`` (n, 2) on the sky grid."""
 
-    def __init__(self, term: DataTerm, plan: Plan, initial: np.ndarray | None, places: np.ndarray) -> None:
+    def __init__(
+        self, term: DataTerm, plan: Plan, initial: np.ndarray | None, places: np.ndarray
+    ) -> None:
         super().__init__(term, plan, initial)
         self.sources = PointSources(term)
         self.sources.add(places)
         self.source_change = np.inf
-        self.grey_rounds = GR
+        self.grey_rounds = _GREY_ROUNDS
         self._moving = self._fresh = False
         self._carried = np.zeros(0, int)
+        self._real_noise: np.ndarray | None = None
+        self._disk_variances: dict[int, np.ndarray] = {}
+
+    def search(self) -> Iterator[None]:
+        """As `stages`, but also take for sources the point-like parts of a first disk.
+
+        A disk raises the noise that `paco` measures, and can hide a bright planet from it.
+        """
+        yield from self._from_nothing()
+        geometry, snr = self.geometry, self.point_snr() * self.excess / self.real_noise()
+        snr = geometry.extend(geometry.crop(snr)) * (self.annuli.radius > geometry.fwhm)
+        found = peaks(snr, max(DETECTION, 0.3 * snr.max()), geometry.fwhm, self.sources.positions)
+        if len(found):
+            self.sources.add(found[:_MOST_FOUND])
+            yield from self._from_nothing()
+        yield from self._finish()
 
     def stages(self, fine: bool = True) -> Iterator[None]:
-        yield from self._until_settled()
-        while self._retire_knots():
-            self._restart()
-            yield from self._until_settled()
-        while self.source_change > _TOLERANCE:
-            self.round()
-            yield
-        yield from self.free_channels()
+        yield from self._from_nothing()
+        yield from self._finish()
 
-    def _until_settled(self) -> Iterator[None]:
+    def _from_nothing(self) -> Iterator[None]:
+        if self.history:
+            self.images, self.gain = np.zeros_like(self.images[:1]), 1.0
+            self.sources.fluxes[:], self.extra = 0, None
+            self._adaptations = 0
+            self.solver.forget()
         self._fresh, self._moving = True, False
         for number, _ in enumerate(self.outline()):
             self._moving = number >= 1
             yield
         yield from self.refine()
 
-    def _restart(self) -> None:
-        self.images = np.zeros_like(self.images[:1])
-        self.sources.fluxes[:], self.extra = 0, None
-        self._adaptations = 0
-        self.solver.forget()
+    def _finish(self) -> Iterator[None]:
+        while True:
+            while self.source_change > _TOLERANCE:
+                self.round()
+                yield
+            self.measure_errors()
+            if not self._retire_knots():
+                break
+            self._adaptations = 3  # the penalties must let the disk take that flux
+            yield from self.refine()
+        yield from self.free_channels()
 
     def _descend_held(self) -> float:
         if self._fresh:  # sources go first, or the disk would grow around them
@@ -83,11 +109,15 @@ class JointEstimate(Estimate):
             self.sources.step(self.term.slopes(self.residuals())[0], self._moving)
             self.extra = self.sources.model()
 
-    def _solve(self, solver: Vmlmb, iterations: int, push: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(
+        self, solver: Vmlmb, iterations: int, push: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """New images, and each carried source's growth, x and y shift, given a ``push`` on those."""
         origin, count, shape = self.images, len(self.images), self.images.shape
         fluxes = self.sources.fluxes[self._carried]
-        stamps = np.reshape([self.sources.stamps(i) for i in self._carried], (-1, *shape[1:])).astype(np.float32)
+        stamps = np.reshape(
+            [self.sources.stamps(i) for i in self._carried], (-1, *shape[1:])
+        ).astype(np.float32)
         # What the disk gives or takes has the disk's spectrum.
         spectra = np.stack([fluxes.mean(axis=1)[:, None] * self.spectrum, fluxes, fluxes], axis=1)
         colours = np.hstack([self.colours, spectra.reshape(-1, len(self.spectrum)).T])
@@ -96,23 +126,33 @@ class JointEstimate(Estimate):
             on_sources = np.einsum("nyx,nyx->n", gradient[count:], stamps)
             return np.concatenate([gradient[:count].ravel(), on_sources])
 
-        start = np.concatenate([origin.ravel(), np.tile(np.float32([1, _FREE, _FREE]), len(fluxes))])
+        start = np.concatenate(
+            [origin.ravel(), np.tile(np.float32([1, _FREE, _FREE]), len(fluxes))]
+        )
         slope = packed(self.term.slopes(self.residuals(), colours)[0])
         slope[origin.size :] -= np.ravel(push)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             step = x - start
-            stack = np.concatenate([step[: origin.size].reshape(shape), step[origin.size :, None, None] * stamps])
+            stack = np.concatenate(
+                [step[: origin.size].reshape(shape), step[origin.size :, None, None] * stamps]
+            )
             gradient = packed(self.term.curvature(stack, colours))
             cost = dot(step, slope) + dot(step, gradient) / 2
             gradient += slope
-            images, on_images = x[: origin.size].reshape(shape), gradient[: origin.size].reshape(shape)
+            images, on_images = (
+                x[: origin.size].reshape(shape),
+                gradient[: origin.size].reshape(shape),
+            )
             return cost + self.penalty.add(images, origin, on_images, self.term.team), gradient
 
         for_disk = self.preconditioner.including(self.penalty, origin)
         own = 1 / self._source_curvatures().ravel().astype(np.float32)
         # Moving flux between a source and the pixels under it costs only the penalty.
-        under = smooth(stamps, 0.5) * np.repeat(fluxes.mean(axis=1), 3).astype(np.float32)[:, None, None]
+        under = (
+            smooth(stamps, 0.5)
+            * np.repeat(fluxes.mean(axis=1), 3).astype(np.float32)[:, None, None]
+        )
         roughness = np.diff(under, axis=1, append=0) ** 2 + np.diff(under, axis=2, append=0) ** 2
         stiffness = np.tensordot(roughness, self.penalty.stiffness(origin.mean(axis=0)), 2)
         traded = (1 / (stiffness + 0.003 / own)).astype(np.float32)
@@ -124,53 +164,78 @@ class JointEstimate(Estimate):
             return np.concatenate([images.ravel(), own * on_sources + trade])
 
         x = solver.minimize(objective, start, iterations, precondition)
-        return x[: origin.size].reshape(shape), (x - start)[origin.size :].reshape(-1, 3).astype(float)
+        return x[: origin.size].reshape(shape), (x - start)[origin.size :].reshape(-1, 3).astype(
+            float
+        )
 
     def _source_curvatures(self) -> np.ndarray:
         """(carried, 3): the chi-square's, in growth and shifts, with the disk held."""
         curvatures = np.zeros((len(self._carried), 3))
         for row, index in zip(curvatures, self._carried):
-            measurement, flux = self.sources.measurements[index], self.sources.fluxes[index].mean() * self.spectrum
+            measurement, flux = (
+                self.sources.measurements[index],
+                self.sources.fluxes[index].mean() * self.spectrum,
+            )
             row[:] = flux @ measurement.precision @ flux, *1 / np.diag(measurement.covariance)[-2:]
         return curvatures + 1e-6
 
     def _set_penalty(self, rough: bool) -> None:
         """Under a source the data say little of the disk: it is mostly carried over from around."""
         super()._set_penalty(rough)
-        near = self.sources.nearness(RAD)
-        self.penalty = replace(self.penalty, smooth=self.penalty.smooth * (1 + BOOST * near), sparse=self.penalty.sparse * (1 - near))
+        near = self.sources.nearness(0.5)
+        self.penalty = replace(
+            self.penalty,
+            smooth=self.penalty.smooth * (1 + _SMOOTHING_UNDER_SOURCES * near),
+            sparse=self.penalty.sparse * (1 - near),
+        )
 
     def source_excess(self) -> np.ndarray:
-        return value_at(self.excess, self.sources.positions)
+        return value_at(
+            self.excess if self._real_noise is None else self._real_noise, self.sources.positions
+        )
 
     def source_snr(self) -> np.ndarray:
-        """Of the flux summed over channels, weighed by its precision."""
+        """Of a flat spectrum's amplitude."""
         snr = []
-        for one in self.sources.measurements:
+        for one in self.measurements():
             weights = one.precision.sum(axis=1)
-            snr.append(weights @ one.flux / np.sqrt(weights @ one.covariance[:-2, :-2] @ weights + 1e-30))
+            variance = weights @ one.covariance[:-2, :-2] @ weights
+            snr.append(weights @ one.flux / np.sqrt(variance + 1e-30))
         return np.array(snr) / self.source_excess()
 
-    def add_disk_errors(self) -> None:
-        """Widen the sources' errors by what the disk could take from them or give them.
+    def measurements(self) -> list[Measurement]:
+        """The sources', with errors widened by what the disk could take from them or give them."""
+        widened = []
+        for index, one in enumerate(self.sources.measurements):
+            flux, *shifts = self._disk_variances.get(index, np.zeros(3))
+            shared = flux * np.outer(self.spectrum, self.spectrum)
+            covariance = one.covariance + np.diag([0] * len(shared) + shifts)
+            covariance[:-2, :-2] += shared
+            widened.append(
+                replace(
+                    one, covariance=covariance, smooth_covariance=one.smooth_covariance + shared
+                )
+            )
+        return widened
 
-        A parameter's variance is how far it gives way to a unit force when all else may follow.
-        """
+    def measure_errors(self) -> None:
+        """A parameter's variance is how far it gives way to a unit force when all may follow."""
         self._carried = np.flatnonzero(self.sources.fluxes.any(axis=1))
+        self._real_noise = self.real_noise() if len(self.sources) else None
         if not len(self._carried):
             return
         held = self._source_curvatures()
+        still = self._solve(Vmlmb(), _ERROR_ITERATIONS)[1]
         variances = np.zeros_like(held)
-        for kind, force in enumerate(np.eye(3)):
-            push = force * NUDGE * np.sqrt(held) * 0.3
-            forth, back = (self._solve(Vmlmb(), 3 * _ITERATIONS, sign * push)[1] for sign in (1, -1))
-            variances[:, kind] = (forth - back)[:, kind] / (2 * push[:, kind])
-        for index, (growth, *shifts) in zip(self._carried, np.maximum(variances - 1 / held, 0)):
-            one, flux = self.sources.measurements[index], self.sources.fluxes[index]
-            shared = growth * flux.mean() ** 2 * np.outer(self.spectrum, self.spectrum)
-            covariance = one.covariance + np.diag([0] * len(flux) + shifts)
-            covariance[:-2, :-2] += shared
-            self.sources.measurements[index] = replace(one, covariance=covariance, smooth_covariance=one.smooth_covariance + shared)
+        for kinds in ([0], [1, 2]):
+            push = np.zeros_like(held)
+            push[:, kinds] = np.sqrt(held[:, kinds])
+            moved = self._solve(Vmlmb(), _ERROR_ITERATIONS, push)[1] - still
+            variances[:, kinds] = np.maximum(
+                moved[:, kinds] / push[:, kinds] - 1 / held[:, kinds], 0
+            )
+        variances[:, 0] *= self.sources.fluxes[self._carried].mean(axis=1) ** 2
+        self._disk_variances = dict(zip(self._carried, variances))
 
     def _bumps(self) -> np.ndarray:
         """Flux of the disk's own bump under each source, above the ridge that it sits on."""
@@ -185,8 +250,17 @@ class JointEstimate(Estimate):
         return np.array(bumps)
 
     def _retire_knots(self) -> bool:
-        """Give the disk those sources that are only the tip of a bump of its own."""
-        knots = self.sources.active & (self._bumps() > self.sources.fluxes.mean(axis=1))
+        """Give the disk those sources that are the tip of a bump of its own, or lost on it."""
+        sources, fwhm = self.sources, self.geometry.fwhm
+        flux = sources.fluxes.mean(axis=1)
+        disk = smooth(self.images.mean(axis=0), fwhm / 2.355)
+        on_disk = value_at(disk, sources.positions) * np.pi * fwhm**2 / 4 > flux
+        doubtful = (self.source_snr() < DETECTION) | sources.at_edge()
+        knots = sources.active & ((self._bumps() > flux) | (on_disk & doubtful))
         for index in np.flatnonzero(knots):
-            self.sources.retire(index)
+            self.images = self.images + np.float32(flux[index]) * np.maximum(
+                smooth(sources.stamps(index)[0], 0.7), 0
+            )
+            sources.retire(index)
+        self.extra = sources.model()
         return bool(knots.any())

@@ -75,12 +75,17 @@ patch_size, cube_ref
             units = Units(observation, estimate.geometry)
             watch.follow("REXPACO", estimate.rounds(), estimate, units)
             watch.warn_unless(estimate.converged, plan.max_iter)
+            real_noise = estimate.real_noise()
             self._slope = estimate.term.slopes(estimate.residuals())[0]
         self._term = estimate.term.led_by(Team(threads))
-        self._origin, self._flux, self._order = estimate.sky(), units.flux, observation.channel_order
+        self._origin, self._flux, self._order = (
+            estimate.sky(),
+            units.flux,
+            observation.channel_order,
+        )
         self.deconvolved = units.cube(units.deconvolved(self._origin))
         evidence = (self._origin.mean(axis=0) / estimate.noise.flux) ** 2 + 1e-6 * scene.coverage
-        self.noise_excess = float(np.sqrt(np.average(estimate.excess**2, weights=evidence)))
+        self.noise_excess = float(np.sqrt(np.average(real_noise**2, weights=evidence)))
 
     def __call__(self, model: Any) -> float:
         """The log-likelihood, relative to the reconstruction's.
@@ -94,7 +99,9 @@ patch_size, cube_ref
         model, geometry = floats("model", model), self._term.imaging.geometry
         shapes = geometry.frame_shape, (len(self._order), *geometry.frame_shape)
         if model.shape not in shapes or not np.isfinite(model).all():
-            raise ValueError(f"model must be finite, of shape {shapes[0]} or {shapes[1]}; got {model.shape}")
+            raise ValueError(
+                f"model must be finite, of shape {shapes[0]} or {shapes[1]}; got {model.shape}"
+            )
         canonical = model if model.ndim == 2 else model[self._order]
         step = geometry.extend(canonical / self._flux - geometry.crop(self._origin))
         with team_of(self._term.team.size) as team:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 from scipy import special
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._core.data_term import DataTerm
 from .._core.nuisance import Structure
@@ -96,10 +96,18 @@ patch_size, cube_ref, imlib, interpolation
         scene, _ = make_scene(observation, patch_size, team)
         units = Units(observation, scene.imaging.geometry)
         search = SourceSearch(DataTerm(scene, Structure(), team), spectra)
-        steps = tqdm(search.run(given + units.geometry.sky_corner), "PACO", 3, unit=" steps", disable=not verbose)
+        steps = tqdm(
+            search.run(given + units.geometry.sky_corner),
+            "PACO",
+            3,
+            unit=" steps",
+            disable=not verbose,
+        )
         for step in steps:
             steps.set_postfix_str(step)
-        setup = setup_with(observation, patch_size=patch_size, sources=None if sources is None else given.tolist())
+        setup = setup_with(
+            observation, patch_size=patch_size, sources=None if sources is None else given.tolist()
+        )
         result = _result(search, units, setup, None if sources is None else len(given))
     return result if full_output else result.frame
 
@@ -108,20 +116,21 @@ def _result(search: SourceSearch, units: Units, setup: Setup, given: int | None)
     crop, sources, sensitivity = units.geometry.crop, search.sources, search.sensitivity
     slope = search.slope
     if sources.fluxes.any():  # the maps show the sources too
-        slope = slope - search.term.curvature(sources.sky())
+        slope = slope - search.throughput * search.term.curvature(sources.sky())
     snr = crop(search.snr(slope)).astype(float)
-    flux = crop(search.filtered(slope) / sensitivity.by_prior * sensitivity.seen).astype(float) * units.flux
+    flux = crop(search.flux(slope)).astype(float) * units.flux
     best = np.take_along_axis(flux, snr.argmax(axis=0)[None], 0)[0]
 
     root = np.sqrt(sensitivity.by_channel)
     channel_excess = calibration(search.slope / root, search.annuli, sensitivity.seen)
-    noise = crop(search.excess[0] / np.sqrt(sensitivity.by_prior[0])).astype(float) * units.flux
+    real_noise = search.excess[0] / search.throughput
+    noise = crop(real_noise / np.sqrt(sensitivity.by_prior[0])).astype(float) * units.flux
     contrast = np.where(crop(sensitivity.seen), DETECTION * noise, np.inf)
 
     source_snr = search.source_snr()[0]
     prior = source_snr.argmax(axis=1)[:, None]
     excess = np.take_along_axis(search.source_excess(), prior, 1)[:, 0]
-    measured = source_table(sources, source_snr.max(axis=1), excess, units)
+    measured = source_table(sources, sources.measurements, source_snr.max(axis=1), excess, units)
     details = PacoDetails(
         setup=setup,
         candidates=_candidates(search, units),
@@ -131,7 +140,7 @@ def _result(search: SourceSearch, units: Units, setup: Setup, given: int | None)
         prior_flux=flux,
         channel_snr=units.by_channel(crop(-slope / root / channel_excess * sensitivity.seen)),
         contrast=contrast,
-        contrast_curve=_contrast_curve(contrast, crop(search.excess[0]), crop(search.annuli.radius)),
+        contrast_curve=_contrast_curve(contrast, crop(real_noise), crop(search.annuli.radius)),
     )
     return PacoResult(best * units.psf_peak, snr.max(axis=0), best, details)
 
@@ -140,9 +149,11 @@ def _candidates(search: SourceSearch, units: Units) -> Table:
     """The subtracted sources, and the peaks that they leave: not their side lobes."""
     geometry, sources = units.geometry, search.sources
     left = search.snr(search.slope)
-    fluxes = search.filtered(search.slope) / search.sensitivity.by_prior
+    fluxes = search.flux(search.slope)
     taken = sources.positions[sources.active]
-    places = peaks(geometry.extend(geometry.crop(left.max(axis=0))), _CANDIDATE, geometry.fwhm, taken)
+    places = peaks(
+        geometry.extend(geometry.crop(left.max(axis=0))), _CANDIDATE, geometry.fwhm, taken
+    )
     snr, flux = (
         np.vstack([own[sources.active], np.array([value_at(image, places) for image in maps]).T])
         for own, maps in zip(search.source_snr(), (left, fluxes))
@@ -157,7 +168,14 @@ def _candidates(search: SourceSearch, units: Units) -> Table:
     level = -special.ndtri(np.maximum(special.stdtr(samples, -snr.max(axis=1)), 1e-300))
     cells = geometry.crop(search.sensitivity.seen).sum() / geometry.fwhm**2 * len(search.spectra)
     # Expected peaks of a smooth Gaussian field above this level (its Euler characteristic).
-    expected = cells * 4 * np.log(2) / (2 * np.pi) ** 1.5 * np.maximum(level, 1) * np.exp(-np.maximum(level, 1) ** 2 / 2)
+    expected = (
+        cells
+        * 4
+        * np.log(2)
+        / (2 * np.pi) ** 1.5
+        * np.maximum(level, 1)
+        * np.exp(-(np.maximum(level, 1) ** 2) / 2)
+    )
     table["false_alarm"] = -np.expm1(-expected)
     return table[np.argsort(-snr.max(axis=1), kind="stable")]
 
@@ -166,5 +184,10 @@ def _contrast_curve(contrast: np.ndarray, excess: np.ndarray, radius: np.ndarray
     seen = np.isfinite(contrast)
     ring = np.round(radius[seen]).astype(int)
     separations = np.unique(ring)
-    medians = [[np.median(values[ring == r]) for r in separations] for values in (contrast[seen], excess[seen].astype(float))]
-    return Table([separations.astype(float), *medians], names=("separation", "contrast", "calibration"))
+    medians = [
+        [np.median(values[ring == r]) for r in separations]
+        for values in (contrast[seen], excess[seen].astype(float))
+    ]
+    return Table(
+        [separations.astype(float), *medians], names=("separation", "contrast", "calibration")
+    )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._core.patches import Timeline
 from .._inputs.observation import Observation
@@ -73,7 +73,9 @@ def setup_with(observation: Observation, **options: Any) -> Setup:
         "reference_frames": references,
         "transmission": bool(np.any(observation.transmission != 1)),
     }
-    plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
+    plain = {
+        name: list(value) if isinstance(value, tuple) else value for name, value in options.items()
+    }
     return replace(observation.setup, options=plain)
 
 

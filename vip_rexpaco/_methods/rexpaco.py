@@ -149,7 +149,9 @@ def rexpaco(
     full_output, threads = flag("full_output", full_output), thread_count(nproc)
     if options.errors and not full_output:
         raise ValueError("errors=True needs full_output=True, which returns the error bars")
-    job = _Job(options, Watch(flag("verbose", verbose), callback), checked_executor(executor), full_output)
+    job = _Job(
+        options, Watch(flag("verbose", verbose), callback), checked_executor(executor), full_output
+    )
     copies = 3 if options.errors or options.forward == "full" else 1
     needs = Needs(
         joint_channels=options.mode == "asdi",
@@ -198,7 +200,9 @@ def _reconstruct(observation: Observation, start: np.ndarray | None, job: _Job, 
     sure: Table | None = None
     if options.regularization == "sure":
         estimate = Estimate(DataTerm(scene, plan.structure, team), plan, sky)
-        watch.follow("REXPACO, first pass", estimate.rounds(estimate.stages(fine=False)), estimate, units)
+        watch.follow(
+            "REXPACO, first pass", estimate.rounds(estimate.stages(fine=False)), estimate, units
+        )
         if not watch.interrupted:
             watch.say("SURE: searching the weights")
             sure = risk_table(estimate, job.executor)

@@ -60,7 +60,9 @@ class Units:
         return out * self.observation.unit
 
 
-def memory_needed(shape: tuple[int, int, int, int], references: int, threads: int, copies: int = 1) -> int:
+def memory_needed(
+    shape: tuple[int, int, int, int], references: int, threads: int, copies: int = 1
+) -> int:
     """A generous count of the bytes that a run adds, with ``copies`` of the aligned data."""
     channels, frames, height, width = shape
     rows = min(frames, _MOST_ROWS_IF_SMEARED) + min(references, _MOST_ROWS)
@@ -81,7 +83,9 @@ def geometry_of(observation: Observation) -> Geometry:
     )
 
 
-def make_scene(observation: Observation, patch_size: int | None, team: Team) -> tuple[Scene, Timeline]:
+def make_scene(
+    observation: Observation, patch_size: int | None, team: Team
+) -> tuple[Scene, Timeline]:
     """Align, and cut into patches ``patch_size`` pixels wide."""
     geometry = geometry_of(observation)
     channels = len(observation.scales)
@@ -101,7 +105,9 @@ def make_scene(observation: Observation, patch_size: int | None, team: Team) -> 
     psf = derotated_psf(observation.psf / Units(observation, geometry).psf_peak, observation.angles)
     middle = float(observation.angles.min() + observation.angles.max()) / 2
     coverage = coverage_of(patches, geometry)
-    return Scene(patches, Imaging(geometry, psf), side * geometry.data_step, middle, coverage), timeline
+    return Scene(
+        patches, Imaging(geometry, psf), side * geometry.data_step, middle, coverage
+    ), timeline
 
 
 def coverage_of(patches: list[Patch], geometry: Geometry) -> np.ndarray:
@@ -152,7 +158,9 @@ def _bins(frames: Frames, rows: int) -> sparse.csr_array:
     jumps, values = np.zeros(count + 1), np.zeros(count + 1)
     for channel in {0, channels // 2, channels - 1}:
         for piece in _pieces(frames):
-            steps = np.diff(frames.read(channel, slice(piece.start, min(piece.stop + 1, count))), axis=0)
+            steps = np.diff(
+                frames.read(channel, slice(piece.start, min(piece.stop + 1, count))), axis=0
+            )
             where = slice(piece.start + 1, piece.start + 1 + len(steps))
             jumps[where] += np.nansum(steps**2, axis=(1, 2))
             values[where] += np.isfinite(steps).sum(axis=(1, 2))
@@ -202,7 +210,10 @@ def _match_star(target: np.ndarray, reference: np.ndarray, geometry: Geometry) -
     if not inside.any():
         reference[:] = np.nan
         return
-    means = [np.nansum(rows, axis=0) / np.maximum(n, 1) * known for rows, n in zip((target, reference), counts)]
+    means = [
+        np.nansum(rows, axis=0) / np.maximum(n, 1) * known
+        for rows, n in zip((target, reference), counts)
+    ]
     support = np.maximum(smooth(known.astype(float), sigma), 1e-6)
     ours, theirs = ((mean - smooth(mean, sigma) / support)[inside] for mean in means)
     likeness = ours @ theirs / (np.linalg.norm(ours) * np.linalg.norm(theirs) + 1e-30)

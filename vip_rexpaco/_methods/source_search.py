@@ -12,11 +12,12 @@ from .._core.annuli import Annuli
 from .._core.data_term import DataTerm
 from .._core.point_sources import PointSources
 from .detection import calibration, peaks, sensitivity, value_at
+from .throughput import throughput
 
 DETECTION = 5.0
 _ROUGH_DETECTION = 6.5  # the first statistics leave slow speckles in
 _MOST_SOURCES = 40
-_MOST_PASSES, _MOST_STEPS = 4, 8
+_MOST_PASSES, _MOST_STEPS = 4, 10
 _SIDELOBE = 0.4  # a peak under this share of the strongest waits until that is subtracted
 _TOLERANCE = 0.01
 
@@ -28,6 +29,7 @@ class SourceSearch:
         self.term, self.spectra = term, spectra
         self.annuli = Annuli(term.imaging.geometry, term.scene.coverage)
         self.sources = PointSources(term)
+        self.throughput = np.ones_like(self.annuli.radius)
         self._given = 0
 
     def run(self, given: np.ndarray) -> Iterator[str]:
@@ -48,11 +50,13 @@ class SourceSearch:
             if self._settle(learn=False) <= 1:
                 break
         yield "statistics"
-        self._measure_slopes(sweeps=3)
+        self._measure_slopes(sweeps=4)
         self._settle(learn=True)
         self.sensitivity = sensitivity(term, self.annuli, self.spectra, 256 if few else 64)
         yield "faint sources"
         self._calibrate()
+        noise = self.excess[0] / np.sqrt(self.sensitivity.by_prior[0]) * self.sensitivity.seen
+        self.throughput = throughput(term, self.annuli, self.sources.model(), noise)
         if self._retire_faint() | self._extend(DETECTION, learn=True):
             self._retire_faint()
             self.sensitivity = sensitivity(term, self.annuli, self.spectra, 256 if few else 64)
@@ -67,13 +71,23 @@ class SourceSearch:
         noise = self.excess * np.sqrt(self.sensitivity.by_prior)
         return self.filtered(slope) / noise * self.sensitivity.seen
 
+    def flux(self, slope: np.ndarray) -> np.ndarray:
+        """(priors, y, x)."""
+        response = self.throughput * self.sensitivity.by_prior
+        return self.filtered(slope) / response * self.sensitivity.seen
+
     def source_snr(self) -> tuple[np.ndarray, np.ndarray]:
         """Calibrated S/N and flux of each source, (sources, priors)."""
-        pairs = np.reshape([m.amplitude(self.spectra) for m in self.sources.measurements], (-1, 2, len(self.spectra)))
+        pairs = np.reshape(
+            [m.amplitude(self.spectra) for m in self.sources.measurements],
+            (-1, 2, len(self.spectra)),
+        )
         return pairs[:, 0] / self.source_excess(), pairs[:, 1]
 
     def source_excess(self) -> np.ndarray:
-        return np.array([value_at(image, self.sources.positions) for image in self.excess]).T
+        """(sources, priors): a measured flux's real noise over the model's."""
+        places = self.sources.positions
+        return np.array([value_at(image / self.throughput, places) for image in self.excess]).T
 
     def _measure_slopes(self, sweeps: int = 0) -> None:
         residuals = self.term.residuals(extra=self.sources.model())
@@ -87,7 +101,9 @@ class SourceSearch:
         # Subtracting a source also removes the noise that resembles it, so the statistics are too
         # sure of themselves there: allow no more precision than the rest of the annulus has.
         near = self.sources.nearness(1.0)
-        for excess, precision in zip(self.excess, self.sensitivity.by_prior if len(self.sources) else ()):
+        for excess, precision in zip(
+            self.excess, self.sensitivity.by_prior if len(self.sources) else ()
+        ):
             usual = self.annuli.typical(precision, 1.0, apart=near) + 1e-30
             excess *= 1 + near * (np.sqrt(np.maximum(precision / usual, 1)) - 1)
 

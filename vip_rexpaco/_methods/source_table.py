@@ -3,7 +3,9 @@
 import numpy as np
 from astropy.table import Table
 
-from .._core.point_sources import PointSources
+from .._core.point_sources import Measurement, PointSources
+from .._inputs.warn import warn
+from ..exceptions import ConvergenceWarning
 from .scene import Units
 from .source_search import DETECTION
 
@@ -16,9 +18,15 @@ def position_columns(positions: np.ndarray, units: Units) -> dict[str, np.ndarra
     return {"x": x, "y": y, "separation": np.hypot(dx, dy), "position_angle": angle}
 
 
-def source_table(sources: PointSources, snr: np.ndarray, excess: np.ndarray, units: Units) -> Table:
+def source_table(
+    sources: PointSources,
+    measurements: list[Measurement],
+    snr: np.ndarray,
+    excess: np.ndarray,
+    units: Units,
+) -> Table:
     """``excess`` is, for each source, the real noise over the model's."""
-    channels, measurements = sources.fluxes.shape[1], sources.measurements
+    channels = sources.fluxes.shape[1]
 
     def stack(name: str, *shape: int) -> np.ndarray:
         return np.reshape([getattr(one, name) for one in measurements], (len(sources), *shape))
@@ -31,7 +39,9 @@ def source_table(sources: PointSources, snr: np.ndarray, excess: np.ndarray, uni
     smooth_covariance = stack("smooth_covariance", channels, channels) * inflation
     of_flux, of_place = covariance[:, :-2, :-2], covariance[:, -2:, -2:]
     table = Table(position_columns(sources.positions, units))
-    outwards = (sources.positions - units.geometry.sky_star) / np.array(table["separation"])[:, None]
+    outwards = (sources.positions - units.geometry.sky_star) / np.array(table["separation"])[
+        :, None
+    ]
     radial, tangential = (
         np.sqrt(np.einsum("ni,nij,nj->n", along, of_place, along))
         for along in (outwards, outwards[:, ::-1] * [-1, 1])
@@ -46,5 +56,14 @@ def source_table(sources: PointSources, snr: np.ndarray, excess: np.ndarray, uni
     table["flux_smooth"] = fluxes(stack("smooth_flux", channels) * kept)
     table["flux_smooth_err"] = fluxes(np.sqrt(np.einsum("nii->ni", smooth_covariance)))
     table["flux_covariance"] = units.by_channel(fluxes(of_flux), 2) * units.flux
-    table["status"] = np.where(sources.active, np.where(snr >= DETECTION, "source", "faint"), "disk")
+    stopped = sources.at_edge() & sources.active & (snr >= DETECTION)
+    for x, y in zip(table["x"][stopped], table["y"][stopped]):
+        warn(
+            f"the source at ({x:.1f}, {y:.1f}) stopped at the edge of its search box, so its "
+            "position and flux are biased; give a closer position in sources",
+            ConvergenceWarning,
+        )
+    table["status"] = np.where(
+        sources.active, np.where(snr >= DETECTION, "source", "faint"), "disk"
+    )
     return table

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +21,7 @@ from .scene import Units, make_scene, memory_needed
 from .source_search import SourceSearch
 from .source_table import position_columns, source_table
 
-V = False
+_MAX_ITER = 3000
 
 
 def unmix(
@@ -63,7 +64,7 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
         Return an `~vip_rexpaco.results.UnmixResult` instead of its frame.
     sources : (x, y) pairs, optional
         Rough positions in the derotated frame, each refined within a box of 3 x 3 pixels. By
-        default, `paco`'s detections. A candidate that is only a knot of the disk ends with the
+        default, `paco`'s detections and the disk's own point-like parts. A candidate that is only a knot of the disk ends with the
         status ``"disk"``.
     regularization : "auto" or (smooth, sparse)
         As in `rexpaco`.
@@ -80,7 +81,9 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
     ValueError
         For bad input, before any long work.
     """
-    options = DiskOptions(regularization, errors=errors, patch_size=patch_size, max_iter=max_iter).checked()
+    options = DiskOptions(
+        regularization, errors=errors, patch_size=patch_size, max_iter=max_iter
+    ).checked()
     if options.regularization == "sure":
         raise ValueError(
             "regularization must be 'auto' or (smooth, sparse) in unmix, got 'sure'; "
@@ -98,7 +101,7 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
     )  # fmt: skip
     given = None if sources is None else source_positions(sources, observation)
     start = None if initial is None else initial_image(initial, observation)
-    plan = options.plan()
+    plan = replace(options.plan(), max_iter=options.max_iter or _MAX_ITER)
 
     with team_of(threads) as team:
         scene, timeline = make_scene(observation, options.patch_size, team)
@@ -107,9 +110,12 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
         if given is None:
             watch.say("PACO: searching for sources")
         places = _detections(new_term()) if given is None else given + units.geometry.sky_corner
-        estimate = JointEstimate(new_term(), plan, None if start is None else units.sky(start), places)
+        estimate = JointEstimate(
+            new_term(), plan, None if start is None else units.sky(start), places
+        )
         log = _Log(estimate, units)
-        watch.follow("Unmixing", log.of(estimate.rounds()), estimate, units)
+        stages = estimate.search() if given is None else estimate.stages()
+        watch.follow("Unmixing", log.of(estimate.rounds(stages)), estimate, units)
         watch.warn_unless(estimate.converged, plan.max_iter)
         frame = units.reblurred(estimate.sky() + estimate.sources.sky()).mean(axis=0)
         if not full_output:
@@ -125,8 +131,13 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
             setup, disk.details.converged, watch.interrupted, log.table(),
             np.array([frame, *log.disks], np.float32),
         )  # fmt: skip
-        estimate.add_disk_errors()
-        table = source_table(estimate.sources, estimate.source_snr(), estimate.source_excess(), units)
+        table = source_table(
+            estimate.sources,
+            estimate.measurements(),
+            estimate.source_snr(),
+            estimate.source_excess(),
+            units,
+        )
         return UnmixResult(frame, disk, table, details)
 
 
@@ -149,13 +160,16 @@ class _Log:
         estimate, sources = self._estimate, self._estimate.sources
         for _ in rounds:
             self.disks.append(self._units.reblurred(estimate.sky()).mean(axis=0))
-            self._rows.append((sources.positions.copy(), estimate.source_snr(), sources.fluxes.copy()))
-            if V: print(len(self._rows), round(estimate.source_change, 4), (sources.fluxes.mean(1) * self._units.flux * 1e5).round(2), (estimate._bumps() * self._units.flux * 1e5).round(2))
+            self._rows.append(
+                (sources.positions.copy(), estimate.source_snr(), sources.fluxes.copy())
+            )
             yield
 
     def table(self) -> Table:
         positions, snr, fluxes = (np.concatenate(column) for column in zip(*self._rows))
-        iteration, source = np.indices((len(self._rows), len(self._estimate.sources))).reshape(2, -1)
+        counts = [len(row[0]) for row in self._rows]
+        iteration = np.repeat(np.arange(len(counts)), counts)
+        source = np.concatenate([np.arange(count) for count in counts])
         places = position_columns(positions, self._units)
         flux = self._units.by_channel(fluxes, 1) * self._units.flux
         return Table(
