@@ -1,0 +1,151 @@
+"""The kernels that apply an inverse covariance, against dense Kronecker matrices."""
+
+import numpy as np
+import pytest
+from core_support import error, gram, kron, noise
+
+from vip_rexpaco._core.geometry import turns_of
+from vip_rexpaco._kernels.hessian import add_curvature
+from vip_rexpaco._kernels.precision import colour_noise, pack_precision, weigh
+from vip_rexpaco._kernels.warp import sample_rotated
+
+ROWS, NODES, PIXELS = 6, 3, 4
+
+# (channels, the mode at which each group ends)
+groupings = pytest.mark.parametrize(
+    ("depth", "ends"), [(1, [1]), (3, [3]), (5, [1, 2, 4]), (9, [1, 2, 3, 4, 9])]
+)
+
+
+class Factors:
+    """One patch's factors and motion, at random."""
+
+    def __init__(self, depth, ends, nodes=NODES, pixels=PIXELS):
+        self.ends, groups = np.array(ends), len(ends)
+        self.modes, self.spatial = noise((ends[-1], depth)), noise((groups, pixels, pixels), 1)
+        temporal, weights = noise((groups, ROWS, ROWS), 2), np.abs(noise((groups, ROWS), 3))
+        self.temporal = temporal - temporal.mean(axis=2, keepdims=True)  # blind to a constant
+        self.weights = weights / weights.sum(axis=1, keepdims=True)
+        self.mean_precision = np.linspace(0, 2, groups)
+        self.blend = noise((ROWS, nodes), 4)
+        self.points = np.random.default_rng(5).uniform(-1.5, 1.5, (pixels, 2))
+        self.turns = turns_of(np.linspace(-20, 50, nodes))
+        self.gain = noise((pixels, depth), 6)
+        self.parts = np.split(self.modes, self.ends[:-1])
+
+    def in_time(self, group):
+        mean = self.mean_precision[group] * np.outer(self.weights[group], self.weights[group])
+        return gram(self.temporal[group]) + mean
+
+    def dense(self):
+        return sum(
+            kron(self.in_time(group), gram(self.spatial[group]), gram(part))
+            for group, part in enumerate(self.parts)
+        )
+
+    def from_nodes(self):
+        return np.kron(self.blend, np.eye(self.gain.size))
+
+    def weigh(self, residual, learn=(), best=np.inf):
+        groups = len(self.ends)
+        return weigh(
+            residual.copy(), self.blend, self.ends, self.modes, self.spatial, self.temporal,
+            self.weights, self.mean_precision, np.full(groups, best), np.isin(range(groups), learn),
+        )  # fmt: skip
+
+    def packed(self):
+        size = len(self.ends) * (len(self.points) ** 2 + len(self.turns) ** 2)
+        out = np.full(size, np.nan, np.float32)
+        pack_precision(
+            self.blend, self.spatial, self.temporal, self.weights, self.mean_precision, out
+        )
+        return out
+
+
+@groupings
+def test_weighing_applies_the_dense_precision(depth, ends):
+    factors, residual = Factors(depth, ends), 2 + noise((ROWS, PIXELS, depth), 7)
+    expected = factors.from_nodes().T @ factors.dense() @ residual.ravel()
+    assert error(factors.weigh(residual), expected.reshape(NODES, PIXELS, depth)) < 1e-5
+
+
+def test_a_bright_mean_does_not_swamp_float32():
+    factors = Factors(3, [3])
+    residual = np.round(16 * noise((ROWS, PIXELS, 3), 7)) / 16
+    bright = np.round(1e5 * noise((PIXELS, 3), 8))  # the sum is exact
+    assert error(factors.weigh(residual + bright), factors.weigh(residual)) < 1e-5
+
+
+def test_the_precision_of_a_mean_is_learnt_from_its_power():
+    factors, residual = Factors(5, [1, 2, 4]), 2 + noise((ROWS, PIXELS, 5), 7)
+    mean = np.average(residual, axis=0, weights=factors.weights[2])
+    power = np.mean((factors.spatial[2] @ mean @ factors.parts[2].T) ** 2)
+    found = factors.weigh(residual, learn=[2])
+    np.testing.assert_allclose(factors.mean_precision, [0, 1, 1 / power], rtol=1e-5)
+    np.testing.assert_array_equal(found, factors.weigh(residual))
+
+
+def test_a_mean_of_zero_gets_the_best_precision_and_no_more():
+    factors = Factors(5, [1, 2, 4])
+    assert not factors.weigh(np.zeros((ROWS, PIXELS, 5), np.float32), [1, 2], best=40.0).any()
+    assert list(factors.mean_precision) == [0, 40, 40]
+
+
+@groupings
+def test_packing_lays_each_groups_precisions_end_to_end(depth, ends):
+    factors = Factors(depth, ends)
+    expected = []
+    for group, spatial in enumerate(factors.spatial):
+        expected += [gram(spatial), factors.blend.T @ factors.in_time(group) @ factors.blend]
+    assert error(factors.packed(), np.concatenate(expected, axis=None)) < 1e-6
+
+
+@groupings
+@pytest.mark.parametrize("rank", [2, NODES])
+def test_coloured_noise_has_the_precision_as_its_covariance(depth, ends, rank):
+    factors, temporal = Factors(depth, ends), noise((len(ends), rank, NODES), 7)
+    used = ends[-1] * rank * PIXELS
+    columns = np.array(
+        [
+            colour_noise(white, factors.ends, factors.modes, factors.spatial, temporal).ravel()
+            for white in np.eye(used + 2, dtype=np.float32)
+        ]
+    )
+    expected = sum(map(kron, *(map(gram, f) for f in (temporal, factors.spatial, factors.parts))))
+    assert error(gram(columns), expected) < 1e-6
+    assert not columns[used:].any()
+
+
+def sampling_matrix(factors, shape, star):
+    columns = []
+    for image in np.eye(np.prod(shape), dtype=np.float32):
+        seen = np.empty((len(factors.turns), *factors.gain.shape), np.float32)
+        sample_rotated(
+            image.reshape(shape), star, factors.points, factors.turns, factors.gain, seen
+        )
+        columns.append(seen.ravel())
+    return np.transpose(columns)
+
+
+def test_curvature_sums_the_dense_hessians_of_unlike_patches():
+    patches = [
+        Factors(2, [2], nodes=1, pixels=2),
+        Factors(9, [1, 2, 8], nodes=4, pixels=5),
+        Factors(1, [1], nodes=3, pixels=1),
+        Factors(8, [1, 8]),
+    ]
+    model, star = noise((7, 8, 9), 7), np.array([3.4, 3.1])
+    expected, sizes, floats = np.ones(model.size), [], []
+    for patch in patches:
+        seen = patch.from_nodes() @ sampling_matrix(patch, model.shape, star)
+        assert seen.any()
+        expected += seen.T @ patch.dense() @ seen @ model.ravel()
+        ends = np.pad(patch.ends, (0, 3 - len(patch.ends)), "edge")
+        sizes.append([len(patch.turns), *patch.gain.shape, len(patch.modes), *ends])
+        floats += [patch.gain, patch.modes, patch.packed()]
+    out = np.ones_like(model)
+    add_curvature(
+        model, star, np.array(sizes), np.concatenate([patch.points for patch in patches]),
+        np.concatenate([patch.turns for patch in patches]), np.concatenate(floats, axis=None), out,
+    )  # fmt: skip
+    assert error(out.ravel(), expected) < 1e-5
