@@ -126,15 +126,20 @@ def test_light_at_one_edge_has_no_ghost_at_the_other(frame, axis, edge):
 
 
 @frames
-def test_the_full_model_blurs_each_frame_by_its_own_psf(frame):
+# The sky is rotated before it is blurred, so a single pixel aliases, most of all at 45 degrees.
+@pytest.mark.parametrize(("size", "tolerance"), [(2.5, 0.01), (0.01, 0.05)], ids=["spot", "pixel"])
+def test_the_full_model_blurs_each_frame_by_its_own_psf(frame, size, tolerance):
     observation = small(frame, channels=1, angles=np.array([-170.0, -45, 0, 20, 90, 135]))
     geometry, widths = geometry_of(observation), [(3 + t / 2, 5 - t / 3) for t in range(6)]
     psf = np.array([[gaussian((21, 21), (11, 10), width) for width in widths]])
-    sky, offset = point(geometry, (5, -3))
+    _, offset = point(geometry, (5, -3))
+    sky = gaussian(geometry.sky_shape, geometry.sky_star + offset, size)[None].astype(np.float32)
     seen = FrameImaging(geometry, observation.angles, psf).forward(sky, np.arange(6), ALONE)
     for found, angle, width in zip(seen[..., 0], observation.angles, widths):
-        centre = geometry.star + in_frame(offset, angle) + (1, 0)
-        np.testing.assert_allclose(found, gaussian(found.shape, centre, width), atol=0.02)
+        centre, blurred = geometry.star + in_frame(offset, angle) + (1, 0), np.hypot(width, size)
+        peak = sky.sum() * np.prod(width / blurred)
+        expected = gaussian(found.shape, centre, blurred)
+        np.testing.assert_allclose(found / peak, expected, atol=tolerance)
 
 
 @samplings
