@@ -68,7 +68,8 @@ class Diagnostics:
     whitened_bins, whitened_density : ndarray, (bins,)
         Centres and density of the histogram of whitened residuals: ideally N(0, 1).
     spatial_shrinkage, spectral_shrinkage : ndarray, (y, x)
-        Shrinkage of each patch's covariances, 0 to 1, on the pixels of the shortest wavelength.
+        Shrinkage of each patch's covariances (the spatial one of its strongest mode), 0 to 1,
+        on the pixels of the shortest wavelength.
         NaN where there is no patch.
     patch_positions : ndarray, (samples, 2)
         The (x, y) of a few patches, from the star outwards.

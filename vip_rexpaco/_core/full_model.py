@@ -151,10 +151,9 @@ class FullDataTerm(DataTerm):
         self, images: np.ndarray, colours: np.ndarray | None, exposures: np.ndarray
     ) -> np.ndarray:
         """An estimate of the curvature from some exposures only."""
-        rows = self._rows[:, exposures]
-        if len(exposures) < len(self.exposures):
-            # The missing exposures are taken to see the mean of these: what stands still still does.
-            missing = self._rows.sum(axis=1) - rows.sum(axis=1)
-            rows = rows + missing[:, None] / np.float32(len(exposures))
+        rows = self._rows
+        if len(exposures) < len(self.exposures):  # the others are interpolated from these
+            tents = [np.interp(self.exposures, exposures, one) for one in np.eye(len(exposures))]
+            rows = rows @ np.array(tents, np.float32).T
         aligned = self._weighed(self._seen(images, colours, exposures, rows), rows)
-        return self._to_images(aligned, exposures, colours) * (len(self.exposures) / len(exposures))
+        return self._to_images(aligned, exposures, colours)

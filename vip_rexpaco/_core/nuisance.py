@@ -35,6 +35,7 @@ _MEAN_PRIOR_CHANNELS = 5  # with fewer, no mode is surely free of starlight
 _LEAST_TEMPORAL_SHRINKAGE = 0.04
 _POOL_LENGTH, _POOL_WIDTH = 1.5, 0.7  # in patches: in any direction, and in separation
 _OWN_SHARE = 1.5
+_MOST_OWN_WEIGHT = 0.9
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ class PatchStatistics:
         power = np.einsum("gtt->gt", scatter).astype(float)
         power = np.maximum(power, 1e-3 * np.sort(power)[:, len(residual) // 2, None] + 1e-12)
         # A frame pulls the mean towards itself; unchecked, one frame takes all the weight.
-        self.variances = power / (1 - np.minimum(np.maximum(self.weights, 0), 0.9))
+        self.variances = power / (1 - np.minimum(np.maximum(self.weights, 0), _MOST_OWN_WEIGHT))
         self._learns_mean[1:] = self._has_mean_prior  # the first mode's mean is always free
         scale = (power**-0.5).astype(np.float32)
         return scatter * scale[:, :, None] * scale[:, None, :]

@@ -120,7 +120,7 @@ def typical_brightness(noise: Noise, blurred: np.ndarray) -> float:
 
 
 def point_likeness(snr: np.ndarray, fwhm: float) -> np.ndarray:
-    """How far a matched filter's ``snr`` stands above any ridge through it."""
+    """How far a matched filter's ``snr`` stands above twice any ridge through it."""
     reach = int(np.ceil(fwhm))
     padded, (height, width) = np.pad(snr, reach, "edge"), snr.shape
     ridge = np.zeros_like(snr)
@@ -128,7 +128,7 @@ def point_likeness(snr: np.ndarray, fwhm: float) -> np.ndarray:
         dx, dy = round(fwhm * np.cos(angle)), round(fwhm * np.sin(angle))
         ends = (padded[reach + s * dy :, reach + s * dx :][:height, :width] for s in (1, -1))
         ridge = np.maximum(ridge, sum(ends) / 2)
-    return np.maximum(snr - ridge, 0)
+    return np.maximum(snr - 2 * ridge, 0)
 
 
 def steered_penalty(
@@ -149,8 +149,8 @@ def steered_penalty(
     brightness = typical + 0.5 * blurred * significance / (significance + 9)
     faintness = noise.flux / brightness
     boost = np.minimum(np.hypot(1, faintness / _SMOOTH_ABOVE), _MOST_BOOST)
-    points = ndimage.maximum_filter(points, 2 * round(0.7 * fwhm) + 1)
-    boost = 1 + (boost - 1) / (1 + np.minimum(points / _POINT_SNR, 10) ** 6)
+    clear = 1 - 1 / (1 + np.minimum(points / _POINT_SNR, 10) ** 6)
+    boost **= 1 - smooth(ndimage.maximum_filter(clear, 2 * round(0.7 * fwhm) + 1), fwhm / 4)
 
     dy, dx = np.gradient(smooth(image, 0.7)) / noise.flux
     xx, xy, yy = smooth(np.array([dx * dx, dx * dy, dy * dy]), _STEERING_LENGTH * fwhm)

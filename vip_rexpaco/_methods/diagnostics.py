@@ -31,7 +31,7 @@ def diagnose(term: DataTerm, residuals: Residuals, timeline: Timeline, units: Un
         frame_weights=_frame_weights(term, timeline)[np.argsort(units.observation.frame_order)],
         whitened_bins=(_EDGES[1:] + _EDGES[:-1]) / 2,
         whitened_density=_whitened_density(term, residuals),
-        spatial_shrinkage=_patch_map(term, [s.shrinkages[-1] for s in statistics]),
+        spatial_shrinkage=_patch_map(term, [s.shrinkages[1] for s in statistics]),
         spectral_shrinkage=_patch_map(term, [s.shrinkages[0] for s in statistics]),
         patch_positions=np.array([patches[n].centre for n in samples]) + units.geometry.star,
         spatial_correlation=np.array([c[0] for c in correlations]),

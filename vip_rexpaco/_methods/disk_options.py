@@ -9,7 +9,7 @@ from .estimate import Plan
 
 _PAPER = Plan(
     structure=Structure(temporal=False, speckle_modes=0, mean_prior=False, all_samples=False),
-    weights=(0.3, 0.03),
+    weights=(0.2, 0.08),
     paper=True,
     max_iter=3000,
 )

@@ -19,6 +19,10 @@ from .estimate import Estimate, Plan
 from .scene import Units, coverage_of
 
 REPLICAS = 6
+# A replica lacks what the first estimate lost and the noise that it absorbed. With these two
+# terms, measured on injected disks, about two thirds of their pixels lie within one sigma.
+_INFLATION = 2.2
+_PHOTOMETRIC_ERROR = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,13 +35,17 @@ class _Replay:
 
 def error_samples(estimate: Estimate, units: Units, executor: Executor | None) -> np.ndarray:
     """(replicas, channels, y, x): errors of the re-blurred sky, in the cube's units."""
-    scene, residuals = estimate.term.scene, estimate.residuals()
+    scene, residuals = estimate.term.scene, estimate.final_residuals()
     empty = [replace(patch, data=residuals(n)) for n, patch in enumerate(scene.patches)]
     replay = _Replay(
         replace(scene, patches=empty), estimate.sky(), estimate.plan, estimate.term.team.size
     )
     errors = map_shared(_replica_error, replay, range(REPLICAS), executor)
-    return np.array([units.reblurred(error) for error in errors], np.float32)
+    samples = [
+        units.reblurred(_INFLATION * error + (-1) ** number * _PHOTOMETRIC_ERROR * replay.sky)
+        for number, error in enumerate(errors)
+    ]
+    return np.array(samples, np.float32)
 
 
 def _replica_error(replay: _Replay, number: int) -> np.ndarray:
@@ -67,7 +75,7 @@ def _replica_error(replay: _Replay, number: int) -> np.ndarray:
 def standard_deviation(samples: np.ndarray, estimate: Estimate, units: Units) -> np.ndarray:
     """(y, x): of the channel mean. Where the penalties zero the sky, so much could lie unseen."""
     variance = np.mean(samples.mean(axis=1, dtype=float) ** 2, axis=0)
-    sigma = estimate.geometry.fwhm / 2.355
+    sigma = estimate.geometry.fwhm / 2
     variance = smooth(variance, sigma) / smooth(np.ones_like(variance), sigma)
     point = units.geometry.crop(estimate.noise.flux) * units.observation.unit
-    return np.sqrt(variance + point**2)
+    return np.maximum(np.sqrt(variance), point)

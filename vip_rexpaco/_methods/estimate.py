@@ -47,7 +47,7 @@ class Plan:
     """What to estimate, and how."""
 
     structure: Structure = field(default_factory=Structure)
-    weights: tuple[float, float] = (1.0, 0.65)
+    weights: tuple[float, float] = (1.0, 0.5)
     paper: bool = False
     strategy: str = "hierarchical"
     max_iter: int = 600
@@ -88,6 +88,10 @@ class Estimate:
 
     def residuals(self) -> Residuals:
         return self.term.residuals(self.images, self.colours, self.extra)
+
+    def final_residuals(self) -> Residuals:
+        """Those of `sky`, which unlike the solver's images has its flux given back."""
+        return self.term.residuals(self.gain * self.images, self.colours, self.extra)
 
     def rounds(self, stages: Iterator[None] | None = None) -> Iterator[None]:
         """Run the stages within the plan's iterations, and note whether they reached their end."""
@@ -158,11 +162,10 @@ class Estimate:
     def round(self, probe: bool = False, fit_spectrum: bool = False) -> float:
         """One round of the plan's strategy; returns the change that it made."""
         strategy = self.plan.strategy
-        self._fold_tint()
         # Statistics that went on learning would slowly take over what the penalties shave off.
         if self._adaptations < _LEARNING_ROUNDS or self.plan.paper or strategy != "hierarchical":
-            restored = self.term.residuals(self.gain * self.images, self.colours, self.extra)
-            self.term.learn(restored, sweeps=1 if strategy == "hierarchical" else 3)
+            self._fold_tint()
+            self.term.learn(self.final_residuals(), sweeps=1 if strategy == "hierarchical" else 3)
         self._prepare(probe, fit_spectrum)
         if self.stochastic is not None:
             return self._descend_at_random(self.stochastic)
@@ -308,9 +311,8 @@ class Estimate:
         before, colours, count = self.images, self.colours, len(term.exposures)
 
         def gradient_at(images: np.ndarray) -> np.ndarray:
-            some = np.sort(
-                self._random.choice(count, min(max(count // 5, 4), count), replace=False)
-            )
+            stretches = np.array_split(term.exposures, min(max(count // 4, 5), count))
+            some = np.array([self._random.choice(stretch) for stretch in stretches])
             gradient = self.slope + term.partial_curvature(images - before, colours, some)
             self.penalty.add(images, before, gradient, term.team)
             return gradient
@@ -326,7 +328,7 @@ class Estimate:
         """Note the round's change; what is far below the noise does not count."""
         both = np.array([self.images.mean(axis=0), before.mean(axis=0)])
         now, then = smooth(both, self.geometry.fwhm / 2.355)
-        change = _relative(np.maximum(np.abs(now - then) - 0.02 * self.noise.flux, 0), now)
+        change = _relative(np.maximum(np.abs(now - then) - 0.04 * self.noise.flux, 0), now)
         self.history.append((self.solver.iterations, self.solver.evaluations, change))
         return change
 

@@ -23,7 +23,7 @@ _ITERATIONS, _ERROR_ITERATIONS = 15, 35
 _MOST_FOUND = 10
 _FREE = 4.0  # shifts are counted from here, out of reach of the solver's bound at 0
 _GREY_ROUNDS = 7
-_SMOOTHING_UNDER_SOURCES = 3.0
+_SMOOTHING_UNDER_SOURCES = 1.0
 
 
 class JointEstimate(Estimate):
@@ -256,7 +256,9 @@ class JointEstimate(Estimate):
         disk = smooth(self.images.mean(axis=0), fwhm / 2.355)
         on_disk = value_at(disk, sources.positions) * np.pi * fwhm**2 / 4 > flux
         doubtful = (self.source_snr() < DETECTION) | sources.at_edge()
-        knots = sources.active & ((self._bumps() > flux) | (on_disk & doubtful))
+        bumps = self._bumps()
+        doubtful |= bumps < -flux  # it only fills a dip of its own making
+        knots = sources.active & ((bumps > flux) | (on_disk & doubtful))
         for index in np.flatnonzero(knots):
             self.images = self.images + np.float32(flux[index]) * np.maximum(
                 smooth(sources.stamps(index)[0], 0.7), 0

@@ -101,7 +101,7 @@ def disk_result(
         samples, significance = units.by_channel(samples, 1), frame / sigma
     details = RexpacoDetails(
         setup=setup,
-        diagnostics=diagnose(estimate.term, estimate.residuals(), timeline, units),
+        diagnostics=diagnose(estimate.term, estimate.final_residuals(), timeline, units),
         regularization=estimate.plan.weights,
         converged=estimate.converged and not watch.interrupted,
         interrupted=watch.interrupted,

@@ -155,20 +155,20 @@ def _bins(frames: Frames, rows: int) -> sparse.csr_array:
     channels, count = frames.shape[:2]
     if count <= rows:
         return sparse.eye_array(count, format="csr")
-    jumps, values = np.zeros(count + 1), np.zeros(count + 1)
+    jumps, values, filled = np.zeros(count + 1), np.zeros(count + 1), np.zeros(count, bool)
     for channel in {0, channels // 2, channels - 1}:
         for piece in _pieces(frames):
-            steps = np.diff(
-                frames.read(channel, slice(piece.start, min(piece.stop + 1, count))), axis=0
-            )
-            where = slice(piece.start + 1, piece.start + 1 + len(steps))
+            block = frames.read(channel, slice(piece.start, min(piece.stop + 1, count)))
+            filled[piece.start :][: len(block)] |= np.isfinite(block).any(axis=(1, 2))
+            steps = np.diff(block, axis=0)
+            where = slice(piece.start + 1, piece.start + len(block))
             jumps[where] += np.nansum(steps**2, axis=(1, 2))
             values[where] += np.isfinite(steps).sum(axis=(1, 2))
     jumps = np.where(values > 0, jumps / np.maximum(values, 1), np.inf)
     noise = np.minimum(jumps[:-1], jumps[1:])  # a bad frame differs from both its neighbours
     known = np.isfinite(noise) & (noise > 0)
     typical = np.median(noise[known]) if known.any() else 1.0
-    weights = np.where(known, 1 / np.maximum(noise / typical, 0.5), 1e-6)
+    weights = np.where(known, 1 / np.maximum(noise / typical, 0.5), np.maximum(filled, 1e-6))
     row = np.arange(count) * rows // count
     return sparse.csr_array((weights / np.bincount(row, weights)[row], (row, np.arange(count))))
 
