@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from astropy.table import Table
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ._files.job import FUNCTIONS, Job, make_job
 from ._files.messages import describe, warnings_to

@@ -1,0 +1,124 @@
+"""Untidy files through the command line, and real results through a file."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from files_support import assert_same
+from untidy_night import CUBE, NIGHT, assert_source_alone, clean, difference, each_function, run
+
+from vip_rexpaco import load, paco, rexpaco, save, unmix
+from vip_rexpaco._cli import main
+
+COMMANDS = {rexpaco: "disk", paco: "detect", unmix: "unmix"}
+
+
+@pytest.fixture(autouse=True)
+def tidy_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fits.writeto("cube.fits", CUBE)
+    fits.writeto("psf.fits", NIGHT.psf)
+    np.savetxt("angles.txt", NIGHT.angles)
+    np.savetxt("wavelengths.txt", NIGHT.wavelengths)
+
+
+def command(function=paco, cube="cube.fits", more=""):
+    files = "--angles angles.txt --wavelengths wavelengths.txt --psf psf.fits"
+    line = f"{COMMANDS[function]} {cube} {files} -o out.fits --nproc 1 --quiet --no-png {more}"
+    return main(line.split())
+
+
+def write_untidy_cube(name):
+    """Gzipped scaled integers, 5 of them blank, in an extension with a spare axis and a bad card."""
+    step, zero, blank = 1e-12, 1e-4, -(2**31)
+    counts = np.round((CUBE.astype(float) - zero) / step).astype(np.int32)
+    counts[0, :5, 3, 4] = blank
+    image = fits.ImageHDU(counts[None], name="SCI")
+    image.header.update(BSCALE=step, BZERO=zero, BLANK=blank, OBJECT="HD 1", SEEING=0.75)
+    fits.HDUList([fits.PrimaryHDU(), image]).writeto("plain.fits")
+    content = Path("plain.fits").read_bytes()
+    card = str(image.header.cards["SEEING"]).encode()
+    assert card in content
+    Path(name).write_bytes(gzip.compress(content.replace(card, b"SEEING  = 0.7.5 '\xb5".ljust(80))))
+
+
+@each_function
+def test_untidy_fits_and_text_give_a_saved_result(function, capsys):
+    write_untidy_cube("cube.fits.gz")
+    rows = [f"{index};{angle:.6f}".replace(".", ",") for index, angle in enumerate(NIGHT.angles)]
+    Path("angles.txt").write_bytes("\r\n".join(["frame;parang", *rows]).encode("utf-16"))
+    Path("wavelengths.txt").write_text("Filtres été\n# nm\n1000 1300\n", encoding="utf-8-sig")
+    assert command(function, "cube.fits.gz") == 0
+    blank, malformed = capsys.readouterr().err.splitlines()
+    assert "warning: " in blank and "5 NaN" in blank
+    assert "warning: malformed" in malformed and "SEEING" in malformed
+    result = load("out.fits")
+    assert_source_alone(result, within=0.1)
+    assert difference(result.frame, clean(function).frame) < 0.05
+    assert fits.getheader("out.fits")["OBJECT"] == "HD 1"
+
+
+def test_a_transmission_a_mask_and_the_star_reach_the_function():
+    table, mask = np.array([[0, 0], [3, 0], [13, 1]]), np.eye(31, 33)
+    fits.writeto("cut.fits", CUBE[..., 2:, :])
+    fits.writeto("mask.fits", mask)
+    np.savetxt("throughput.txt", table, header="separation transmission")
+    assert (
+        command(cube="cut.fits", more="--transmission throughput.txt --mask mask.fits --cxy 16 14")
+        == 0
+    )
+    expected = run(paco, cube=CUBE[..., 2:, :], transmission=table, mask=mask, cxy=(16, 14))
+    assert difference(load("out.fits").frame, expected.frame) < 1e-3
+
+
+@each_function
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("cube.fits", lambda old: old[: len(old) // 2], "truncated"),
+        ("cube.fits", lambda old: b"<html>404</html>", "not a FITS file"),
+        ("angles.txt", lambda old: b"30\n" * 11 + b"nan\n", "finite"),
+        ("wavelengths.txt", lambda old: b"0\n1.3\n", "positive"),
+    ],
+    ids=["truncated", "not FITS", "NaN angle", "zero wavelength"],
+)
+def test_a_bad_file_is_refused_in_one_line(function, name, content, message, capsys):
+    Path(name).write_bytes(content(Path(name).read_bytes()))
+    assert command(function) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("vip-rexpaco: error: ") and message in line
+    assert not Path("out.fits").exists()
+
+
+def test_doubts_are_told_and_the_result_is_still_saved(capsys):
+    np.savetxt("angles.txt", np.deg2rad(NIGHT.angles))
+    assert command(rexpaco, more="--max-iter 3") == 0
+    radians, early = capsys.readouterr().err.splitlines()
+    assert "looks like radians" in radians and "had not converged" in early
+    assert not load("out.fits").details.converged
+
+
+@each_function
+def test_a_result_comes_back_whole(function):
+    save(clean(function), "result.fits", pixel_scale=0.01225)
+    assert_same(load("result.fits"), clean(function))
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (rexpaco, {"errors": True, "regularization": (1, 0.1)}),
+        (paco, {"cube": NIGHT.cube, "spectrum": [[1, 1], [1, 0]]}),
+        (unmix, {"cube": NIGHT.cube, "errors": True}),
+        (unmix, {"cube": CUBE[0], "scale_list": None, "psf": NIGHT.psf[0], "sources": [(23, 22)]}),
+    ],
+    ids=["error bars", "no detection", "no source, error bars", "one channel"],
+)
+def test_an_unusual_result_comes_back_whole(function, options):
+    result = run(function, **options)
+    if options.get("cube") is NIGHT.cube:
+        assert len(result.details.sources if function is paco else result.sources) == 0
+    save(result, "result.fits")
+    assert_same(load("result.fits"), result)

@@ -1,0 +1,152 @@
+"""What the three functions refuse, and what they warn of."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from untidy_night import CUBE, NIGHT, SOURCE, assert_source_alone, each_function, run
+
+from vip_rexpaco import paco, rexpaco, unmix
+from vip_rexpaco.exceptions import ConvergenceWarning, InputWarning
+
+REFUSALS = {
+    "angle_list has 11 angles, but cube has 12 frames": {"angle_list": NIGHT.angles[1:]},
+    "angle_list has 12 angles, but cube has 2 frames.*swapaxes": {"cube": CUBE.swapaxes(0, 1)},
+    "scale_list has 3 factors, but cube has 2 channels": {"scale_list": [1.3, 1.1, 1]},
+    "wavelengths has 1 value, but cube has 2 channels": {"wavelengths": [1.0]},
+    "psf has 3 channels, but cube has 2 channels": {"psf": NIGHT.psf[[0, 1, 1]]},
+    'neither scale_list nor wavelengths.*mode="adi"': {"scale_list": None},
+    "wavelengths must be positive, got 0": {"wavelengths": [0, 1.3]},
+    "wavelengths must be positive, got -1": {"wavelengths": [-1, 1.3]},
+    "wavelengths must be finite, got nan": {"wavelengths": [1, np.nan]},
+    "angle_list must be finite, got nan": {"angle_list": np.r_[NIGHT.angles[1:], np.nan]},
+    "psf is empty": {"psf": np.zeros((9, 9))},
+    "neither psf nor fwhm": {"psf": None},
+    "cube has 3 usable frames, but at least 4": {"cube": CUBE[:, :3], "angle_list": [0, 9, 18]},
+    "cube's frames of 5 by 5 pixels are smaller than a patch": {"cube": CUBE[..., :5, :5]},
+    "angle_list shows no rotation.*no spectral range": {
+        "angle_list": np.full(12, 30.0),
+        "scale_list": [1, 1],
+    },
+    "cube has no usable pixel": {"cube": np.full(CUBE.shape, np.nan)},
+    "cxy must lie in the frame": {"cxy": (16, 40)},
+    "nproc must be .*got 0": {"nproc": 0},
+}
+
+CAPPED_JOB = """
+import resource
+import numpy as np
+import psutil
+from vip_rexpaco import paco, rexpaco, unmix
+
+cap = psutil.Process().memory_info().vms + 500_000_000
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+frame = np.random.default_rng(0).random((290, 290), np.float32)
+cube = np.broadcast_to(frame, (39, 100, 290, 290))
+psf = np.outer(np.hanning(9), np.hanning(9))
+for function in (rexpaco, paco, unmix):
+    try:
+        function(cube, np.arange(100), np.linspace(1.4, 1, 39), psf, verbose=False, nproc=1)
+    except ValueError as refusal:
+        print(refusal)
+"""
+
+
+@each_function
+@pytest.mark.parametrize("message", REFUSALS)
+def test_bad_input_is_refused_before_any_progress(function, message, capfd):
+    with pytest.raises(ValueError, match=message):
+        run(function, **REFUSALS[message], verbose=True)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("function", "option", "valid"),
+    [
+        (rexpaco, "strategy", "'hierarchical', 'partial', 'alternating'"),
+        (rexpaco, "covariance", "'full', 'spatial', 'spectral', 'diagonal'"),
+        (rexpaco, "mode", "'asdi', 'adi'"),
+        (rexpaco, "preset", "'paper'"),
+        (rexpaco, "forward", "'approximate', 'full'"),
+        (rexpaco, "solver", "'vmlmb', 'adam'"),
+        (rexpaco, "regularization", "'auto'"),
+        (unmix, "regularization", "'auto'"),
+    ],
+)
+def test_an_unknown_option_is_refused_with_the_valid_ones(function, option, valid):
+    with pytest.raises(ValueError, match=f"{option} must be .*{valid}.*'best'"):
+        run(function, **{option: "best"})
+
+
+@pytest.mark.parametrize("function", [paco, unmix])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sources": [(40, 3)]}, "outside the field"),
+        ({"sources": [SOURCE, SOURCE + 0.2]}, "given twice"),
+        ({"sources": [SOURCE], "mask": np.indices((33, 33))[1] > 16}, "on ignored pixels"),
+    ],
+)
+def test_a_source_that_cannot_be_measured_is_refused(function, changes, message):
+    with pytest.raises(ValueError, match=message):
+        run(function, **changes)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_AS")
+def test_a_job_too_large_is_refused_under_a_memory_cap():
+    """The frames are all alike, so a job that read them would get another refusal."""
+    done = subprocess.run([sys.executable, "-c", CAPPED_JOB], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    refusals = done.stdout.splitlines()
+    assert len(refusals) == 3
+    for refusal in refusals:
+        found = re.search(r"needs about (.+) GB of memory, but only (\d+) MB.*crop.*bin", refusal)
+        assert found, refusal
+        assert float(found[1]) > CUBE.itemsize * 39 * 100 * 290**2 / 1e9
+        assert int(found[2]) <= 500
+
+
+def test_each_channel_on_its_own_needs_no_wavelengths():
+    assert_source_alone(run(rexpaco, scale_list=None, mode="adi"))
+
+
+SLIPS = {
+    "wavelengths as factors": (
+        {"scale_list": NIGHT.wavelengths},
+        "scale_list seems to hold wavelengths.*wavelengths=",
+    ),
+    "inverted factors": ({"scale_list": 1 / NIGHT.scale_list}, r"inverted.*max\(values\) / values"),
+    "radians": ({"angle_list": np.deg2rad(NIGHT.angles)}, "looks like radians.*rad2deg"),
+    "arcseconds": (
+        {"transmission": [[0, 0.1, 0.3], [0, 0.5, 1]]},
+        "looks like arcseconds.*pixel scale",
+    ),
+}
+
+
+@each_function
+@pytest.mark.parametrize("slip", SLIPS)
+def test_a_likely_slip_is_told_with_its_cure_before_any_progress(function, slip, capfd):
+    changes, message = SLIPS[slip]
+    with pytest.raises(InputWarning, match=message):  # the package's warnings are errors in tests
+        run(function, **changes, verbose=True)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+def test_a_likely_slip_still_gives_a_finite_frame(slip):
+    with pytest.warns(InputWarning):
+        assert np.isfinite(run(paco, **SLIPS[slip][0]).frame).all()
+
+
+@pytest.mark.parametrize("function", [rexpaco, unmix])
+def test_a_solver_stopped_early_says_how_to_go_on(function):
+    with pytest.warns(ConvergenceWarning, match="max_iter=3.*raise max_iter.*initial"):
+        early = run(function, max_iter=3)
+    assert not early.details.converged and not early.details.interrupted
+    resumed = run(function, initial=early)
+    assert resumed.details.converged
+    assert_source_alone(resumed)

@@ -1,0 +1,156 @@
+"""Missing and bad data, through the three functions: the source stays, and nothing else comes."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from untidy_night import (
+    CUBE,
+    FLUX,
+    NIGHT,
+    assert_source_alone,
+    clean,
+    distance_from,
+    each_function,
+    run,
+)
+
+from vip_rexpaco import paco, rexpaco, unmix
+from vip_rexpaco.exceptions import MissingDataWarning
+from vip_rexpaco.simulate import inject_source
+
+Y, X = np.indices((33, 33)) - 16
+
+
+def scattered(cube):
+    places = np.random.default_rng(0).choice(cube.size, 120, replace=False)
+    cube.flat[places] = [np.nan, np.inf, -np.inf]
+
+
+def dead_column(cube):
+    """The source crosses it."""
+    cube[..., 22] = 0
+
+
+def nan_stripe(cube):
+    cube[..., 9:11, :] = np.nan
+
+
+def tilted_field(cube, fill=0.0):
+    """A square field at an angle, which differs between the channels."""
+    for channel, turn in zip(cube, np.deg2rad([10, 14])):
+        along = (X + 1j * Y) * np.exp(1j * turn)
+        channel[:, np.maximum(abs(along.real), abs(along.imag)) > 14.5] = fill
+
+
+def nan_border(cube):
+    tilted_field(cube, np.nan)
+
+
+def saturated_core(cube):
+    cube[..., np.hypot(X, Y) < 3] = 1e-2
+
+
+def blank_frame(cube):
+    cube[:, 4] = 0
+
+
+def damaged(*harms, cube=CUBE):
+    cube = cube.copy()
+    for harm in harms:
+        harm(cube)
+    return cube
+
+
+@pytest.mark.parametrize("function", [rexpaco, paco])
+@pytest.mark.parametrize(
+    ("harm", "count"),
+    [
+        (scattered, "120 NaN or infinite values"),
+        (dead_column, "792 values in zero borders"),
+        (nan_stripe, "1584 NaN"),
+        (tilted_field, r"\d values in zero borders"),
+        (nan_border, r"\d NaN"),
+        (saturated_core, "600 values saturated"),
+        (blank_frame, "2 blank frames"),
+    ],
+)
+def test_each_kind_is_counted_and_has_no_weight(function, harm, count):
+    with pytest.warns(MissingDataWarning, match=count) as caught:
+        result = run(function, cube=damaged(harm))
+    assert [warning.filename.endswith("untidy_night.py") for warning in caught] == [True]
+    assert_source_alone(result)
+
+
+@each_function
+def test_all_kinds_at_once(function):
+    cube = damaged(tilted_field, dead_column, saturated_core, scattered, blank_frame)
+    before = cube.copy()
+    with pytest.warns(MissingDataWarning, match="NaN.*zero borders.*saturated.*blank"):
+        assert_source_alone(run(function, cube=cube))
+    assert_array_equal(cube, before)
+
+
+def test_what_lies_under_a_mask_has_no_effect_and_gives_no_warning():
+    holes = np.isnan(damaged(nan_stripe))
+    by_keyword = run(paco, cube=np.where(holes, 1e30, CUBE), mask=holes[0, 0])
+    by_array = run(paco, cube=np.ma.array(CUBE, mask=holes))
+    assert_array_equal(by_keyword.frame, by_array.frame)
+    assert_source_alone(by_array)
+
+
+@pytest.mark.parametrize("function", [rexpaco, paco])
+def test_stripes_leave_no_arc_on_an_empty_night(function):
+    with pytest.warns(MissingDataWarning):
+        result = run(function, cube=damaged(dead_column, nan_stripe, cube=NIGHT.cube))
+    if function is paco:
+        assert np.abs(result.snr).max() < 5
+    else:
+        # Taken for data, the stripes would be as deep as the speckles are bright.
+        assert result.frame.max() < 0.05 * np.median(NIGHT.cube[..., 22])
+
+
+@each_function
+def test_a_source_at_the_edge_has_no_ghost_at_the_opposite_one(function):
+    xy = np.array([30.0, 17.0])
+    cube = inject_source(NIGHT.cube, NIGHT.angles - 40, NIGHT.psf, xy, FLUX)
+    cube[..., :2] = np.nan
+    with pytest.warns(MissingDataWarning):
+        result = run(function, cube=cube, angle_list=NIGHT.angles - 40)
+    assert_source_alone(result, xy)
+    assert np.abs(result.frame[distance_from((0, 17)) < 5]).max() < 0.03 * FLUX.mean()
+
+
+@pytest.mark.parametrize(
+    ("function", "dead", "fill", "options"),
+    [
+        (rexpaco, 0, np.nan, {}),
+        (rexpaco, 1, 0.0, {}),
+        (rexpaco, 0, np.nan, {"mode": "adi", "scale_list": None}),
+        (paco, 0, 0.0, {}),
+        (paco, 1, np.nan, {}),
+        (unmix, 1, np.nan, {}),
+    ],
+)
+def test_a_dead_channel_leaves_the_other_right(function, dead, fill, options):
+    cube, flux = CUBE.copy(), FLUX.copy()
+    cube[dead], flux[dead] = fill, np.nan
+    with pytest.warns(MissingDataWarning, match="1 dead channel"):
+        assert_source_alone(run(function, cube=cube, **options), flux=flux)
+
+
+@each_function
+def test_a_frame_a_hundred_times_noisier_spoils_nothing(function):
+    cube = CUBE.copy()
+    noise = np.diff(NIGHT.cube, axis=1).std(axis=1) / np.sqrt(2)
+    cube[:, 7] += 100 * noise * np.random.default_rng(0).standard_normal(noise.shape)
+    result = run(function, cube=cube)
+    assert_source_alone(result, within=0.1)
+    if function is paco:
+        losses = (
+            result.details.contrast_curve["contrast"]
+            / clean(paco).details.contrast_curve["contrast"]
+        )
+        assert np.median(losses) < 1.3
+    else:
+        weights = (result.disk if function is unmix else result).details.diagnostics.frame_weights
+        assert weights[7] < 0.01

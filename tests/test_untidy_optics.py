@@ -1,0 +1,100 @@
+"""Untidy PSFs and coronagraph transmissions, through the three functions."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import fft, ndimage
+from untidy_night import (
+    CUBE,
+    FLUX,
+    NIGHT,
+    SOURCE,
+    assert_source_alone,
+    clean,
+    difference,
+    distance_from,
+    each_function,
+    position,
+    run,
+    spectrum,
+)
+
+from vip_rexpaco import paco, rexpaco
+from vip_rexpaco.exceptions import InputWarning, MissingDataWarning
+from vip_rexpaco.simulate import inject_source, simulate
+
+# Opaque out to 3 pixels, and about 0.6 on the source; the table stops short of the edge.
+TABLE = np.array([[0.0, 3, 13], [0, 0, 1]])
+
+
+def throughput(size):
+    return np.interp(distance_from((size // 2, size // 2), (size, size)), *TABLE)
+
+
+DIMMED = NIGHT.cube + (CUBE - NIGHT.cube) * throughput(33)
+
+
+def noisy_psf(size):
+    """The PSF on pixel `size // 2` of a wide image, in noise that leaves many pixels negative."""
+    before = size // 2 - NIGHT.psf.shape[-1] // 2
+    after = size - before - NIGHT.psf.shape[-1]
+    psf = np.pad(NIGHT.psf, [(0, 0), (before, after), (before, after)])
+    return psf + np.random.default_rng(0).normal(0, 1e-3, psf.shape)
+
+
+@each_function
+def test_an_even_noisy_off_centre_psf_larger_than_the_frame(function):
+    shifted = fft.ifft2(ndimage.fourier_shift(fft.fft2(noisy_psf(80)), (0, -1.6, 2.3))).real
+    with pytest.warns(InputWarning, match=r"psf was recentred.*\(\+2\.3\d, -1\.[56]\d\)"):
+        result = run(function, psf=shifted)
+    assert_source_alone(result, within=0.1)
+    assert_allclose(spectrum(result), spectrum(clean(function)), rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        NIGHT.psf[:, :-1, :-1],
+        noisy_psf(29),
+        np.pad(NIGHT.psf, [(0, 0), (128, 127), (128, 127)]),
+        NIGHT.psf[:, None] * np.array([0.8, 1.0, 1.2])[:, None, None],
+    ],
+    ids=["even", "slightly negative", "zero-padded", "exposures"],
+)
+def test_a_centred_psf_in_another_form_changes_nothing(psf):
+    result = run(paco, psf=psf)
+    assert_allclose(position(result), position(clean(paco)), atol=0.02)
+    assert_allclose(spectrum(result), spectrum(clean(paco)), rtol=0.02)
+
+
+def test_paco_on_nine_frames_with_nan_edges_and_no_psf():
+    night = simulate(1, 9, 33, rotation=80)
+    cube = inject_source(night.cube[0], night.angles, night.psf[0], SOURCE, FLUX[0])
+    cube[:, :2] = cube[:, :, -3:] = np.nan
+    with (
+        pytest.warns(InputWarning, match="No psf was given.*FWHM 3.5"),
+        pytest.warns(MissingDataWarning, match="NaN"),
+    ):
+        result = paco(cube, night.angles, fwhm=3.5, verbose=False, nproc=1, full_output=True)
+    assert_source_alone(result, flux=FLUX[0])
+
+
+@each_function
+def test_fluxes_are_corrected_for_a_coronagraph_with_an_opaque_core(function):
+    result = run(function, cube=DIMMED, transmission=TABLE)
+    assert_source_alone(result)
+    if function is paco:
+        assert not np.isnan(result.details.contrast).any()
+
+
+def test_every_form_of_a_transmission_gives_the_same_frame():
+    expected = run(paco, cube=DIMMED, transmission=TABLE).frame
+    to_the_corner = np.hstack([TABLE, [[30], [1]]])
+    for form in (to_the_corner.T, throughput(33), throughput(28), throughput(101)):
+        assert difference(run(paco, cube=DIMMED, transmission=form).frame, expected) < 1e-3
+
+
+def test_error_bars_are_finite_under_an_opaque_core():
+    details = run(rexpaco, cube=DIMMED, transmission=TABLE, errors=True).details
+    assert np.isfinite(details.significance).all()
+    assert np.all(np.isfinite(details.sigma) & (details.sigma > 0))

@@ -1,0 +1,203 @@
+"""Untidy inputs that must give the result of tidy ones, through the three functions."""
+
+import copy
+
+import numpy as np
+import pytest
+from astropy import units
+from astropy.table import Column
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from untidy_night import (
+    CUBE,
+    FLUX,
+    NIGHT,
+    SOURCE,
+    assert_source_alone,
+    clean,
+    difference,
+    each_function,
+    position,
+    run,
+    spectrum,
+)
+
+from vip_rexpaco import paco, rexpaco, unmix
+from vip_rexpaco.exceptions import MissingDataWarning
+from vip_rexpaco.simulate import inject_source, simulate
+
+SHUFFLED = np.random.default_rng(0).permutation(12)
+TURNS = 360 * np.array([0, 1, -1, 0, 2, 0, -1, 1, 0, 0, -2, 1])
+
+
+def assert_as_clean(result, function, unit=1.0, channels=slice(None)):
+    """The frame, the position and the spectrum of the tidy night, but for rounding."""
+    expected = clean(function)
+    assert difference(result.frame / unit, expected.frame) < 0.01
+    assert_allclose(position(result), position(expected), atol=0.01)
+    assert_allclose(spectrum(result)[channels] / unit, spectrum(expected), rtol=0.01)
+
+
+def few_examples(count):
+    """Seeded, and without shrinking: a failure would cost hundreds of reconstructions."""
+    return settings(max_examples=count, derandomize=True, deadline=None, phases=[Phase.generate])
+
+
+@each_function
+def test_the_tidy_night_shows_its_source(function):
+    assert_source_alone(clean(function), within=0.1)
+
+
+@each_function
+def test_a_file_in_tiny_units_with_channels_and_frames_out_of_order(function, tmp_path):
+    cube = np.memmap(tmp_path / "cube", ">f8", "w+", shape=CUBE.shape)
+    cube[:] = CUBE[::-1, SHUFFLED].astype(float) * 1e-15
+    result = run(
+        function,
+        cube=np.memmap(tmp_path / "cube", ">f8", "r", shape=CUBE.shape),
+        angle_list=(NIGHT.angles + TURNS)[SHUFFLED, None],
+        wavelengths=Column(1e-6 * NIGHT.wavelengths[::-1], unit="m"),
+        psf=NIGHT.psf[::-1].astype(">f4"),
+    )
+    assert_as_clean(result, function, 1e-15, channels=slice(None, None, -1))
+    assert_allclose(result.details.setup.scale_list, NIGHT.scale_list[::-1])
+    assert_allclose(result.details.setup.angles % 360, NIGHT.angles[SHUFFLED], atol=1e-9)
+
+
+@each_function
+def test_integers_in_huge_units_are_left_unchanged_and_nothing_is_printed(function, capfd):
+    arguments = {
+        "cube": np.asfortranarray(np.round(CUBE[:, ::-1].astype(float) * 1e12).astype(np.int64)),
+        "angle_list": np.deg2rad(NIGHT.angles[None, ::-1]) * units.rad,
+        "scale_list": NIGHT.scale_list / NIGHT.scale_list[0],
+        "psf": np.pad(np.stack([NIGHT.psf] * 3, axis=1), [(0, 0), (0, 0), (18, 17), (18, 17)]),
+        "transmission": np.array([[0.0, 4, 8], [1, 1, 1]]),
+        "mask": np.zeros((33, 33), np.uint8),
+        "cxy": np.array([16.0, 16.0]),
+    }
+    before = copy.deepcopy(arguments)
+    assert_as_clean(run(function, **arguments), function, 1e12)
+    assert capfd.readouterr() == ("", "")
+    for name, value in arguments.items():
+        assert_array_equal(value, before[name], strict=True)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"cube": CUBE.tolist(), "angle_list": list(NIGHT.angles), "psf": NIGHT.psf.tolist()},
+        {"cube": tuple(CUBE), "angle_list": tuple(NIGHT.angles), "scale_list": (1.3, 1)},
+        {"cube": CUBE * units.adu, "angle_list": Column(NIGHT.angles), "wavelengths": [1000, 1300]},
+        {"cube": np.ma.masked_invalid(CUBE), "wavelengths": NIGHT.wavelengths * units.um},
+    ],
+    ids=["lists", "tuples", "quantity, column and nm", "masked array and um"],
+)
+def test_containers(changes):
+    assert_as_clean(run(paco, **changes), paco)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e12])
+def test_single_precision_at_the_ends_of_the_range_of_units(unit):
+    """The PSF is in the same unit, so fluxes are still contrasts."""
+    result = run(paco, cube=CUBE * np.float32(unit), psf=NIGHT.psf * np.float32(unit))
+    assert difference(result.frame / unit, clean(paco).frame) < 0.01
+    assert difference(result.snr, clean(paco).snr) < 0.01
+    assert_allclose(spectrum(result), spectrum(clean(paco)), rtol=0.01)
+
+
+def test_without_full_output_the_frame_comes_alone_and_verbose_shows_progress(capfd):
+    for function in (rexpaco, paco):
+        frame = run(function, full_output=False, verbose=True)
+        assert_array_equal(frame, clean(function).frame)
+        assert function.__name__.upper() in capfd.readouterr().err
+
+
+@each_function
+def test_uneven_falling_angles_across_the_jump_in_a_3d_cube(function):
+    angles = (40 - 80 * np.linspace(0, 1, 12) ** 1.7) % 360
+    cube = inject_source(NIGHT.cube[0], angles, NIGHT.psf[0], SOURCE, FLUX[0])
+    result = run(function, cube=cube, angle_list=angles, scale_list=None, psf=NIGHT.psf[0])
+    assert_source_alone(result, flux=FLUX[0])
+    if function is not paco:
+        disk = result.disk if function is unmix else result
+        assert disk.deconvolved.shape == disk.reblurred.shape == (33, 33)
+
+
+@each_function
+def test_two_close_bands_with_one_psf(function):
+    night = simulate(2, 12, 33, rotation=80, band=(1.593, 1.667))
+    cube = inject_source(night.cube, night.angles, night.psf[0], SOURCE, FLUX)
+    assert_source_alone(run(function, cube=cube, wavelengths=[1593, 1667], psf=night.psf[0]))
+
+
+@pytest.mark.parametrize(
+    ("function", "rows", "columns"),
+    [(rexpaco, 32, 32), (paco, 33, 32), (unmix, 32, 33)],
+)
+def test_even_frames_have_the_star_on_the_upper_middle_pixel(function, rows, columns):
+    result = run(function, cube=CUBE[..., :rows, :columns])
+    assert result.frame.shape == (rows, columns)
+    assert_source_alone(result, within=0.1)
+
+
+@each_function
+def test_a_star_between_pixels_and_off_the_centre_of_an_oblong_frame(function):
+    """A night sampled three times finer is thinned, so that nothing is interpolated."""
+    fine = simulate(2, 12, 123, rotation=80, fwhm=10.5)
+    fine_star, corner = 61, np.array([18, 8])
+    cube = inject_source(fine.cube, fine.angles, fine.psf, fine_star + 3 * (SOURCE - 16), FLUX)
+    cxy = (fine_star - corner) / 3
+    result = run(function, cube=cube[..., 8::3, 18::3][..., :36, :31], cxy=cxy)
+    assert result.frame.shape == (36, 31)
+    assert result.details.setup.cxy == tuple(cxy)
+    assert_source_alone(result, cxy + SOURCE - 16, within=0.1)
+
+
+@few_examples(6)
+@given(
+    dtype=st.sampled_from(["<f4", ">f4", "<f8", ">f8", "<i4", ">i8", "<u4"]),
+    layout=st.sampled_from("CF"),
+    channels=st.permutations(range(2)),
+    frames=st.permutations(range(12)),
+    turns=st.integers(-2, 2),
+)
+def test_any_type_and_order_gives_the_same_maps(dtype, layout, channels, frames, turns):
+    counts = np.round(1e10 * (CUBE.astype(float) + 1e-5))  # positive, for unsigned integers
+    result = run(
+        paco,
+        cube=np.asarray(counts[channels][:, frames], dtype, layout),
+        angle_list=(NIGHT.angles + turns * TURNS)[frames],
+        wavelengths=NIGHT.wavelengths[channels],
+        psf=NIGHT.psf[channels],
+    )
+    assert_as_clean(result, paco, 1e10, np.argsort(channels))
+
+
+@pytest.mark.parametrize("function", [rexpaco, paco])
+@few_examples(6)
+@given(
+    channels=st.integers(1, 2),
+    frames=st.integers(8, 12),
+    margins=st.tuples(*[st.integers(0, 3)] * 4),
+    missing=st.floats(0.001, 0.02),
+    seed=st.integers(0, 100),
+)
+def test_any_shape_with_any_holes_keeps_the_source(
+    function, channels, frames, margins, missing, seed
+):
+    left, bottom, right, top = margins
+    cube = CUBE[:channels, :frames, bottom : 33 - top, left : 33 - right].copy()
+    holes = np.random.default_rng(seed).choice(cube.size, round(missing * cube.size), False)
+    cube.flat[holes] = np.nan
+    with pytest.warns(MissingDataWarning, match=f"{len(holes)} NaN"):
+        result = run(
+            function,
+            cube=cube,
+            angle_list=NIGHT.angles[:frames],
+            wavelengths=NIGHT.wavelengths[:channels],
+            psf=NIGHT.psf[:channels],
+            cxy=(16 - left, 16 - bottom),
+        )
+    assert result.frame.shape == cube.shape[2:]
+    assert_source_alone(result, SOURCE - (left, bottom), FLUX[:channels])

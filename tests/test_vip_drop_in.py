@@ -1,0 +1,133 @@
+"""`rexpaco` and `paco` where VIP expects one of its own algorithms, or one of its frames."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_allclose
+from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean
+
+from vip_rexpaco import paco, rexpaco
+from vip_rexpaco._vip import vip_module
+
+metrics, fm, psfsub = map(vip_module, ("metrics", "fm", "psfsub"))
+COUNTS = 1e8  # the star's peak: VIP's tolerances and grids suit counts, not contrasts
+EMPTY, PSF = NIGHT.cube[0] * COUNTS, NIGHT.psf[0]
+PSFN = fm.normalize_psf(PSF, FWHM[0], size=19, verbose=False)
+STARPHOT = COUNTS / float(PSFN.max())
+ROTATION = {"imlib": "opencv", "interpolation": "lanczos4"}
+OPTIONS = {"nproc": 1, **ROTATION}
+
+both = pytest.mark.parametrize("algo", [rexpaco, paco])
+
+
+@pytest.fixture(autouse=True)
+def no_display():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+def with_residual(cube, angle_list, verbose=False, **options):
+    """The recipe of docs/from-vip.md."""
+    result = rexpaco(cube, angle_list, verbose=verbose, full_output=True, **options)
+    return result.frame + result.details.diagnostics.residual
+
+
+def curve(algo, cube=EMPTY, angles=NIGHT.angles, template=PSF, fwhm=3.5, **options):
+    return metrics.contrast_curve(
+        cube, angles, template, fwhm, 0.01, STARPHOT, algo, plot=False, **OPTIONS, **options
+    )
+
+
+def depth_over(ours, theirs):
+    """Median over separations of how many times fainter a source `ours` reaches."""
+    return np.median(theirs["sensitivity_student"] / ours["sensitivity_student"])
+
+
+def test_pacos_contrast_curve_is_deeper_than_pcas():
+    assert depth_over(curve(paco, psf=PSF), curve(psfsub.pca, ncomp=3)) > 1
+
+
+def test_pacos_contrast_curve_of_a_4d_cube():
+    spectral = {"psf": NIGHT.psf, "scale_list": NIGHT.scale_list}
+    ours = curve(paco, NIGHT.cube * COUNTS, template=NIGHT.psf, fwhm=FWHM, **spectral)
+    one_channel = curve(psfsub.pca, ncomp=3)["sensitivity_gaussian"]
+    assert (ours["throughput"] > 0.1).all()
+    assert 0 < ours["sensitivity_gaussian"].median() < one_channel.median() / 2
+
+
+def test_pacos_contrast_curve_on_real_speckles_is_as_deep_as_pcas(real_data):
+    folder = real_data / "naco_betapic_empty"
+    cube = fits.getdata(folder / "cube.fits").astype(np.float32)[:, 27:76, 27:76]  # star: 51
+    angles = fits.getdata(folder / "pa.fits").astype(float)
+    psf = fits.getdata(real_data / "naco_betapic" / "psf.fits").astype(float)
+    data = cube, angles, psf, 4.7
+    assert depth_over(curve(paco, *data, psf=psf), curve(psfsub.pca, *data, ncomp=10)) >= 1
+
+
+def test_a_reconstruction_flatters_unless_its_residual_is_added():
+    bare, honest = curve(rexpaco, psf=PSF), curve(with_residual, psf=PSF)
+    assert np.isfinite(bare["sensitivity_gaussian"]).all()
+    assert depth_over(bare, honest) > 1
+    assert_allclose(honest["throughput"], 1, atol=0.25)
+
+
+@both
+def test_throughput_sees_the_frame_of_a_direct_call(algo):
+    kept, *_, empty_frame, _ = metrics.throughput(
+        EMPTY, NIGHT.angles, PSF, 3.5, algo, full_output=True, psf=PSF, **OPTIONS
+    )
+    assert_allclose(empty_frame, algo(EMPTY, NIGHT.angles, psf=PSF, verbose=False, nproc=1))
+    assert np.isfinite(kept).all() and 0.25 < np.median(kept) < 1.5
+
+
+@both
+def test_completeness_curve(algo):
+    _, (contrast,) = metrics.completeness_curve(
+        *(EMPTY, NIGHT.angles, PSF, 3.5, algo),
+        **{"an_dist": [9], "ini_contrast": [1e-5], "starphot": STARPHOT, "plot": False},
+        **{"n_fc": 2, "completeness": 0.5, "algo_dict": {"psf": PSF, **OPTIONS}},
+    )
+    assert 5e-7 < contrast < 5e-5  # between the photon noise and the speckles
+
+
+@both
+def test_completeness_map(algo):
+    _, levels, contrasts = metrics.completeness_map(
+        *(EMPTY, NIGHT.angles, PSFN, 3.5, algo, [9], [7e-6], STARPHOT),
+        n_fc=2,
+        algo_dict={"psf": PSF, **OPTIONS},
+    )
+    assert list(levels) == [0.5] and 5e-7 < contrasts.item() < 5e-5
+
+
+@pytest.mark.parametrize("algo", [rexpaco, paco, with_residual])
+def test_negfc_finds_the_flux(algo):
+    flux = FLUX[0] * STARPHOT
+    found = fm.firstguess(
+        *(CUBE[0] * COUNTS, NIGHT.angles, PSFN, [SOURCE]),
+        **{"fwhm": 3.5, "algo": algo, "simplex": False, **ROTATION},
+        f_range=flux * np.array([0.85, 1, 1.15]),
+        algo_options={"psf": PSF, "verbose": False, **OPTIONS},
+    )
+    assert_allclose(np.ravel(found), [9, 39, flux], rtol=0.01)
+
+
+@both
+def test_vip_finds_the_source_in_the_frame(algo):
+    frame = clean(algo).frame * COUNTS
+    snr = metrics.snrmap(frame, 4.0, nproc=1, verbose=False)
+    assert np.isfinite(snr).all() and snr[22, 23] > 5
+    assert_allclose(np.unravel_index(snr.argmax(), snr.shape)[::-1], SOURCE, atol=1.5)
+    y, x = metrics.detection(frame, 4.0, PSFN, bkg_sigma=1, nproc=1, plot=False, verbose=False)
+    assert_allclose(np.transpose([x, y]), [SOURCE], atol=0.3)
+
+
+def test_hciplot_shows_the_frames():
+    from hciplot import plot_frames
+
+    images = clean(rexpaco).frame, clean(rexpaco).deconvolved[0], clean(paco).snr
+    figure, _ = plot_frames(images, return_fig_ax=True)
+    shown = [image.get_array() for axes in figure.axes for image in axes.images]
+    assert_allclose(shown, images)

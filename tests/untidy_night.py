@@ -1,0 +1,86 @@
+"""A small night with one source, and what any result of it must show."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from photutils.centroids import centroid_quadratic
+
+from vip_rexpaco import paco, rexpaco, unmix
+from vip_rexpaco.results import PacoResult, UnmixResult
+from vip_rexpaco.simulate import inject_source, simulate
+
+NIGHT = simulate(2, 12, 33, rotation=80)
+SOURCE = np.array([23.0, 21.66])  # 9 pixels from the star
+FLUX = np.array([1e-4, 1.5e-4])
+CUBE = inject_source(NIGHT.cube, NIGHT.angles, NIGHT.psf, SOURCE, FLUX)
+FWHM = 3.5 * NIGHT.wavelengths
+CUBE.flags.writeable = False
+
+each_function = pytest.mark.parametrize("function", [rexpaco, paco, unmix])
+
+
+def run(function, **changes):
+    """The full result for the night, with some arguments replaced."""
+    arguments = {"cube": CUBE, "angle_list": NIGHT.angles, "psf": NIGHT.psf}
+    if "wavelengths" not in changes:
+        arguments["scale_list"] = NIGHT.scale_list
+    return function(**arguments | {"verbose": False, "nproc": 1, "full_output": True} | changes)
+
+
+@cache
+def clean(function):
+    return run(function)
+
+
+def distance_from(xy, shape=(33, 33)):
+    y, x = np.indices(shape)
+    return np.hypot(x - xy[0], y - xy[1])
+
+
+def difference(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def source_table(result):
+    """The sources of `paco` or `unmix`; None for `rexpaco`."""
+    if isinstance(result, UnmixResult):
+        return result.sources[result.sources["status"] == "source"]
+    return result.details.sources if isinstance(result, PacoResult) else None
+
+
+def position(result):
+    """The (x, y) of the one source: as tabulated, or else the frame's peak."""
+    table = source_table(result)
+    if table is None:
+        return centroid_quadratic(result.frame, fit_boxsize=3)
+    (source,) = table
+    return np.array([source["x"], source["y"]])
+
+
+def spectrum(result):
+    """The flux of the one source in each channel: as tabulated, or else its peaks."""
+    table = source_table(result)
+    if table is None:
+        return np.atleast_1d(result.reblurred.max(axis=(-2, -1)))
+    (source,) = table
+    return np.array(source["flux"])
+
+
+def assert_source_alone(result, xy=SOURCE, flux=FLUX, within=0.25):
+    """The images are finite, the source is as injected, and nothing else shows.
+
+    Channels whose `flux` is NaN are not checked.
+    """
+    flux = np.atleast_1d(flux)
+    known = np.isfinite(flux)
+    for image in result[:3]:
+        assert not isinstance(image, np.ndarray) or np.isfinite(image).all()
+    assert np.hypot(*(position(result) - xy)) < within
+    np.testing.assert_allclose(spectrum(result)[known], flux[known], rtol=0.15)
+    if isinstance(result, PacoResult):
+        assert np.count_nonzero(result.details.candidates["snr"] > 5) == 1
+    else:
+        # The source's own second ring holds 0.4 % of its peak, and the speckles as much as it.
+        elsewhere = distance_from(xy, result.frame.shape) > 2 * FWHM.max()
+        assert result.frame[elsewhere].max() < 0.05 * flux[known].mean()
