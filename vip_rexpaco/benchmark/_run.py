@@ -191,8 +191,10 @@ def _reduce(
         return None, median_frame(np.nan_to_num(cube), scene.angles, scene.scales)
     if method == "pca":
         return None, pca_frame(np.nan_to_num(cube), scene.angles, scene.scales, campaign.ncomp)
-    data = (cube, scene.angles, scene.scales, scene.psf)
-    common = {
+    common: dict[str, Any] = {
+        "angle_list": scene.angles,
+        "scale_list": scene.scales,
+        "psf": scene.psf,
         "verbose": False,
         "full_output": True,
         "transmission": None if np.all(scene.transmission == 1) else scene.transmission,

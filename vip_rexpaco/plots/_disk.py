@@ -125,7 +125,7 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
     show(where, disk.frame, f"Region of {table.meta['area']:.0f} px", star=disk.details.setup.cxy)
     _outline(where, region)
     for axes, column, title, unit in (
-        (flux, "flux", "Deconvolved, summed: the disk's colour", FLUX_UNITS),
+        (flux, "flux", "Deconvolved, summed (no error bars)", FLUX_UNITS),
         (
             brightness,
             "brightness",
