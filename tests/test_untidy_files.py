@@ -31,7 +31,7 @@ def command(function=paco, cube="cube.fits", more=""):
 
 
 def write_untidy_cube(name):
-    """Gzipped scaled integers, 5 of them blank, in an extension with a spare axis and a bad card."""
+    """Gzipped scaled integers, 5 of them blank, in an extension; a spare axis; a bad card."""
     step, zero, blank = 1e-12, 1e-4, -(2**31)
     counts = np.round((CUBE.astype(float) - zero) / step).astype(np.int32)
     counts[0, :5, 3, 4] = blank

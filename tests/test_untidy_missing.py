@@ -116,8 +116,8 @@ def test_a_source_at_the_edge_has_no_ghost_at_the_opposite_one(function):
     cube[..., :2] = np.nan
     with pytest.warns(MissingDataWarning):
         result = run(function, cube=cube, angle_list=NIGHT.angles - 40)
-    assert_source_alone(result, xy)
     assert np.abs(result.frame[distance_from((0, 17)) < 5]).max() < 0.03 * FLUX.mean()
+    assert_source_alone(result, xy)
 
 
 @pytest.mark.parametrize(
@@ -138,6 +138,16 @@ def test_a_dead_channel_leaves_the_other_right(function, dead, fill, options):
         assert_source_alone(run(function, cube=cube, **options), flux=flux)
 
 
+def depth_lost(result):
+    """How many times brighter than on the tidy night a source must be for `paco` to see it."""
+    field = abs(distance_from((16, 16)) - 9) < 6
+    return np.median(result.details.contrast[field] / clean(paco).details.contrast[field])
+
+
+def test_a_masked_frame_costs_little_depth():
+    assert depth_lost(run(paco, mask=np.arange(12) == 7)) < 1.3
+
+
 @each_function
 def test_a_frame_a_hundred_times_noisier_spoils_nothing(function):
     cube = CUBE.copy()
@@ -146,11 +156,7 @@ def test_a_frame_a_hundred_times_noisier_spoils_nothing(function):
     result = run(function, cube=cube)
     assert_source_alone(result, within=0.1)
     if function is paco:
-        losses = (
-            result.details.contrast_curve["contrast"]
-            / clean(paco).details.contrast_curve["contrast"]
-        )
-        assert np.median(losses) < 1.3
+        assert depth_lost(result) < 1.3
     else:
         weights = (result.disk if function is unmix else result).details.diagnostics.frame_weights
         assert weights[7] < 0.01

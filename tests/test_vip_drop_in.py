@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
-from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean
+from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, distance_from
 
 from vip_rexpaco import paco, rexpaco
 from vip_rexpaco._vip import vip_module
@@ -119,7 +119,8 @@ def test_vip_finds_the_source_in_the_frame(algo):
     frame = clean(algo).frame * COUNTS
     snr = metrics.snrmap(frame, 4.0, nproc=1, verbose=False)
     assert np.isfinite(snr).all() and snr[22, 23] > 5
-    assert_allclose(np.unravel_index(snr.argmax(), snr.shape)[::-1], SOURCE, atol=1.5)
+    # VIP's map of a bright source peaks 2 pixels off even for a bare PSF in white noise.
+    assert distance_from(SOURCE).flat[snr.argmax()] < 3
     y, x = metrics.detection(frame, 4.0, PSFN, bkg_sigma=1, nproc=1, plot=False, verbose=False)
     assert_allclose(np.transpose([x, y]), [SOURCE], atol=0.3)
 
