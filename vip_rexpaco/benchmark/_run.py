@@ -201,7 +201,7 @@ def _reduce(
         "cube_ref": scene.reference,
     }
     if method == "paco":
-        maps = vip_rexpaco.paco(*data, **common, nproc=campaign.options.get("nproc"))
+        maps = vip_rexpaco.paco(cube, **common, nproc=campaign.options.get("nproc"))
         return maps.flux, maps.frame
-    disk = vip_rexpaco.rexpaco(*data, **common, **campaign.options)
+    disk = vip_rexpaco.rexpaco(cube, **common, **campaign.options)
     return disk.deconvolved.mean(axis=0), disk.frame
