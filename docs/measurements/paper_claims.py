@@ -32,8 +32,9 @@ def sure():
         chosen = case.reconstruct(regularization="sure")
         grid = [(row["smooth"], row["sparse"]) for row in chosen.details.sure]
         errors = [case.error(case.reconstruct(regularization=weights)) for weights in grid]
+        weights = np.round(chosen.details.regularization, 2)
         print(
-            f"{shape:8} SURE {case.error(chosen):.3f} at {np.round(chosen.details.regularization, 2)}"
+            f"{shape:8} SURE {case.error(chosen):.3f} at {weights}"
             f", best {min(errors):.3f} at {np.round(grid[np.argmin(errors)], 2)}, worst "
             f"{max(errors):.3f}, default {errors[len(grid) // 2]:.3f}"
         )

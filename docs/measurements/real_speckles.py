@@ -46,8 +46,9 @@ def planet():
     print("flux error", found.sources["flux_err"][0])
     radius, theta, flux = np.ravel(
         firstguess(
-            cube, angles, PSF, [(61, 61)], ncomp=10, fwhm=FWHM, aperture_radius=2, annulus_width=int(4 * FWHM),
-            f_range=np.linspace(100, 1000, 10), imlib="opencv", interpolation="lanczos4", verbose=False,
+            cube, angles, PSF, [(61, 61)], ncomp=10, fwhm=FWHM, aperture_radius=2,
+            annulus_width=int(4 * FWHM), f_range=np.linspace(100, 1000, 10),
+            imlib="opencv", interpolation="lanczos4", verbose=False,
         )
     )  # fmt: skip
     place = 49 + 49j + radius * np.exp(1j * np.deg2rad(theta))
@@ -91,9 +92,7 @@ def contrast():
     ours = contrast_curve(cube, angles, psf, algo=paco, psf=psf, **common)
     theirs = contrast_curve(cube, angles, psf, algo=pca, ncomp=10, **common)
     gain = theirs["sensitivity_student"] / ours["sensitivity_student"]
-    print(
-        f"PCA's limit over paco's: median {gain.median():.2f}, from {gain.min():.2f} to {gain.max():.2f}"
-    )
+    print(f"PCA's limit over paco's: {gain.quantile([0, 0.5, 1]).round(2).tolist()}")
 
 
 def reference_star():
@@ -111,9 +110,7 @@ def reference_star():
             for count in (1, 2, 5, 10, 20)
         ]
         best = min(distance(frame, blurred, field) for frame in theirs)
-        print(
-            f"ring at {level:.0f}: N-RMSE {distance(ours, blurred, field):.3f}, best PCA RDI {best:.3f}"
-        )
+        print(f"ring at {level:.0f}: N-RMSE {distance(ours, blurred, field):.3f}, PCA {best:.3f}")
 
 
 def speed():

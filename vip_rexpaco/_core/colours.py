@@ -1,4 +1,4 @@
-"""The sky's spectrum: a few images, at a few wavelengths, times one spectrum for the whole field."""
+"""The sky's colours: a few images across the band, times one spectrum for the whole field."""
 
 import numpy as np
 

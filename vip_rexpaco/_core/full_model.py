@@ -72,7 +72,7 @@ class FrameImaging:
 
 
 class FullDataTerm(DataTerm):
-    """The chi-square under `FrameImaging`, once ``exact`` is set; until then, the approximate one."""
+    """The chi-square under `FrameImaging` once ``exact`` is set, and the approximate one before."""
 
     def __init__(
         self, scene: Scene, structure: Structure, team: Team, timeline: Timeline, psf: np.ndarray

@@ -31,7 +31,7 @@ _SLOW_SPECKLES = 10.0
 _MEAN_OF_SPECKLES = 100.0
 _MEAN_OF_NOISE = 1.0
 
-_MEAN_PRIOR_CHANNELS = 5  # with fewer, no mode is surely free of starlight
+MEAN_PRIOR_CHANNELS = 5  # with fewer, no mode is surely free of starlight
 _LEAST_TEMPORAL_SHRINKAGE = 0.04
 _POOL_LENGTH, _POOL_WIDTH = 1.5, 0.7  # in patches: in any direction, and in separation
 _OWN_SHARE = 1.5
@@ -70,7 +70,7 @@ class PatchStatistics:
         self.mean_precision = np.zeros(groups)
         self._held_mean_precision = np.zeros(groups)
         self._learns_mean = np.zeros(groups, bool)
-        self._has_mean_prior = structure.mean_prior and count >= _MEAN_PRIOR_CHANNELS
+        self._has_mean_prior = structure.mean_prior and count >= MEAN_PRIOR_CHANNELS
         # Shrinking a correlation of 0.9999 would drown the faint modes that hold the disk.
         self.shrinkages = np.array([0.0 if alone else 1.0] + [1.0] * groups)
         others = np.array([pixels, *self.sizes]) if structure.all_samples else 1

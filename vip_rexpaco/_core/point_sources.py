@@ -93,8 +93,8 @@ class PointSources:
         sky = np.zeros((self.fluxes.shape[1], *self._geometry.sky_shape), np.float32)
         for position, flux in zip(self.positions, self.fluxes):
             stamp = self._stamp(position)
-            where = np.nonzero(stamp)
-            sky[:, *where] += flux[:, None] * stamp[where]
+            y, x = np.nonzero(stamp)
+            sky[:, y, x] += flux[:, None] * stamp[y, x]
         return sky
 
     def model(self) -> np.ndarray | None:

@@ -208,7 +208,7 @@ def flip_flop(
 def pooled_correlation(
     correlations: np.ndarray, members: np.ndarray, shares: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """Blend of some of ``correlations`` (n, all rows, all rows), on ``rows``, with unit diagonal."""
+    """Blend of some ``correlations`` (n, all rows, all rows), on ``rows``, with unit diagonal."""
     total = np.zeros(correlations.shape[1:], np.float32)
     flat = total.reshape(-1)
     for n in range(len(members)):

@@ -7,8 +7,10 @@ indexed as if flat, with no check: callers keep every run of `LANES` values insi
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
+
+# Callers leave out the first argument, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
 
 LANES = 8
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)

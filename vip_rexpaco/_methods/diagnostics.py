@@ -60,7 +60,7 @@ def _frame_weights(term: DataTerm, timeline: Timeline) -> np.ndarray:
 
 
 def _derotated_mean(term: DataTerm, residuals: Residuals, units: Units) -> np.ndarray:
-    """The residuals about their weighted mean, rotated and scaled back by the model's own kernels."""
+    """The residuals about their weighted mean, rotated and scaled back."""
     geometry = units.geometry
 
     def add(member: int, sums: np.ndarray) -> None:
@@ -91,7 +91,7 @@ def _derotated_mean(term: DataTerm, residuals: Residuals, units: Units) -> np.nd
                 ndimage.gaussian_filter(total[..., channel], 0.8), where, order=1
             )
     seen = frames[1] > 0.05 * frames[1].max()
-    return units.observation.unit * np.divide(*frames, out=np.zeros_like(frames[0]), where=seen)
+    return units.observation.unit * seen * frames[0] / np.where(seen, frames[1], 1)
 
 
 def _patch_map(term: DataTerm, values: list[float]) -> np.ndarray:

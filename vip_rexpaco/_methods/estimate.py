@@ -307,7 +307,7 @@ class Estimate:
         return self._record(before)
 
     def _descend_at_random(self, term: FullDataTerm) -> float:
-        """Adam. Only the change of slope since the round began is sampled, so its noise is small."""
+        """Adam. Only the slope's change within the round is sampled, so its noise is small."""
         before, colours, count = self.images, self.colours, len(term.exposures)
 
         def gradient_at(images: np.ndarray) -> np.ndarray:

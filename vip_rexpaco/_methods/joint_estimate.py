@@ -94,7 +94,7 @@ class JointEstimate(Estimate):
             self.solver.forget()
         self._carried = carried
         self.images, moves = self._solve(self.solver, _ITERATIONS)
-        for index, (growth, *shift) in zip(carried, moves):
+        for index, (growth, *shift) in zip(carried.tolist(), moves):
             self.sources.fluxes[index] += growth * fluxes[index].mean() * self.spectrum
             if self._moving:
                 self.sources.shift(index, np.array(shift) / max(1 + growth, 0.5))
@@ -112,7 +112,7 @@ class JointEstimate(Estimate):
     def _solve(
         self, solver: Vmlmb, iterations: int, push: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """New images, and each carried source's growth, x and y shift, given a ``push`` on those."""
+        """New images, and each carried source's growth and shifts, given a ``push`` on those."""
         origin, count, shape = self.images, len(self.images), self.images.shape
         fluxes = self.sources.fluxes[self._carried]
         stamps = np.reshape(
@@ -127,7 +127,7 @@ class JointEstimate(Estimate):
             return np.concatenate([gradient[:count].ravel(), on_sources])
 
         start = np.concatenate(
-            [origin.ravel(), np.tile(np.float32([1, _FREE, _FREE]), len(fluxes))]
+            [origin.ravel(), np.tile(np.array([1, _FREE, _FREE], np.float32), len(fluxes))]
         )
         slope = packed(self.term.slopes(self.residuals(), colours)[0])
         slope[origin.size :] -= np.ravel(push)
@@ -259,7 +259,7 @@ class JointEstimate(Estimate):
         bumps = self._bumps()
         doubtful |= bumps < -flux  # it only fills a dip of its own making
         knots = sources.active & ((bumps > flux) | (on_disk & doubtful))
-        for index in np.flatnonzero(knots):
+        for index in np.flatnonzero(knots).tolist():
             self.images = self.images + np.float32(flux[index]) * np.maximum(
                 smooth(sources.stamps(index)[0], 0.7), 0
             )

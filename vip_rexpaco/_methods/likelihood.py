@@ -13,7 +13,7 @@ from .._inputs.options import flag, positive_int, thread_count
 from .._inputs.prepare import Needs, prepare
 from .estimate import Estimate, Plan
 from .reporting import Watch
-from .scene import Units, make_scene, memory_needed
+from .scene import Units, make_scene, memory_needed, require_information
 
 
 class DiskLikelihood:
@@ -40,7 +40,9 @@ patch_size, cube_ref
     --------
     >>> from vip_rexpaco.simulate import simulate
     >>> night = simulate(channels=2, frames=12, size=33)
-    >>> likelihood = DiskLikelihood(night.cube, night.angles, night.scale_list, night.psf, None, False)
+    >>> likelihood = DiskLikelihood(
+    ...     night.cube, night.angles, night.scale_list, night.psf, verbose=False
+    ... )
     >>> likelihood(np.zeros((33, 33))) > likelihood(np.eye(33) * 1e-4)
     True
     """
@@ -69,6 +71,7 @@ patch_size, cube_ref
             cube, angle_list, scale_list, psf, fwhm, wavelengths=wavelengths,
             transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref, needs=needs,
         )  # fmt: skip
+        require_information(observation, plan.structure)
         with team_of(threads) as team:
             scene, _ = make_scene(observation, patch_size, team)
             estimate = Estimate(DataTerm(scene, plan.structure, team), plan)

@@ -16,7 +16,7 @@ from .._inputs.prepare import Needs, prepare
 from ..results import PacoDetails, PacoResult, Setup
 from .detection import calibration, calibration_samples, peaks, value_at
 from .reporting import setup_with
-from .scene import Units, make_scene, memory_needed
+from .scene import Units, make_scene, memory_needed, require_information
 from .source_search import DETECTION, SourceSearch
 from .source_table import position_columns, source_table
 
@@ -79,7 +79,9 @@ patch_size, cube_ref, imlib, interpolation
     --------
     >>> from vip_rexpaco.simulate import simulate
     >>> night = simulate(channels=2, frames=12, size=33)
-    >>> found = paco(night.cube, night.angles, night.scale_list, night.psf, None, False, full_output=True)
+    >>> found = paco(
+    ...     night.cube, night.angles, night.scale_list, night.psf, verbose=False, full_output=True
+    ... )
     >>> bool(found.snr.max() < 5)
     True
     """
@@ -90,6 +92,7 @@ patch_size, cube_ref, imlib, interpolation
         cube, angle_list, scale_list, psf, fwhm, wavelengths=wavelengths,
         transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref, needs=needs,
     )  # fmt: skip
+    require_information(observation, Structure())
     spectra = prior_spectra(spectrum, observation)
     given = np.zeros((0, 2)) if sources is None else source_positions(sources, observation)
     with team_of(threads) as team:

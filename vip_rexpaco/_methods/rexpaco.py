@@ -20,7 +20,7 @@ from .by_channel import combined, one_channel
 from .disk_options import DiskOptions
 from .estimate import Estimate
 from .reporting import Callback, Watch, checked_executor, disk_result, setup_with
-from .scene import Units, make_scene, memory_needed
+from .scene import Units, make_scene, memory_needed, require_information
 from .sure import risk_table
 
 
@@ -163,6 +163,7 @@ def rexpaco(
         cube, angle_list, scale_list, psf, fwhm, wavelengths=wavelengths,
         transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref, needs=needs,
     )  # fmt: skip
+    require_information(observation, options.plan().structure)
     start = None if initial is None else initial_image(initial, observation)
     with team_of(threads) as team:
         if options.mode == "adi" and observation.spectral:

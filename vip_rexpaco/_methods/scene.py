@@ -10,8 +10,10 @@ from .._core.annuli import smooth
 from .._core.data_term import Scene
 from .._core.geometry import Geometry, derotate, make_geometry
 from .._core.imaging import Imaging, derotated_psf, padded_shape, transfer_function
+from .._core.nuisance import MEAN_PRIOR_CHANNELS, Structure
 from .._core.patches import Patch, Timeline, cut_patches
 from .._core.threads import Team
+from .._inputs.angles import LEAST_ROTATION
 from .._inputs.observation import Frames, Observation
 
 _MOST_ROWS = 96  # longer sequences are averaged in time, so that costs stay linear
@@ -71,6 +73,18 @@ def memory_needed(
     statistics = pixels / 60 * groups * 2 * (rows**2 + 64**2)
     sky = 2.2 * pixels * (channels * (28 + 2 * threads) + 120)
     return int(4 * ((0.5 + copies) * channels * rows * pixels + statistics + sky)) + 2**27
+
+
+def require_information(observation: Observation, structure: Structure) -> None:
+    """Without rotation or a reference star, only the prior on the mean can tell sky from star."""
+    if np.ptp(observation.angles) >= LEAST_ROTATION or observation.reference is not None:
+        return
+    channels = len(observation.scales)
+    if channels < MEAN_PRIOR_CHANNELS or not (structure.mean_prior and structure.spectral):
+        raise ValueError(
+            f"angle_list spans no rotation: that needs cube_ref, or at least {MEAN_PRIOR_CHANNELS} "
+            f"channels (got {channels}) with the default preset and covariance"
+        )
 
 
 def geometry_of(observation: Observation) -> Geometry:

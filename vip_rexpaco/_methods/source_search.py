@@ -138,7 +138,7 @@ class SourceSearch:
         """Leave in the data what is not a detection: subtracting noise would make it look real."""
         faint = self.sources.active & (self.source_snr()[0].max(axis=1) < DETECTION)
         faint[: self._given] = False
-        for index in np.flatnonzero(faint):
+        for index in np.flatnonzero(faint).tolist():
             self.sources.retire(index)
         if faint.any():
             self._measure_slopes(sweeps=2)

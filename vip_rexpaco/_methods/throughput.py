@@ -44,9 +44,7 @@ def throughput(
         found.append(plain - slope_after_learning(model if known is None else known + model))
     term.nuisance.patches = original
     term.slopes(term.residuals(extra=known), grey)
-    above, below = (
-        sum(flux[0] * own for flux, own in zip(fluxes, each)) for each in (found, expected)
-    )
+    above, below = (np.sum(np.concatenate(fluxes) * each, axis=0) for each in (found, expected))
     return np.clip(annuli.ratio(above, below, 1.5 * annuli.fwhm), _LEAST, 1)
 
 

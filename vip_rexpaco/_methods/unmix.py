@@ -17,7 +17,7 @@ from ..results import UnmixDetails, UnmixResult
 from .disk_options import DiskOptions
 from .joint_estimate import JointEstimate
 from .reporting import Callback, Watch, checked_executor, disk_result, setup_with
-from .scene import Units, make_scene, memory_needed
+from .scene import Units, make_scene, memory_needed, require_information
 from .source_search import SourceSearch
 from .source_table import position_columns, source_table
 
@@ -64,8 +64,8 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
         Return an `~vip_rexpaco.results.UnmixResult` instead of its frame.
     sources : (x, y) pairs, optional
         Rough positions in the derotated frame, each refined within a box of 3 x 3 pixels. By
-        default, `paco`'s detections and the disk's own point-like parts. A candidate that is only a knot of the disk ends with the
-        status ``"disk"``.
+        default, `paco`'s detections and the disk's own point-like parts. A candidate that is only
+        a knot of the disk ends with the status ``"disk"``.
     regularization : "auto" or (smooth, sparse)
         As in `rexpaco`.
     initial : UnmixResult, RexpacoResult or array, optional
@@ -99,6 +99,7 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
         transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref,
         needs=Needs(patch_size=options.patch_size, memory=memory),
     )  # fmt: skip
+    require_information(observation, options.plan().structure)
     given = None if sources is None else source_positions(sources, observation)
     start = None if initial is None else initial_image(initial, observation)
     plan = replace(options.plan(), max_iter=options.max_iter or _MAX_ITER)

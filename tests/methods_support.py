@@ -1,0 +1,43 @@
+"""Small simulated sequences with a known sky."""
+
+from functools import cache
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from vip_rexpaco import rexpaco
+from vip_rexpaco.simulate import disk_image, inject_disk, simulate
+
+SIZE = 45
+RADIUS = np.hypot(*(np.indices((SIZE, SIZE)) - SIZE // 2))
+FIELD = (RADIUS > 6) & (RADIUS < 20)
+
+
+@cache
+def night(channels=6, frames=16, seed=4):
+    return simulate(channels, frames, SIZE, rotation=60, seed=seed)
+
+
+def with_disk(sequence, image):
+    return sequence._replace(cube=inject_disk(sequence.cube, sequence.angles, sequence.psf, image))
+
+
+def call(method, sequence, **options):
+    arguments = sequence.cube, sequence.angles, sequence.scale_list, sequence.psf
+    return method(*arguments, **{"verbose": False, "full_output": True, "nproc": 1} | options)
+
+
+def nrmse(image, truth):
+    return np.linalg.norm((image - truth)[FIELD]) / np.linalg.norm(truth[FIELD])
+
+
+def blurred(image, sequence):
+    return fftconvolve(image, sequence.psf.mean(axis=0), mode="same")
+
+
+@cache
+def belt():
+    """The sequence, its disk and the default reconstruction."""
+    truth = 5e-6 * disk_image("ellipse", SIZE, 35.0)
+    sequence = with_disk(night(), truth)
+    return sequence, truth, call(rexpaco, sequence)

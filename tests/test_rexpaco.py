@@ -1,0 +1,240 @@
+import doctest
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from methods_support import FIELD, SIZE, belt, blurred, call, night, nrmse, with_disk
+from scipy import ndimage, stats
+from scipy.signal import fftconvolve
+
+from vip_rexpaco import DiskLikelihood, rexpaco
+from vip_rexpaco.exceptions import ConvergenceWarning
+from vip_rexpaco.simulate import disk_image, inject_source, simulate
+
+
+def test_a_disk_keeps_its_shape_and_flux():
+    sequence, truth, result = belt()
+    assert result.details.converged
+    assert nrmse(result.deconvolved.mean(axis=0), truth) < 0.22
+    assert nrmse(result.frame, blurred(truth, sequence)) < 0.08
+    assert result.deconvolved.min() >= 0
+
+
+def test_reblurred_is_deconvolved_through_the_psf_as_given():
+    sequence, _, result = belt()
+    expected = np.array(
+        [fftconvolve(*pair, "same") for pair in zip(result.deconvolved, sequence.psf)]
+    )
+    assert np.abs(result.reblurred - expected)[:, FIELD].max() < 2e-3 * expected.max()
+    np.testing.assert_allclose(result.frame, result.reblurred.mean(axis=0))
+
+
+def test_a_brighter_psf_lowers_the_flux_and_leaves_the_frame():
+    sequence, _, result = belt()
+    other = call(rexpaco, sequence._replace(psf=8 * sequence.psf))
+    assert nrmse(other.frame, result.frame) < 0.01
+    assert nrmse(8 * other.deconvolved[2], result.deconvolved[2]) < 0.05
+
+
+def test_the_same_call_repeats_exactly_and_threads_agree():
+    sequence, _, result = belt()
+    first, second = (call(rexpaco, sequence, nproc=2) for _ in range(2))
+    np.testing.assert_array_equal(first.deconvolved, second.deconvolved)
+    assert nrmse(first.frame, result.frame) < 0.01
+
+
+def test_each_channel_keeps_its_flux_when_it_triples():
+    truth = np.linspace(0.5, 1.5, 6)[:, None, None] * belt()[1]
+    found = call(rexpaco, with_disk(night(), truth)).deconvolved
+    np.testing.assert_allclose(found[:, FIELD].sum(1), truth[:, FIELD].sum(1), rtol=0.2)
+
+
+def test_colour_may_change_across_the_disk():
+    left = np.arange(SIZE) < SIZE // 2
+    tilt = np.linspace(-0.4, 0.4, 6)[:, None, None]
+    found = call(rexpaco, with_disk(night(), belt()[1] * (1 + np.where(left, tilt, -tilt))))
+    reddening = [
+        found.deconvolved[-1][FIELD & side].sum() / found.deconvolved[0][FIELD & side].sum()
+        for side in (left, ~left)
+    ]
+    assert reddening[0] > 1.5 and reddening[1] < 1 / 1.5
+
+
+def test_an_empty_sky_stays_dark():
+    empty = call(rexpaco, night())
+    faint = blurred(belt()[1] / 5, night())
+    assert np.linalg.norm(empty.frame[FIELD]) < 0.15 * np.linalg.norm(faint[FIELD])
+
+
+def test_a_source_injected_by_vip_keeps_its_flux_and_place():
+    sequence = night()
+    cube = inject_source(sequence.cube, sequence.angles, sequence.psf, (33.4, 16.7), 3e-5)
+    image = call(rexpaco, sequence._replace(cube=cube)).deconvolved.mean(axis=0)[12:23, 28:39]
+    assert image.sum() == pytest.approx(3e-5, rel=0.15)
+    assert ndimage.center_of_mass(image) == pytest.approx((4.7, 5.4), abs=0.2)
+
+
+def test_a_face_on_ring_is_seen_thanks_to_the_spectrum():
+    truth = 5e-6 * disk_image("ring", SIZE)
+    sequence = with_disk(night(channels=10), truth)
+    assert nrmse(call(rexpaco, sequence).frame, blurred(truth, sequence)) < 0.25
+    assert nrmse(call(rexpaco, sequence, mode="adi").frame, blurred(truth, sequence)) > 0.8
+
+
+@pytest.mark.parametrize("rotation", [0.0, 1.0])
+def test_a_reference_star_shows_a_ring_in_one_channel(rotation):
+    both, truth = night(channels=1, frames=32), 5e-6 * disk_image("ring", SIZE)
+    target = with_disk(
+        both._replace(cube=both.cube[:, ::2], angles=rotation * both.angles[::2]), truth
+    )
+    found = call(rexpaco, target, cube_ref=3.7 * both.cube[:, 1::2])
+    assert nrmse(found.frame, blurred(truth, both)) < 0.2
+
+
+def test_an_unrelated_reference_is_refused():
+    noise = np.random.default_rng(0).normal(1e-4, 1e-5, night().cube.shape)
+    with pytest.raises(ValueError, match="cube_ref does not show the speckles"):
+        call(rexpaco, night(), cube_ref=noise)
+
+
+def test_no_rotation_with_few_channels_is_refused():
+    still = night(channels=2)._replace(angles=np.zeros(16))
+    with pytest.raises(ValueError, match="angle_list spans no rotation"):
+        call(rexpaco, still)
+
+
+def test_a_long_sequence_is_binned_and_its_bad_frame_found():
+    truth = belt()[1]
+    sequence = with_disk(simulate(1, 300, SIZE, rotation=60, seed=4, bad_fraction=0), truth)
+    sequence.cube[:, 123] += np.random.default_rng(0).normal(0, 1e-3, (SIZE, SIZE))
+    result = call(rexpaco, sequence)
+    assert nrmse(result.frame, blurred(truth, sequence)) < 0.2
+    assert np.argmin(result.details.diagnostics.frame_weights) == 123
+
+
+def test_full_covariance_beats_none_and_whitens_better():
+    sequence, truth, full = belt()
+    diagonal = call(rexpaco, sequence, covariance="diagonal")
+    assert nrmse(full.deconvolved.mean(0), truth) < 0.7 * nrmse(diagonal.deconvolved.mean(0), truth)
+    misfits = [
+        np.abs(found.whitened_density - stats.norm.pdf(found.whitened_bins)).sum()
+        for found in (full.details.diagnostics, diagonal.details.diagnostics)
+    ]
+    assert misfits[0] < misfits[1]
+
+
+@pytest.mark.parametrize("strategy", ["partial", "alternating"])
+def test_other_strategies_find_the_same_disk(strategy):
+    sequence, _, result = belt()
+    assert nrmse(call(rexpaco, sequence, strategy=strategy).frame, result.frame) < 0.1
+
+
+def test_the_papers_estimator_finds_a_disk():
+    truth = 2e-6 * disk_image("ellipse", SIZE, 35.0)
+    sequence = with_disk(night(channels=3), truth)
+    assert nrmse(call(rexpaco, sequence, preset="paper").frame, blurred(truth, sequence)) < 0.5
+
+
+def test_explicit_weights_are_honoured_and_reported():
+    sequence, _, result = belt()
+    same = call(rexpaco, sequence, regularization=result.details.regularization)
+    np.testing.assert_array_equal(same.frame, result.frame)
+    smoother = call(rexpaco, sequence, regularization=(5, 0.5))
+    assert smoother.details.regularization == (5, 0.5)
+    assert np.abs(np.diff(smoother.deconvolved)).sum() < np.abs(np.diff(result.deconvolved)).sum()
+
+
+def test_sure_takes_the_least_risk():
+    sequence, truth, default = belt()
+    with ThreadPoolExecutor(2) as executor:
+        chosen = call(rexpaco, sequence, regularization="sure", executor=executor)
+    best = chosen.details.sure[np.argmin(chosen.details.sure["risk"])]
+    assert chosen.details.regularization == (best["smooth"], best["sparse"])
+    errors = [nrmse(result.deconvolved.mean(axis=0), truth) for result in (chosen, default)]
+    assert errors[0] < 1.25 * errors[1]
+
+
+def test_the_full_model_follows_a_changing_psf():
+    sequence, truth = night(channels=1), 4 * belt()[1]
+    widths = np.linspace(1, 3, 16)
+    psf = np.stack([ndimage.gaussian_filter1d(sequence.psf, w, axis=-1) for w in widths], axis=1)
+    turned = [ndimage.rotate(truth, angle, reshape=False) for angle in sequence.angles]
+    cube = sequence.cube + [fftconvolve(*pair, "same") for pair in zip(turned, psf[0])]
+    approximate, exact, adam = (
+        call(rexpaco, sequence._replace(cube=cube, psf=psf), **options)
+        for options in ({}, {"forward": "full"}, {"forward": "full", "solver": "adam"})
+    )
+    assert nrmse(exact.deconvolved[0], truth) < 0.8 * nrmse(approximate.deconvolved[0], truth)
+    assert nrmse(adam.frame, exact.frame) < 0.05
+
+
+def test_error_bars_hold_most_of_the_disk():
+    sequence, truth, plain = belt()
+    result, expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
+    np.testing.assert_array_equal(result.frame, plain.frame)
+    disk = FIELD & (truth > 0.1 * truth.max())
+    assert np.mean((np.abs(result.frame - expected) < result.details.sigma)[disk]) > 0.55
+    assert np.median((result.details.sigma / expected)[disk]) < 0.1
+
+
+def test_a_stopped_run_says_so_and_can_go_on():
+    sequence, _, result = belt()
+    stopped = call(rexpaco, sequence, callback=lambda progress: progress.iterations >= 20)
+    assert stopped.details.interrupted and not stopped.details.converged
+    assert nrmse(call(rexpaco, sequence, initial=stopped).frame, result.frame) < 0.05
+    with pytest.warns(ConvergenceWarning, match="max_iter=15"):
+        assert call(rexpaco, sequence, max_iter=15).details.history["iterations"][-1] == 15
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"solver": "adam"}, "needs forward='full'"),
+        ({"forward": "full", "strategy": "partial"}, "needs strategy='hierarchical'"),
+        ({"forward": "full", "errors": True}, "errors=True cannot"),
+        ({"mode": "adi", "regularization": "sure"}, "'sure' cannot"),
+        ({"mode": "adi", "covariance": "spectral"}, "'spectral' cannot"),
+        ({"errors": True, "full_output": False}, "needs full_output"),
+        ({"callback": 3}, "callback must be"),
+        ({"executor": "dask"}, "executor must be"),
+    ],
+)
+def test_options_that_clash_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        call(rexpaco, night(), **options)
+
+
+def test_the_likelihood_peaks_at_the_true_disk():
+    sequence, truth, _ = belt()
+    arguments = sequence.cube, sequence.angles, sequence.scale_list, sequence.psf
+    likelihood = pickle.loads(pickle.dumps(DiskLikelihood(*arguments, verbose=False, nproc=1)))
+    assert likelihood(likelihood.deconvolved) == pytest.approx(0, abs=0.01)
+    rivals = (
+        0.96 * truth,
+        1.04 * truth,
+        np.roll(truth, 1, 0),
+        5e-6 * disk_image("ellipse", SIZE, 37.0),
+    )
+    assert likelihood(truth) > max(map(likelihood, rivals))
+    with pytest.raises(ValueError, match="model must be finite, of shape"):
+        likelihood(truth[1:])
+
+
+@pytest.mark.parametrize("name", ["rexpaco", "paco", "likelihood"])
+def test_the_docstrings_examples_run(name):
+    outcome = doctest.testmod(import_module(f"vip_rexpaco._methods.{name}"))
+    assert outcome.attempted and not outcome.failed
+
+
+def test_beta_pictoris_b_is_the_brightest_point(real_data):
+    cube, angles, psf = (
+        fits.getdata(real_data / f"naco_betapic/{n}.fits") for n in ("cube", "pa", "psf")
+    )
+    frame = rexpaco(cube, angles, psf=psf, cxy=(51, 51), verbose=False, nproc=1)
+    beyond = np.hypot(*(np.indices(frame.shape) - 51)) > 8
+    assert np.unravel_index(np.argmax(frame * beyond), frame.shape) == pytest.approx(
+        (63, 63), abs=1
+    )
