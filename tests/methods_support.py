@@ -38,6 +38,6 @@ def blurred(image, sequence):
 @cache
 def belt():
     """The sequence, its disk and the default reconstruction."""
-    truth = 5e-6 * disk_image("ellipse", SIZE, 35.0)
+    truth = 2e-5 * disk_image("ellipse", SIZE, 35.0)
     sequence = with_disk(night(), truth)
     return sequence, truth, call(rexpaco, sequence)

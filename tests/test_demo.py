@@ -9,12 +9,12 @@ from vip_rexpaco._demo import FIGURE_NAME, RESULT_NAME, run_demo
 
 def test_demo_beats_vip_and_writes_its_files(tmp_path, capsys):
     (tmp_path / FIGURE_NAME).write_text("from an earlier run")
-    run_demo(tmp_path, overwrite=True, shape=(6, 16, 49))
+    run_demo(tmp_path, overwrite=True, shape=(6, 20, 61))
     scores = dict(re.findall(r"^  (\w+) ASDI.* (\d+\.\d+)$", capsys.readouterr().out, re.MULTILINE))
     # An empty image scores 1, and would beat PCA here.
     assert float(scores["REXPACO"]) < 0.3
     assert float(scores["REXPACO"]) < min(float(scores["PCA"]), float(scores["Median"])) / 3
-    assert vip_rexpaco.load(tmp_path / RESULT_NAME).deconvolved.shape == (6, 49, 49)
+    assert vip_rexpaco.load(tmp_path / RESULT_NAME).deconvolved.shape == (6, 61, 61)
     height, width, _ = imread(tmp_path / FIGURE_NAME).shape
     assert width > 3 * height
 

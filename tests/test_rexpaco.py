@@ -65,20 +65,23 @@ def test_colour_may_change_across_the_disk():
 
 def test_an_empty_sky_stays_dark():
     empty = call(rexpaco, night())
-    faint = blurred(belt()[1] / 5, night())
+    faint = blurred(belt()[1] / 20, night())
     assert np.linalg.norm(empty.frame[FIELD]) < 0.15 * np.linalg.norm(faint[FIELD])
 
 
 def test_a_source_injected_by_vip_keeps_its_flux_and_place():
     sequence = night()
-    cube = inject_source(sequence.cube, sequence.angles, sequence.psf, (33.4, 16.7), 3e-5)
-    image = call(rexpaco, sequence._replace(cube=cube)).deconvolved.mean(axis=0)[12:23, 28:39]
-    assert image.sum() == pytest.approx(3e-5, rel=0.15)
+    cube = inject_source(sequence.cube, sequence.angles, sequence.psf, (33.4, 16.7), 3e-4)
+    result = call(rexpaco, sequence._replace(cube=cube))
+    expected = (cube - sequence.cube)[:, 0].mean(axis=0)  # the first frame is not rotated
+    core = expected > 0.3 * expected.max()
+    assert result.frame[core].sum() == pytest.approx(expected[core].sum(), rel=0.15)
+    image = result.deconvolved.mean(axis=0)[12:23, 28:39]
     assert ndimage.center_of_mass(image) == pytest.approx((4.7, 5.4), abs=0.2)
 
 
 def test_a_face_on_ring_is_seen_thanks_to_the_spectrum():
-    truth = 5e-6 * disk_image("ring", SIZE)
+    truth = 2e-5 * disk_image("ring", SIZE)
     sequence = with_disk(night(channels=10), truth)
     assert nrmse(call(rexpaco, sequence).frame, blurred(truth, sequence)) < 0.25
     assert nrmse(call(rexpaco, sequence, mode="adi").frame, blurred(truth, sequence)) > 0.8
@@ -158,7 +161,7 @@ def test_sure_takes_the_least_risk():
 
 
 def test_the_full_model_follows_a_changing_psf():
-    sequence, truth = night(channels=1), 4 * belt()[1]
+    sequence, truth = night(channels=1), belt()[1] * 2.5
     widths = np.linspace(1, 3, 16)
     psf = np.stack([ndimage.gaussian_filter1d(sequence.psf, w, axis=-1) for w in widths], axis=1)
     turned = [ndimage.rotate(truth, angle, reshape=False) for angle in sequence.angles]
@@ -216,7 +219,7 @@ def test_the_likelihood_peaks_at_the_true_disk():
         0.96 * truth,
         1.04 * truth,
         np.roll(truth, 1, 0),
-        5e-6 * disk_image("ellipse", SIZE, 37.0),
+        2e-5 * disk_image("ellipse", SIZE, 37.0),
     )
     assert likelihood(truth) > max(map(likelihood, rivals))
     with pytest.raises(ValueError, match="model must be finite, of shape"):

@@ -55,7 +55,7 @@ class PointSources:
     def retire(self, index: int) -> None:
         self.active[index], self.fluxes[index] = False, 0
 
-    def _stamp(self, position: np.ndarray) -> np.ndarray:
+    def stamp(self, position: np.ndarray) -> np.ndarray:
         """A unit of flux between pixels."""
         x, y = (
             resampling_matrix(np.array([place]), size, 1.0)[0]
@@ -66,10 +66,8 @@ class PointSources:
     def stamps(self, index: int) -> np.ndarray:
         """(3, y, x): a source of unit flux, and its derivatives in x and y."""
         position = self.positions[index]
-        shifted = [
-            self._stamp(position + d) - self._stamp(position - d) for d in _SHIFT * np.eye(2)
-        ]
-        return np.array([self._stamp(position), *(s / (2 * _SHIFT) for s in shifted)])
+        shifted = [self.stamp(position + d) - self.stamp(position - d) for d in _SHIFT * np.eye(2)]
+        return np.array([self.stamp(position), *(s / (2 * _SHIFT) for s in shifted)])
 
     def nearness(self, width: float) -> np.ndarray:
         """(y, x): 1 on an active source, falling as a Gaussian whose sigma is ``width`` FWHM."""
@@ -92,7 +90,7 @@ class PointSources:
         """(channels, y, x)."""
         sky = np.zeros((self.fluxes.shape[1], *self._geometry.sky_shape), np.float32)
         for position, flux in zip(self.positions, self.fluxes):
-            stamp = self._stamp(position)
+            stamp = self.stamp(position)
             y, x = np.nonzero(stamp)
             sky[:, y, x] += flux[:, None] * stamp[y, x]
         return sky
@@ -117,7 +115,7 @@ class PointSources:
         stamps = self.stamps(index)
         grey = np.ones((channels, 1))
         models = [term.imaging.forward(stamp[None], term.team, grey) for stamp in stamps]
-        products = term.channel_products(models, self._patches_near(position))
+        products = term.channel_products(models, self.patches_near(position))
         pulls = -np.tensordot(stamps, slope, ((1, 2), (1, 2))).astype(float)
 
         precision = products[:channels, :channels]
@@ -143,7 +141,7 @@ class PointSources:
             flux, smooth_flux, smooth_covariance, np.linalg.inv(fisher), evidence, precision
         )
 
-    def _patches_near(self, position: np.ndarray) -> list[int]:
+    def patches_near(self, position: np.ndarray) -> list[int]:
         """Those that the source's core and first rings cross."""
         geometry, scene = self._geometry, self._term.scene
         offset = position - geometry.sky_star

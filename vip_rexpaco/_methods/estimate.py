@@ -39,6 +39,7 @@ _MOST_GAIN, _GAIN_DOUBT = 1.5, 100.0
 _PAPER_TOLERANCE = 1e-4
 _ADAM_RATE, _ADAM_STEPS = 0.01, 40
 _COLOUR_IMAGES = 3
+_PROBING_BUDGET = 700_000  # pixels times channels
 _INNER_ITERATIONS, _INNER_TOLERANCE = 60, 1e-5
 
 
@@ -68,6 +69,7 @@ class Estimate:
         self.extra: np.ndarray | None = None  # point sources, on the model grid
         self.stochastic: FullDataTerm | None = None  # if set, Adam samples its exposures
         self._channels = len(self.geometry.zooms)
+        self._live_channels = len(np.unique(np.concatenate([p.channels for p in term.patches])))
         self._random = np.random.default_rng(0)
         self._adaptations = 0
         self.gain = 1.0
@@ -135,7 +137,7 @@ class Estimate:
 
     def free_channels(self) -> Iterator[None]:
         """Give every channel an image of its own."""
-        if len(self.images) < self._channels:
+        if len(self.images) < self._live_channels:
             self._use_images(self._channels)
             for _ in range(_FREE_ROUNDS):
                 self.round()
@@ -198,7 +200,7 @@ class Estimate:
         return point_likeness(filtered / self.noise.slope, self.geometry.fwhm)
 
     def _use_images(self, count: int) -> None:
-        zooms, count = self.geometry.zooms, min(count, self._channels)
+        zooms, count = self.geometry.zooms, min(count, self._live_channels)
         if count > len(self.images):
             convert = np.linalg.pinv(tents(zooms, count)) @ tents(zooms, len(self.images))
             self.images = np.maximum(np.tensordot(convert.astype(np.float32), self.images, 1), 0)
@@ -222,7 +224,11 @@ class Estimate:
             self._fit_spectrum()
         null = self.measure_slope()
         if probe:
-            self._diagonal = pixel_curvature(self._grey_curvature, self.annuli, self._random)
+            # Small problems have the fewest pixels in a ring, and can afford the most probes.
+            probes = int(np.clip(_PROBING_BUDGET / (null.size * self._channels), 2, 24))
+            self._diagonal = pixel_curvature(
+                self._grey_curvature, self.annuli, self._random, probes
+            )
             self.preconditioner.measure(self._grey_curvature, self._diagonal, self._random)
         # Penalties that kept adapting could wear a faint disk away, round after round.
         if self._adaptations < (1 if self.plan.paper else _LEARNING_ROUNDS):

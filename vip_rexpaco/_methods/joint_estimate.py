@@ -23,7 +23,6 @@ _ITERATIONS, _ERROR_ITERATIONS = 15, 35
 _MOST_FOUND = 10
 _FREE = 4.0  # shifts are counted from here, out of reach of the solver's bound at 0
 _GREY_ROUNDS = 7
-_SMOOTHING_UNDER_SOURCES = 1.0
 
 
 class JointEstimate(Estimate):
@@ -37,7 +36,7 @@ class JointEstimate(Estimate):
         self.sources.add(places)
         self.source_change = np.inf
         self.grey_rounds = _GREY_ROUNDS
-        self._moving = self._fresh = False
+        self._moving = self._fresh = self._searched = False
         self._carried = np.zeros(0, int)
         self._real_noise: np.ndarray | None = None
         self._disk_variances: dict[int, np.ndarray] = {}
@@ -47,6 +46,7 @@ class JointEstimate(Estimate):
 
         A disk raises the noise that `paco` measures, and can hide a bright planet from it.
         """
+        self._searched = True
         yield from self._from_nothing()
         geometry, snr = self.geometry, self.point_snr() * self.excess / self.real_noise()
         snr = geometry.extend(geometry.crop(snr)) * (self.annuli.radius > geometry.fwhm)
@@ -180,14 +180,10 @@ class JointEstimate(Estimate):
         return curvatures + 1e-6
 
     def _set_penalty(self, rough: bool) -> None:
-        """Under a source the data say little of the disk: it is mostly carried over from around."""
+        """Sparsity under a source would hand it the disk's flux."""
         super()._set_penalty(rough)
-        near = self.sources.nearness(0.5)
-        self.penalty = replace(
-            self.penalty,
-            smooth=self.penalty.smooth * (1 + _SMOOTHING_UNDER_SOURCES * near),
-            sparse=self.penalty.sparse * (1 - near),
-        )
+        away = 1 - self.sources.nearness(0.5)
+        self.penalty = replace(self.penalty, sparse=self.penalty.sparse * away)
 
     def source_excess(self) -> np.ndarray:
         return value_at(
@@ -258,7 +254,7 @@ class JointEstimate(Estimate):
         doubtful = (self.source_snr() < DETECTION) | sources.at_edge()
         bumps = self._bumps()
         doubtful |= bumps < -flux  # it only fills a dip of its own making
-        knots = sources.active & ((bumps > flux) | (on_disk & doubtful))
+        knots = sources.active & ((bumps > flux) | ((on_disk | self._searched) & doubtful))
         for index in np.flatnonzero(knots).tolist():
             self.images = self.images + np.float32(flux[index]) * np.maximum(
                 smooth(sources.stamps(index)[0], 0.7), 0

@@ -48,7 +48,7 @@ def paco(
 
     The statistics and the forward model are those of `rexpaco`. Detections are subtracted before
     the statistics are learnt for the last time, so they keep their flux. Where there is a disk,
-    use `unmix`: here its knots pass for sources.
+    use `unmix`: here it raises the noise, and its knots can pass for sources.
 
     Parameters
     ----------

@@ -11,13 +11,14 @@ from .._core.data_term import Scene
 from .._core.geometry import Geometry, derotate, make_geometry
 from .._core.imaging import Imaging, derotated_psf, padded_shape, transfer_function
 from .._core.nuisance import MEAN_PRIOR_CHANNELS, Structure
-from .._core.patches import Patch, Timeline, cut_patches
+from .._core.patches import MIN_FRAMES, Patch, Timeline, cut_patches
 from .._core.threads import Team
 from .._inputs.angles import LEAST_ROTATION
 from .._inputs.observation import Frames, Observation
 
 _MOST_ROWS = 96  # longer sequences are averaged in time, so that costs stay linear
 _MOST_ROWS_IF_SMEARED = 384
+_RUINED = 25.0  # times the typical frame's fluctuations
 _PIECE = 2**21  # values read at a time
 
 
@@ -148,6 +149,7 @@ def _aligned_sequence(
     rows = int(np.clip(2 * arc / geometry.fwhm, _MOST_ROWS, _MOST_ROWS_IF_SMEARED))
     shares = _bins(observation.cube, rows)
     aligned = _align(observation.cube, shares, aligners, team)
+    _drop_ruined(aligned)
     if observation.reference is not None:
         bins = _bins(observation.reference, _MOST_ROWS)
         reference = _align(observation.reference, bins, aligners, team)
@@ -156,6 +158,16 @@ def _aligned_sequence(
         aligned = np.concatenate([aligned, reference], axis=1)
         shares = sparse.vstack([shares, sparse.csr_array((bins.shape[0], shares.shape[1]))]).tocsr()
     return aligned, Timeline(observation.angles, shares)
+
+
+def _drop_ruined(aligned: np.ndarray) -> None:
+    """Even at a tiny weight, a row of pure noise would count as one sample of the covariances."""
+    some = aligned[:: max(len(aligned) // 3, 1), :, ::2, ::2].swapaxes(0, 1)
+    some = np.ma.masked_invalid(some.reshape(len(some), -1))
+    spread = np.ma.median(abs(some - np.ma.median(some, axis=0)), axis=1)
+    typical = np.ma.median(spread)
+    if len(spread) > 2 * MIN_FRAMES and typical > 0:
+        aligned[:, np.ma.filled(spread > _RUINED * typical, False)] = np.nan
 
 
 def _pieces(frames: Frames) -> list[slice]:

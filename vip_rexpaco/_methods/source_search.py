@@ -12,6 +12,7 @@ from .._core.annuli import Annuli
 from .._core.data_term import DataTerm
 from .._core.point_sources import PointSources
 from .detection import calibration, peaks, sensitivity, value_at
+from .glaring import add_glaring
 from .throughput import throughput
 
 DETECTION = 5.0
@@ -19,7 +20,7 @@ _ROUGH_DETECTION = 6.5  # the first statistics leave slow speckles in
 _MOST_SOURCES = 40
 _MOST_PASSES, _MOST_STEPS = 4, 10
 _SIDELOBE = 0.4  # a peak under this share of the strongest waits until that is subtracted
-_TOLERANCE = 0.01
+_TOLERANCE = 0.003
 
 
 class SourceSearch:
@@ -38,7 +39,8 @@ class SourceSearch:
         self.sources.add(given)
         self._given = len(given)
         yield "bright sources"
-        term.start(term.residuals(), sky_free=True)
+        add_glaring(term, self.sources)
+        term.start(term.residuals(extra=self.sources.model()), sky_free=True)
         self._measure_slopes()
         self.sensitivity = sensitivity(term, self.annuli, self.spectra, 32 if few else 12)
         self._settle(learn=False)

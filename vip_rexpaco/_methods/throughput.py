@@ -14,6 +14,7 @@ from .._core.data_term import DataTerm
 _SWEEPS = 3
 _SPACING = 3.0  # FWHM between probes
 _PROBE_SNR = 3.0
+_PROBING_BUDGET = 150_000  # pixels times channels
 _LEAST = 0.1
 
 
@@ -35,7 +36,9 @@ def throughput(
         return term.slopes(residuals, grey)[0][0]
 
     plain = slope_after_learning(known)
-    probes = [_probes(annuli, random) for _ in range(2 if len(grey) > 4 else 6)]
+    # Small problems have the fewest probes in a grid, and can afford the most grids.
+    grids = int(np.clip(_PROBING_BUDGET / (annuli.radius.size * len(grey)), 2, 12))
+    probes = [_probes(annuli, random) for _ in range(grids)]
     fluxes = [(_PROBE_SNR * flux_noise * signs)[None] for signs in probes]
     expected = [term.curvature(flux, grey)[0] for flux in fluxes]
     found = []

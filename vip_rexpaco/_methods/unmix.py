@@ -22,6 +22,7 @@ from .source_search import SourceSearch
 from .source_table import position_columns, source_table
 
 _MAX_ITER = 3000
+_WEIGHTS = (0.2, 0.5)  # what smoothing takes from the disk, the sources would gain
 
 
 def unmix(
@@ -67,7 +68,7 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
         default, `paco`'s detections and the disk's own point-like parts. A candidate that is only
         a knot of the disk ends with the status ``"disk"``.
     regularization : "auto" or (smooth, sparse)
-        As in `rexpaco`.
+        As in `rexpaco`, but ``"auto"`` smooths five times less, which spares the sources a bias.
     initial : UnmixResult, RexpacoResult or array, optional
         A disk to start from.
 
@@ -102,7 +103,8 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
     require_information(observation, options.plan().structure)
     given = None if sources is None else source_positions(sources, observation)
     start = None if initial is None else initial_image(initial, observation)
-    plan = replace(options.plan(), max_iter=options.max_iter or _MAX_ITER)
+    weights = _WEIGHTS if options.regularization == "auto" else options.regularization
+    plan = replace(options.plan(), weights=weights, max_iter=options.max_iter or _MAX_ITER)
 
     with team_of(threads) as team:
         scene, timeline = make_scene(observation, options.patch_size, team)
