@@ -47,7 +47,7 @@ def test_the_same_call_repeats_exactly_and_threads_agree():
 
 
 def test_each_channel_keeps_its_flux_when_it_triples():
-    truth = np.linspace(0.5, 1.5, 6)[:, None, None] * belt()[1]
+    truth = np.linspace(0.5, 1.5, 6)[:, None, None] * belt()[1] / 4
     found = call(rexpaco, with_disk(night(), truth)).deconvolved
     np.testing.assert_allclose(found[:, FIELD].sum(1), truth[:, FIELD].sum(1), rtol=0.2)
 

@@ -21,6 +21,7 @@ from .source_search import DETECTION
 _TOLERANCE = 1e-3
 _ITERATIONS, _ERROR_ITERATIONS = 15, 35
 _MOST_FOUND = 10
+_FAINT = 50.0  # times the noise
 _FREE = 4.0  # shifts are counted from here, out of reach of the solver's bound at 0
 _GREY_ROUNDS = 7
 
@@ -74,7 +75,7 @@ class JointEstimate(Estimate):
 
     def _finish(self) -> Iterator[None]:
         while True:
-            while self.source_change > _TOLERANCE:
+            while self.source_change > _TOLERANCE and not self._on_bumps().any():
                 self.round()
                 yield
             self.measure_errors()
@@ -101,7 +102,10 @@ class JointEstimate(Estimate):
         self.extra = self.sources.model()
         self._fit_spectra()
         now = self.sources.fluxes
-        self.source_change = float(np.linalg.norm(now - fluxes) / (np.linalg.norm(now) + 1e-30))
+        # A flux that is fading away never settles in proportion to itself.
+        noise = value_at(self.noise.flux, self.sources.positions)[:, None]
+        scale = np.linalg.norm(np.maximum(np.abs(now), _FAINT * noise))
+        self.source_change = float(np.linalg.norm(now - fluxes) / (scale + 1e-30))
         return self._record(before)
 
     def _fit_spectra(self) -> None:
@@ -191,9 +195,9 @@ class JointEstimate(Estimate):
         )
 
     def source_snr(self) -> np.ndarray:
-        """Of a flat spectrum's amplitude."""
+        """Of a flat spectrum's amplitude; cautious, as the disk's share is calibrated like noise."""
         snr = []
-        for one in self.measurements():
+        for one in self._widened(np.ones(len(self.sources))):
             weights = one.precision.sum(axis=1)
             variance = weights @ one.covariance[:-2, :-2] @ weights
             snr.append(weights @ one.flux / np.sqrt(variance + 1e-30))
@@ -201,9 +205,13 @@ class JointEstimate(Estimate):
 
     def measurements(self) -> list[Measurement]:
         """The sources', with errors widened by what the disk could take from them or give them."""
+        # That share comes from the penalties, not the noise: undo the calibration to come.
+        return self._widened(self.source_excess() ** -2.0)
+
+    def _widened(self, shares: np.ndarray) -> list[Measurement]:
         widened = []
         for index, one in enumerate(self.sources.measurements):
-            flux, *shifts = self._disk_variances.get(index, np.zeros(3))
+            flux, *shifts = shares[index] * self._disk_variances.get(index, np.zeros(3))
             shared = flux * np.outer(self.spectrum, self.spectrum)
             covariance = one.covariance + np.diag([0] * len(shared) + shifts)
             covariance[:-2, :-2] += shared
@@ -245,6 +253,9 @@ class JointEstimate(Estimate):
             bumps.append((value_at(disk, position[None])[0] - ridge) * np.pi * fwhm**2)
         return np.array(bumps)
 
+    def _on_bumps(self) -> np.ndarray:
+        return self.sources.active & (self._bumps() > self.sources.fluxes.mean(axis=1))
+
     def _retire_knots(self) -> bool:
         """Give the disk those sources that are the tip of a bump of its own, or lost on it."""
         sources, fwhm = self.sources, self.geometry.fwhm
@@ -252,9 +263,8 @@ class JointEstimate(Estimate):
         disk = smooth(self.images.mean(axis=0), fwhm / 2.355)
         on_disk = value_at(disk, sources.positions) * np.pi * fwhm**2 / 4 > flux
         doubtful = (self.source_snr() < DETECTION) | sources.at_edge()
-        bumps = self._bumps()
-        doubtful |= bumps < -flux  # it only fills a dip of its own making
-        knots = sources.active & ((bumps > flux) | ((on_disk | self._searched) & doubtful))
+        doubtful |= self._bumps() < -flux  # it only fills a dip of its own making
+        knots = sources.active & (self._on_bumps() | ((on_disk | self._searched) & doubtful))
         for index in np.flatnonzero(knots).tolist():
             self.images = self.images + np.float32(flux[index]) * np.maximum(
                 smooth(sources.stamps(index)[0], 0.7), 0
