@@ -195,7 +195,7 @@ class JointEstimate(Estimate):
         )
 
     def source_snr(self) -> np.ndarray:
-        """Of a flat spectrum's amplitude; cautious, as the disk's share is calibrated like noise."""
+        """Of a flat spectrum's amplitude; cautious, as it calibrates the disk's share too."""
         snr = []
         for one in self._widened(np.ones(len(self.sources))):
             weights = one.precision.sum(axis=1)
