@@ -8,15 +8,15 @@ from vip_rexpaco._speed import added_memory, run_speed
 
 
 def test_ratios_are_to_the_named_runs(capsys):
-    table = run_speed(2, 12, 33, threads=True, scaling=True, nproc=1)
+    table = run_speed(2, 20, 33, threads=True, scaling=True, nproc=1)
     rows = {row["run"]: row for row in table}
     for row in table:
         assert row["time_ratio"] == pytest.approx(row["seconds"] / rows[row["against"]]["seconds"])
     assert rows["paco"]["memory_ratio"] == pytest.approx(
         rows["paco"]["cubes"] / rows["pca"]["cubes"]
     )
-    assert rows["rexpaco, 10x frames"]["cube"] == "2x120x33x33"
-    assert rows["rexpaco, 10x pixels"]["cube"] == "2x12x104x104"
+    assert rows["rexpaco, 10x frames"]["cube"] == "2x200x33x33"
+    assert rows["rexpaco, 10x pixels"]["cube"] == "2x20x104x104"
     assert rows["rexpaco"]["nrmse"] < 0.45 * min(rows["pca"]["nrmse"], 1)  # 1 is an empty image
     assert table.meta["thread_difference"] < 0.01
     printed = capsys.readouterr().out
