@@ -144,7 +144,7 @@ def learnt(term):
     residuals = term.residuals()
     term.start(residuals, sky_free=False)
     term.learn(residuals, sweeps=2)
-    term.slopes(residuals)
+    term.slope(residuals)
     return term
 
 

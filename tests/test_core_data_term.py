@@ -64,7 +64,7 @@ def half_chi_square(term, images, colours=None):
 def test_slope_and_curvature_are_finite_differences_of_the_chi_square(frame, model, colours):
     term = build(frame, STRUCTURES["default"], model)
     images, step = (0.1 * random_sky(term, colours, seed) for seed in (0, 1))
-    slope = term.slopes(term.residuals(images, colours), colours)[0]
+    slope = term.slope(term.residuals(images, colours), colours)
     assert any(own.mean_precision.any() for own in term.nuisance.patches)
     step += slope * (np.linalg.norm(step) / np.linalg.norm(slope))
     less, here, more = (half_chi_square(term, images + k * step, colours) for k in (-1, 0, 1))
@@ -90,7 +90,7 @@ def test_the_curvature_is_symmetric_and_positive(frame, model, colours):
 def test_the_curvature_is_a_difference_of_slopes(structure, model, colours):
     term = shared("oblong, star between pixels", structure, model)
     images = random_sky(term, colours)
-    there, here = (term.slopes(term.residuals(k * images, colours), colours)[0] for k in (1, 0))
+    there, here = (term.slope(term.residuals(k * images, colours), colours) for k in (1, 0))
     assert error(term.curvature(images, colours), there - here) < 1e-4
 
 
@@ -107,8 +107,8 @@ def test_an_extra_image_is_subtracted_beside_the_sky(model):
 def test_the_null_slope_is_that_of_a_sky_that_turns_the_other_way():
     cube, angles = speckles((2, 10, 25, 25)), np.linspace(-10, 40, 10)
     forwards, backwards = (data_term(observe(cube, a), PAPER) for a in (angles, 30 - angles))
-    null = forwards.imaging.geometry.crop(forwards.slopes(forwards.residuals())[1])
-    expected = backwards.imaging.geometry.crop(backwards.slopes(backwards.residuals())[0])
+    null = forwards.imaging.geometry.crop(forwards.slope_and_null(forwards.residuals())[1])
+    expected = backwards.imaging.geometry.crop(backwards.slope(backwards.residuals()))
     assert error(null, expected) < 1e-3
 
 
@@ -182,7 +182,7 @@ def test_subsets_of_exposures_estimate_the_curvature(structure):
 def outputs(term):
     images = random_sky(term)
     return [
-        *term.slopes(term.residuals(images)),
+        *term.slope_and_null(term.residuals(images)),
         term.curvature(images),
         term.channel_products([term.imaging.forward(images, term.team)]),
         next(term.noise_draws(1, seed=0)),
@@ -209,5 +209,5 @@ def test_first_statistics_are_usable_without_a_sweep():
     term = DataTerm(shared("odd", PAPER).scene, STRUCTURES["default"], ALONE)
     term.start(term.residuals(), sky_free=True)
     images = random_sky(term)
-    there, here = (term.slopes(term.residuals(k * images))[0] for k in (1, 0))
+    there, here = (term.slope(term.residuals(k * images)) for k in (1, 0))
     assert error(term.curvature(images), there - here) < 1e-4

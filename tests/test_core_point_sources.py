@@ -26,7 +26,7 @@ def fit(term_and_data, start, steps, **options):
     sources.add(geometry.sky_star + np.array([start]), reach=1.5)
     for _ in range(steps):
         model = sources.model()
-        slope, _ = term.slopes(
+        slope = term.slope(
             lambda n, model=model: patches[n].residual(model, geometry.model_star)
         )
         sources.step(slope, **options)

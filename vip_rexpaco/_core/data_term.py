@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from .._kernels.hessian import add_curvature
-from .._kernels.precision import colour_noise
+from .._kernels.precision import colour_noise, products_of_channels
 from .._kernels.warp import spread_rotated
 from .geometry import mirrored
 from .imaging import Imaging
@@ -79,30 +79,34 @@ class DataTerm:
         for _ in range(sweeps):
             self.nuisance.update(residuals, self.team, hold)
 
-    def slopes(
-        self, residuals: Residuals, colours: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and the gradient for a sky that turned the other way: mostly noise.
+    def slope(self, residuals: Residuals, colours: np.ndarray | None = None) -> np.ndarray:
+        """The gradient.
 
         Call it after `start` or `learn`, and before `curvature`: it completes the statistics.
         """
+        return self._slopes(residuals, colours, backwards=False)[0]
 
+    def slope_and_null(
+        self, residuals: Residuals, colours: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """As `slope`, and then the gradient for a sky that turned the other way: mostly noise."""
+        return self._slopes(residuals, colours, backwards=True)
+
+    def _slopes(
+        self, residuals: Residuals, colours: np.ndarray | None, backwards: bool
+    ) -> list[np.ndarray]:
         def add(member: int, models: np.ndarray) -> None:
             for n in self._shares[member]:
                 patch = self.patches[n]
                 values = self.nuisance.patches[n].weigh(residuals(n), patch.blend, learn=True)
-                for model, turns, own in (
-                    (models[1], mirrored(patch.turns, self.scene.middle_angle), values.copy()),
-                    (models[0], patch.turns, values),
-                ):
-                    spread_rotated(own, self._star, patch.points, turns, patch.gain, model)
+                if backwards:
+                    turns, own = mirrored(patch.turns, self.scene.middle_angle), values.copy()
+                    spread_rotated(own, self._star, patch.points, turns, patch.gain, models[1])
+                spread_rotated(values, self._star, patch.points, patch.turns, patch.gain, models[0])
             self._blocks[member].refresh(self)
 
-        true, null = self.team.accumulate(add, (2, *self.imaging.shape))
-        return (
-            -self.imaging.adjoint(true, self.team, colours),
-            -self.imaging.adjoint(null, self.team, colours),
-        )
+        models = self.team.accumulate(add, (1 + backwards, *self.imaging.shape))
+        return [-self.imaging.adjoint(model, self.team, colours) for model in models]
 
     @contextmanager
     def mean_held(self) -> Iterator[None]:
@@ -132,17 +136,10 @@ class DataTerm:
         def products(n: int) -> np.ndarray:
             patch, statistics = self.patches[n], self.nuisance.patches[n]
             seen = np.concatenate([patch.sample(model, self._star) for model in models], axis=2)
-            depth = patch.gain.shape[1]
-            total = np.zeros((count, channels, count, channels))
-            for part, temporal, spatial in zip(
-                statistics.groups(), statistics.node_whiteners(patch.blend), statistics.spatial
-            ):
-                in_time = (temporal @ seen.reshape(len(seen), -1)).reshape(-1, *seen.shape[1:])
-                white = (spatial @ in_time).reshape(-1, count * depth)
-                spectral = statistics.modes[part].T @ statistics.modes[part]
-                overlap = (white.T @ white).reshape(count, depth, count, depth)
-                total[:, :depth, :, :depth] += overlap * spectral[:, None]
-            return total.reshape(count * channels, -1)
+            return products_of_channels(
+                seen, statistics.ends, statistics.modes, statistics.spatial,
+                statistics.node_whiteners(patch.blend), channels,
+            )  # fmt: skip
 
         chosen = list(range(len(self.patches)) if among is None else among)
         zero = np.zeros((count * channels,) * 2)

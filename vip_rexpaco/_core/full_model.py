@@ -133,14 +133,14 @@ class FullDataTerm(DataTerm):
         )
         return lambda n: data(n) - seen(n)
 
-    def slopes(
-        self, residuals: Residuals, colours: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        slope, null = super().slopes(residuals, colours)
+    def _slopes(
+        self, residuals: Residuals, colours: np.ndarray | None, backwards: bool
+    ) -> list[np.ndarray]:
+        slopes = super()._slopes(residuals, colours, backwards)
         if self.exact:
             aligned = self._weighed(residuals, self._rows)
-            slope = -self._to_images(aligned, self.exposures, colours)
-        return slope, null
+            slopes[0] = -self._to_images(aligned, self.exposures, colours)
+        return slopes
 
     def curvature(self, images: np.ndarray, colours: np.ndarray | None = None) -> np.ndarray:
         if not self.exact:

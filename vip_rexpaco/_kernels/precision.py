@@ -110,3 +110,36 @@ def colour_noise(
         start = ends[g]
     flat = np.dot(at_nodes.reshape(len(modes), -1).T, modes)
     return flat.reshape(nodes, pixels, modes.shape[1])
+
+
+@kernel
+def products_of_channels(
+    seen: np.ndarray,
+    ends: np.ndarray,
+    modes: np.ndarray,
+    spatial: np.ndarray,
+    temporal: np.ndarray,
+    channels: int,
+) -> np.ndarray:
+    """a' P b between all single channels of ``seen`` (nodes, pixels, images * depth).
+
+    ``temporal`` is (groups, rank, nodes). The result gives each image ``channels`` rows and columns.
+    """
+    nodes, pixels, width = seen.shape
+    rank, depth = temporal.shape[1], modes.shape[1]
+    out = np.zeros((width // depth * channels, width // depth * channels))
+    white = np.empty((rank, pixels, width), np.float32)
+    flat, start = white.reshape(-1, width), 0
+    for g in range(len(ends)):
+        in_time = np.dot(temporal[g], seen.reshape(nodes, -1)).reshape(rank, pixels, width)
+        for j in range(rank):
+            np.dot(spatial[g], in_time[j], white[j])
+        overlap = np.dot(flat.T, flat)
+        spectral = np.dot(modes[start : ends[g]].T, modes[start : ends[g]])
+        for a in range(width):
+            row, weights = out[a // depth * channels + a % depth], spectral[a % depth]
+            for image in range(width // depth):
+                for c in range(depth):
+                    row[image * channels + c] += overlap[a, image * depth + c] * weights[c]
+        start = ends[g]
+    return out

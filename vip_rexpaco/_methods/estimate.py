@@ -34,6 +34,7 @@ _ROUND = 10  # solver iterations
 _GREY_ROUNDS, _COLOUR_ROUNDS, _LEAST_REFINING_ROUNDS, _FREE_ROUNDS = 4, 2, 8, 2
 _LEARNING_ROUNDS = 10
 _SETTLED = 0.006  # change over a round
+_BRIGHTNESS_SLACK = 3.0
 _ROUGH_NOISE_SHARE, _ROUGH_TINT = 0.25, 0.05
 _MOST_GAIN, _GAIN_DOUBT = 1.5, 100.0
 _PAPER_TOLERANCE = 1e-4
@@ -182,10 +183,9 @@ class Estimate:
         with self.term.mean_held():
             return self._descend(self._quadratic(), _INNER_ITERATIONS, _INNER_TOLERANCE)
 
-    def measure_slope(self) -> np.ndarray:
-        """Set the chi-square's slope at the current sky; returns a grey image of its noise."""
-        self.slope, null = self.term.slopes(self.residuals(), self.colours)
-        return null.sum(axis=0)
+    def measure_slope(self) -> None:
+        """Set the chi-square's slope at the current sky."""
+        self.slope = self.term.slope(self.residuals(), self.colours)
 
     def real_noise(self) -> np.ndarray:
         """(y, x): a fitted flux's noise over what the statistics claim."""
@@ -222,22 +222,27 @@ class Estimate:
         """Measure the slope and its noise at the current sky, and set the penalties."""
         if fit_spectrum and self._channels > 1 and not self.plan.paper and self.images.any():
             self._fit_spectrum()
-        null = self.measure_slope()
-        if probe:
-            # Small problems have the fewest pixels in a ring, and can afford the most probes.
-            probes = int(np.clip(_PROBING_BUDGET / (null.size * self._channels), 2, 24))
-            self._diagonal = pixel_curvature(
-                self._grey_curvature, self.annuli, self._random, probes
-            )
-            self.preconditioner.measure(self._grey_curvature, self._diagonal, self._random)
         # Penalties that kept adapting could wear a faint disk away, round after round.
-        if self._adaptations < (1 if self.plan.paper else _LEARNING_ROUNDS):
-            self._set_noise(null, _ROUGH_NOISE_SHARE if rough else 1.0)
+        adapt = self._adaptations < (1 if self.plan.paper else _LEARNING_ROUNDS)
+        if adapt:
+            self.slope, null = self.term.slope_and_null(self.residuals(), self.colours)
+        else:
+            self.measure_slope()
+        if probe:
+            self._probe_curvature()
+        if adapt:
+            self._set_noise(null.sum(axis=0), _ROUGH_NOISE_SHARE if rough else 1.0)
             self._set_penalty(rough)
             self._adaptations += not rough
 
+    def _probe_curvature(self) -> None:
+        # Small problems have the fewest pixels in a ring, and can afford the most probes.
+        probes = int(np.clip(_PROBING_BUDGET / (self.images[0].size * self._channels), 2, 24))
+        self._diagonal = pixel_curvature(self._grey_curvature, self.annuli, self._random, probes)
+        self.preconditioner.measure(self._grey_curvature, self._diagonal, self._random)
+
     def _fit_spectrum(self) -> None:
-        slopes = self.term.slopes(self.residuals())[0]
+        slopes = self.term.slope(self.residuals())
         shapes = np.tensordot(
             tents(self.geometry.zooms, len(self.images)).astype(np.float32), self.images, 1
         )
@@ -267,8 +272,12 @@ class Estimate:
         if rough:
             self.penalty = penalty
             return
-        if not self._adaptations:
-            self._brightness = typical_brightness(self.noise, blurred)
+        # The first brightness may be a ghost's. But one that followed the image all the way down
+        # would wear a faint disk away.
+        now = typical_brightness(self.noise, blurred)
+        self._brightness = (
+            min(self._brightness, _BRIGHTNESS_SLACK * now) if self._adaptations else now
+        )
         points = self.point_snr()
         penalty = steered_penalty(
             penalty, self.noise, image, blurred, fwhm, self._brightness, points
@@ -289,7 +298,7 @@ class Estimate:
         def slope_at(images: np.ndarray) -> np.ndarray:
             residuals = self.term.residuals(images, colours, self.extra)
             self.term.learn(residuals, hold=hold)
-            return self.term.slopes(residuals, colours)[0]
+            return self.term.slope(residuals, colours)
 
         return integrated_objective(slope_at, self.images, self.slope, self.penalty, self.term.team)
 

@@ -110,7 +110,7 @@ class JointEstimate(Estimate):
 
     def _fit_spectra(self) -> None:
         if len(self.sources):
-            self.sources.step(self.term.slopes(self.residuals())[0], self._moving)
+            self.sources.step(self.term.slope(self.residuals()), self._moving)
             self.extra = self.sources.model()
 
     def _solve(
@@ -133,7 +133,7 @@ class JointEstimate(Estimate):
         start = np.concatenate(
             [origin.ravel(), np.tile(np.array([1, _FREE, _FREE], np.float32), len(fluxes))]
         )
-        slope = packed(self.term.slopes(self.residuals(), colours)[0])
+        slope = packed(self.term.slope(self.residuals(), colours))
         slope[origin.size :] -= np.ravel(push)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -79,7 +79,7 @@ patch_size, cube_ref
             watch.follow("REXPACO", estimate.rounds(), estimate, units)
             watch.warn_unless(estimate.converged, plan.max_iter)
             real_noise = estimate.real_noise()
-            self._slope = estimate.term.slopes(estimate.final_residuals())[0]
+            self._slope = estimate.term.slope(estimate.final_residuals())
         self._term = estimate.term.led_by(Team(threads))
         self._origin, self._flux, self._order = (
             estimate.sky(),

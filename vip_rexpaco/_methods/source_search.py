@@ -94,7 +94,7 @@ class SourceSearch:
     def _measure_slopes(self, sweeps: int = 0) -> None:
         residuals = self.term.residuals(extra=self.sources.model())
         self.term.learn(residuals, sweeps)
-        self.slope = self.term.slopes(residuals)[0]
+        self.slope = self.term.slope(residuals)
 
     def _calibrate(self) -> None:
         ratios = self.filtered(self.slope) / np.sqrt(self.sensitivity.by_prior)

@@ -33,7 +33,7 @@ def throughput(
         term.nuisance.patches = [copy.copy(statistics) for statistics in original]
         residuals = term.residuals(extra=model)
         term.learn(residuals, _SWEEPS)
-        return term.slopes(residuals, grey)[0][0]
+        return term.slope(residuals, grey)[0]
 
     plain = slope_after_learning(known)
     # Small problems have the fewest probes in a grid, and can afford the most grids.
@@ -46,7 +46,7 @@ def throughput(
         model = -term.imaging.forward(flux, term.team, grey)
         found.append(plain - slope_after_learning(model if known is None else known + model))
     term.nuisance.patches = original
-    term.slopes(term.residuals(extra=known), grey)
+    term.slope(term.residuals(extra=known), grey)
     above, below = (np.sum(np.concatenate(fluxes) * each, axis=0) for each in (found, expected))
     return np.clip(annuli.ratio(above, below, 1.5 * annuli.fwhm), _LEAST, 1)
 
