@@ -77,10 +77,10 @@ def test_node_whiteners_and_packed_precisions_are_one_matrix():
     block, blend = small_block(), noise((8, 3))
     (statistics,) = statistics_of([block], DEFAULT)
     weighed(statistics, block, learn=True)
-    packed = np.empty((len(statistics.ends), 9 * 9 + 3 * 3), np.float32)
-    statistics.pack(blend, packed.ravel())
+    packed = np.empty((len(statistics.ends), 3, 3), np.float32)
+    statistics.pack(blend, np.empty_like(statistics.spatial), packed)
     for whitener, own in zip(statistics.node_whiteners(blend), packed):
-        assert error(gram(whitener).ravel(), own[9 * 9 :]) < 1e-5
+        assert error(gram(whitener), own) < 1e-5
 
 
 @pytest.mark.parametrize("structure", [PAPER, Structure(mean_prior=False)])
@@ -182,10 +182,12 @@ def test_statistics_stay_put_over_many_sweeps(structure, channels, correlation):
 @structures
 def test_a_held_mean_is_known_no_better_than_from_independent_frames(structure):
     (statistics,) = statistics_of([draw(decaying(20, 0.8), np.eye(36), np.eye(3))], structure)
-    packed = np.empty((len(statistics.ends), 36 * 36 + 1), np.float32)
-    statistics.pack(np.ones((20, 1), np.float32), packed.ravel(), hold_mean=True)
-    assert np.all(packed[:, -1] > 0)
-    assert np.all(packed[:, -1] < 1.01 * np.sum(1 / statistics.variances, axis=1))
+    packed = np.empty((len(statistics.ends), 1, 1), np.float32)
+    statistics.pack(
+        np.ones((20, 1), np.float32), np.empty_like(statistics.spatial), packed, hold_mean=True
+    )
+    assert np.all(packed > 0)
+    assert np.all(packed.ravel() < 1.01 * np.sum(1 / statistics.variances, axis=1))
 
 
 @pytest.mark.parametrize("base", STRUCTURES.values(), ids=STRUCTURES)

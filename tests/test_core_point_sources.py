@@ -26,9 +26,7 @@ def fit(term_and_data, start, steps, **options):
     sources.add(geometry.sky_star + np.array([start]), reach=1.5)
     for _ in range(steps):
         model = sources.model()
-        slope = term.slope(
-            lambda n, model=model: patches[n].residual(model, geometry.model_star)
-        )
+        slope = term.slope(lambda n, model=model: patches[n].residual(model, geometry.model_star))
         sources.step(slope, **options)
     return sources, sources.positions[0] - geometry.sky_star
 

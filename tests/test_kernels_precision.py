@@ -54,10 +54,12 @@ class Factors:
         )  # fmt: skip
 
     def packed(self):
-        size = len(self.ends) * (len(self.points) ** 2 + len(self.turns) ** 2)
-        out = np.full(size, np.nan, np.float32)
+        out = [
+            np.full((len(self.ends), len(axis), len(axis)), np.nan, np.float32)
+            for axis in (self.points, self.turns)
+        ]
         pack_precision(
-            self.blend, self.spatial, self.temporal, self.weights, self.mean_precision, out
+            self.blend, self.spatial, self.temporal, self.weights, self.mean_precision, *out
         )
         return out
 
@@ -92,12 +94,11 @@ def test_a_mean_of_zero_gets_the_best_precision_and_no_more():
 
 
 @groupings
-def test_packing_lays_each_groups_precisions_end_to_end(depth, ends):
+def test_packing_gives_each_groups_precisions(depth, ends):
     factors = Factors(depth, ends)
-    expected = []
-    for group, spatial in enumerate(factors.spatial):
-        expected += [gram(spatial), factors.blend.T @ factors.in_time(group) @ factors.blend]
-    assert error(factors.packed(), np.concatenate(expected, axis=None)) < 1e-6
+    for group, (in_space, in_time) in enumerate(zip(*factors.packed())):
+        assert error(in_space, gram(factors.spatial[group])) < 1e-6
+        assert error(in_time, factors.blend.T @ factors.in_time(group) @ factors.blend) < 1e-6
 
 
 @groupings
@@ -135,17 +136,19 @@ def test_curvature_sums_the_dense_hessians_of_unlike_patches():
         Factors(8, [1, 8]),
     ]
     model, star = noise((7, 8, 9), 7), np.array([3.4, 3.1])
-    expected, sizes, floats = np.ones(model.size), [], []
+    expected, sizes, floats, in_time = np.ones(model.size), [], [], []
     for patch in patches:
         seen = patch.from_nodes() @ sampling_matrix(patch, model.shape, star)
         assert seen.any()
         expected += seen.T @ patch.dense() @ seen @ model.ravel()
         ends = np.pad(patch.ends, (0, 3 - len(patch.ends)), "edge")
         sizes.append([len(patch.turns), *patch.gain.shape, len(patch.modes), *ends])
-        floats += [patch.gain, patch.modes, patch.packed()]
+        floats += [patch.gain, patch.modes, patch.packed()[0]]
+        in_time.append(patch.packed()[1])
     out = np.ones_like(model)
     add_curvature(
         model, star, np.array(sizes), np.concatenate([patch.points for patch in patches]),
-        np.concatenate([patch.turns for patch in patches]), np.concatenate(floats, axis=None), out,
+        np.concatenate([patch.turns for patch in patches]), np.concatenate(floats, axis=None),
+        np.concatenate(in_time, axis=None), out,
     )  # fmt: skip
     assert error(out.ravel(), expected) < 1e-5

@@ -12,12 +12,12 @@ from typing import Self
 
 import numpy as np
 
-from .._kernels.hessian import add_curvature
 from .._kernels.precision import colour_noise, products_of_channels
 from .._kernels.warp import spread_rotated
 from .geometry import mirrored
 from .imaging import Imaging
-from .nuisance import Nuisance, Residuals, Structure
+from .nuisance import Nuisance, PatchStatistics, Residuals, Structure
+from .packed import PackedPatches
 from .patches import Patch
 from .threads import Team
 
@@ -44,7 +44,25 @@ class DataTerm:
         self.team = team
         self._star = scene.imaging.geometry.model_star
         self._shares = _balance(scene.patches, team.size)
-        self._blocks = [_Block(self, share) for share in self._shares]
+        self._blocks = [
+            PackedPatches(
+                [self.patches[n] for n in share],
+                self._statistics(member),
+                scene.imaging.geometry.fwhm,
+                scene.middle_angle,
+            )
+            for member, share in enumerate(self._shares)
+        ]
+
+    @property
+    def can_thin(self) -> bool:
+        return any(block.can_thin for block in self._blocks)
+
+    def _statistics(self, member: int) -> list[PatchStatistics]:
+        return [self.nuisance.patches[n] for n in self._shares[member]]
+
+    def _refresh(self, member: int, hold_mean: bool = False) -> None:
+        self._blocks[member].refresh(self._statistics(member), hold_mean)
 
     def led_by(self, team: Team) -> Self:
         """The same statistics, for another team of the same size."""
@@ -66,6 +84,10 @@ class DataTerm:
                 model += extra
         return lambda n: self.patches[n].residual(model, self._star)
 
+    def forget(self) -> None:
+        for n, patch in enumerate(self.patches):
+            self.nuisance.patches[n] = PatchStatistics(patch, self.nuisance.structure)
+
     def start(self, residuals: Residuals, sky_free: bool) -> None:
         """First statistics; ``sky_free`` ones are rough, but can hide nothing that rotates."""
 
@@ -74,6 +96,16 @@ class DataTerm:
             self.nuisance.patches[n].start(residuals(n), drift)
 
         self.team.map(start, range(len(self.patches)))
+
+    def leak(self, residuals: Residuals) -> np.ndarray:
+        """For each patch, how many times too large the sky-free variances prove, at worst."""
+
+        def excess(n: int) -> float:
+            cleaner = PatchStatistics(self.patches[n], self.nuisance.structure)
+            cleaner.start(residuals(n), self.patches[n].drift)
+            return self.nuisance.patches[n].excess_over(cleaner)
+
+        return np.array(self.team.map(excess, range(len(self.patches))))
 
     def learn(self, residuals: Residuals, sweeps: int = 1, hold: bool = False) -> None:
         for _ in range(sweeps):
@@ -103,7 +135,7 @@ class DataTerm:
                     turns, own = mirrored(patch.turns, self.scene.middle_angle), values.copy()
                     spread_rotated(own, self._star, patch.points, turns, patch.gain, models[1])
                 spread_rotated(values, self._star, patch.points, patch.turns, patch.gain, models[0])
-            self._blocks[member].refresh(self)
+            self._refresh(member)
 
         models = self.team.accumulate(add, (1 + backwards, *self.imaging.shape))
         return [-self.imaging.adjoint(model, self.team, colours) for model in models]
@@ -111,16 +143,18 @@ class DataTerm:
     @contextmanager
     def mean_held(self) -> Iterator[None]:
         """Within this block, the curvature is that of a mean which does not follow the sky."""
-        self.team.map(lambda block: block.refresh(self, hold_mean=True), self._blocks)
+        self.team.each(lambda member: self._refresh(member, hold_mean=True))
         yield
-        self.team.map(lambda block: block.refresh(self), self._blocks)
+        self.team.each(self._refresh)
 
-    def curvature(self, images: np.ndarray, colours: np.ndarray | None = None) -> np.ndarray:
-        """The Hessian, applied to ``images``."""
+    def curvature(
+        self, images: np.ndarray, colours: np.ndarray | None = None, thinned: bool = False
+    ) -> np.ndarray:
+        """The Hessian, applied to ``images``; if ``thinned``, a cheaper one that is about right."""
         model = self.imaging.forward(images, self.team, colours)
 
         def add(member: int, out: np.ndarray) -> None:
-            add_curvature(model, self._star, *self._blocks[member].arrays, out)
+            self._blocks[member].add_curvature(model, self._star, out, thinned)
 
         return self.imaging.adjoint(self.team.accumulate(add, model.shape), self.team, colours)
 
@@ -179,37 +213,3 @@ def _balance(patches: Sequence[Patch], members: int) -> list[np.ndarray]:
     costs = np.cumsum([len(p.turns) * len(p.points) * (p.gain.shape[1] + 8) for p in patches])
     cuts = np.searchsorted(costs, costs[-1] * np.arange(1, members) / members)
     return np.split(np.arange(len(patches)), cuts)
-
-
-class _Block:
-    """One thread's patches, packed for `add_curvature`."""
-
-    def __init__(self, term: DataTerm, share: np.ndarray) -> None:
-        most = term.nuisance.structure.speckle_modes + 1
-        sizes, lengths = np.zeros((len(share), 4 + most), np.int64), [0]
-        for row, n in zip(sizes, share):
-            ends, nodes = term.nuisance.patches[n].ends, len(term.patches[n].turns)
-            pixels, depth = term.patches[n].gain.shape
-            row[:4], row[4:] = (nodes, pixels, depth, ends[-1]), ends[-1]
-            row[4 : 4 + len(ends)] = ends
-            lengths.append((pixels + ends[-1]) * depth + len(ends) * (pixels**2 + nodes**2))
-        self._share, self._edges = share, np.cumsum(lengths)
-        none = np.zeros((0, 2))
-        self.arrays = (
-            sizes,
-            np.concatenate([none, *(term.patches[n].points for n in share)]),
-            np.concatenate([none, *(term.patches[n].turns for n in share)]),
-            np.zeros(self._edges[-1], np.float32),
-        )
-
-    def refresh(self, term: DataTerm, hold_mean: bool = False) -> None:
-        floats = self.arrays[-1]
-        for n, start, stop in zip(self._share, self._edges, self._edges[1:]):
-            patch, statistics = term.patches[n], term.nuisance.patches[n]
-            modes = start + patch.gain.size
-            factors = modes + statistics.modes.size
-            floats[start:modes], floats[modes:factors] = (
-                patch.gain.ravel(),
-                statistics.modes.ravel(),
-            )
-            statistics.pack(patch.blend, floats[factors:stop], hold_mean)

@@ -83,6 +83,10 @@ class FullDataTerm(DataTerm):
         self._frames = FrameImaging(scene.imaging.geometry, timeline.angles, psf)
         self._rows = timeline.shares.toarray().astype(np.float32)
 
+    @property
+    def can_thin(self) -> bool:
+        return not self.exact and super().can_thin
+
     def _seen(
         self,
         images: np.ndarray,
@@ -142,9 +146,11 @@ class FullDataTerm(DataTerm):
             slopes[0] = -self._to_images(aligned, self.exposures, colours)
         return slopes
 
-    def curvature(self, images: np.ndarray, colours: np.ndarray | None = None) -> np.ndarray:
+    def curvature(
+        self, images: np.ndarray, colours: np.ndarray | None = None, thinned: bool = False
+    ) -> np.ndarray:
         if not self.exact:
-            return super().curvature(images, colours)
+            return super().curvature(images, colours, thinned)
         return self.partial_curvature(images, colours, self.exposures)
 
     def partial_curvature(

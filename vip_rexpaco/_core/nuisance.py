@@ -129,6 +129,15 @@ class PatchStatistics:
         scale = (power**-0.5).astype(np.float32)
         return scatter * scale[:, :, None] * scale[:, None, :]
 
+    def excess_over(self, other: "PatchStatistics") -> float:
+        """The largest ratio of the variance of any spectrum here to that in ``other``."""
+        ours, theirs = (
+            s.modes[:, s.channels]
+            / np.repeat(np.median(s.variances, axis=1), s.sizes)[:, None] ** 0.5
+            for s in (self, other)
+        )
+        return float(np.linalg.norm(np.linalg.solve(ours.T, theirs.T), 2) ** 2)
+
     def freeze_shrinkage(self) -> None:
         self._samples_a_row[:] = 0
 
@@ -162,10 +171,12 @@ class PatchStatistics:
             self.mean_precision, self._held_mean_precision, self._learns_mean & learn,
         )  # fmt: skip
 
-    def pack(self, blend: np.ndarray, out: np.ndarray, hold_mean: bool = False) -> None:
-        """The precision at the nodes; with ``hold_mean``, as if the mean were known."""
+    def pack(
+        self, blend: np.ndarray, in_space: np.ndarray, in_time: np.ndarray, hold_mean: bool = False
+    ) -> None:
+        """Each group's precisions, at the nodes; with ``hold_mean``, as if the mean were known."""
         mean = self._held_mean_precision if hold_mean else self.mean_precision
-        pack_precision(blend, self.spatial, self.temporal, self.weights, mean, out)
+        pack_precision(blend, self.spatial, self.temporal, self.weights, mean, in_space, in_time)
 
     def node_whiteners(self, blend: np.ndarray) -> np.ndarray:
         """(groups, rank, nodes): W such that W'W is the temporal precision at the nodes."""

@@ -64,6 +64,11 @@ class Patch:
         """Of the nodes, in degrees."""
         return np.rad2deg(np.arctan2(self.turns[:, 1], self.turns[:, 0]))
 
+    def arc(self, origin: float) -> np.ndarray:
+        """How far the sky has moved at each node, from the angle ``origin``, in pixels."""
+        radius = np.sqrt(np.mean(np.sum(self.offsets**2, axis=1)))
+        return radius * np.deg2rad((self.angles - origin + 180) % 360 - 180)
+
     def sample(self, model: np.ndarray, star: np.ndarray) -> np.ndarray:
         """What the patch sees of a model-grid image, at the nodes: (nodes, pixels, depth)."""
         seen = np.empty((len(self.turns), *self.gain.shape), np.float32)
@@ -84,6 +89,11 @@ def along_time(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
     return (matrix @ block.reshape(len(block), -1)).reshape(len(matrix), *block.shape[1:])
 
 
+def sky_correlation(distance: np.ndarray) -> np.ndarray:
+    """Of a white sky once blurred, between points a ``distance`` in FWHM apart."""
+    return np.exp(-2 * np.log(2) * distance**2)
+
+
 def motion_at(radius: float, fwhm: float, timeline: Timeline) -> Motion:
     """The fewest exposures from which a blurred sky can be interpolated at all the others.
 
@@ -96,7 +106,7 @@ def motion_at(radius: float, fwhm: float, timeline: Timeline) -> Motion:
     nodes: list[int] = []
     while unexplained.max() > _NODE_TOLERANCE:
         node = int(np.argmax(unexplained.round(9)))
-        row = np.exp(-2 * np.log(2) * (arc - arc[node]) ** 2) - factor[:, node] @ factor
+        row = sky_correlation(arc - arc[node]) - factor[:, node] @ factor
         row /= np.sqrt(unexplained[node])
         factor = np.vstack([factor, row])
         unexplained -= row**2

@@ -14,20 +14,21 @@ def add_curvature(
     points: np.ndarray,
     turns: np.ndarray,
     floats: np.ndarray,
+    in_time: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Add each patch's R' P R, applied to ``model``, to ``out``.
 
     Patches are packed end to end. ``sizes`` has one row a patch: nodes, pixels, channels, modes,
     and then the mode at which each group ends. ``floats`` holds, for each patch, its gain
-    (pixels, channels), its modes (modes, channels), and each group's spatial (pixels, pixels) and
-    temporal (nodes, nodes) precision.
+    (pixels, channels), its modes (modes, channels), and each group's spatial precision
+    (pixels, pixels); ``in_time`` holds each group's temporal one (nodes, nodes).
     """
     largest = 0
     for n in range(len(sizes)):
         largest = max(largest, sizes[n, 0] * sizes[n, 1] * max(sizes[n, 2], sizes[n, 3]))
     first, second = np.empty(largest, np.float32), np.empty(largest, np.float32)
-    point = turn = at = 0
+    point = turn = at = when = 0
     for n in range(len(sizes)):
         nodes, pixels, channels, count = sizes[n, 0], sizes[n, 1], sizes[n, 2], sizes[n, 3]
         own_points, own_turns = points[point : point + pixels], turns[turn : turn + nodes]
@@ -47,8 +48,8 @@ def add_curvature(
                 continue
             spatial = floats[at : at + pixels * pixels].reshape(pixels, pixels)
             at += pixels * pixels
-            temporal = floats[at : at + nodes * nodes].reshape(nodes, nodes)
-            at += nodes * nodes
+            temporal = in_time[when : when + nodes * nodes].reshape(nodes, nodes)
+            when += nodes * nodes
             group = second[start * area : stop * area].reshape((stop - start) * nodes, pixels)
             weighed = first[start * area : stop * area].reshape((stop - start) * nodes, pixels)
             np.dot(group, spatial, weighed)

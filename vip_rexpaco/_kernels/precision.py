@@ -70,21 +70,39 @@ def pack_precision(
     temporal: np.ndarray,
     weights: np.ndarray,
     mean_precision: np.ndarray,
-    out: np.ndarray,
+    in_space: np.ndarray,
+    in_time: np.ndarray,
 ) -> None:
-    """Each group's spatial precision, then its temporal one at the nodes, end to end."""
-    pixels, nodes = spatial.shape[1], blend.shape[1]
-    at = 0
+    """Fill each group's precision ``in_space``, and ``in_time`` at the nodes."""
+    nodes = blend.shape[1]
     for g in range(len(spatial)):
-        np.dot(spatial[g].T, spatial[g], out[at : at + pixels**2].reshape(pixels, pixels))
-        at += pixels**2
-        white, precision = np.dot(temporal[g], blend), out[at : at + nodes**2].reshape(nodes, nodes)
-        at += nodes**2
+        np.dot(spatial[g].T, spatial[g], in_space[g])
+        white, precision = np.dot(temporal[g], blend), in_time[g]
         np.dot(white.T, white, precision)
         node_weights = np.dot(weights[g : g + 1], blend)
         for i in range(nodes):
             for j in range(nodes):
                 precision[i, j] += mean_precision[g] * node_weights[0, i] * node_weights[0, j]
+
+
+@kernel
+def thin_precision(
+    in_time: np.ndarray,
+    interpolation: np.ndarray,
+    missed: np.ndarray,
+    roughness: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Carry each group's precision ``in_time`` to fewer nodes; see `_core.thinning.Thinning`."""
+    for g in range(len(in_time)):
+        lost = 0.0
+        for i in range(len(missed)):
+            for j in range(len(missed)):
+                lost += in_time[g, i, j] * missed[i, j]
+        np.dot(interpolation.T, np.dot(in_time[g], interpolation), out[g])
+        for i in range(len(roughness)):
+            for j in range(len(roughness)):
+                out[g, i, j] += max(lost, 0.0) * roughness[i, j]
 
 
 @kernel

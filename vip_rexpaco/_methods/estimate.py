@@ -5,7 +5,7 @@ Statistics learnt from residuals that still hold a disk would hide it. So the fi
 statistics that cannot hold any sky, and penalties that shrink with the residuals.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -27,6 +27,7 @@ from .._core.penalties import (
     uniform_penalty,
 )
 from .._core.preconditioner import Preconditioner, pixel_curvature
+from .._core.step_curvature import StepCurvature
 from .._core.vmlmb import Objective, Vmlmb, dot
 from .throughput import throughput
 
@@ -35,6 +36,7 @@ _GREY_ROUNDS, _COLOUR_ROUNDS, _LEAST_REFINING_ROUNDS, _FREE_ROUNDS = 4, 2, 8, 2
 _LEARNING_ROUNDS = 10
 _SETTLED = 0.006  # change over a round
 _BRIGHTNESS_SLACK = 3.0
+_MOST_OUTLINES, _UNSETTLED, _LEAK, _LEAKY_PATCHES = 6, 0.03, 4.0, 3
 _ROUGH_NOISE_SHARE, _ROUGH_TINT = 0.25, 0.05
 _MOST_GAIN, _GAIN_DOUBT = 1.5, 100.0
 _PAPER_TOLERANCE = 1e-4
@@ -64,6 +66,7 @@ class Estimate:
         self.annuli = Annuli(self.geometry, term.scene.coverage)
         self.preconditioner = Preconditioner(self.geometry)
         self.solver = Vmlmb()
+        self.step_curvature = StepCurvature(term)
         self.grey_rounds = _GREY_ROUNDS
         self.converged = False
         self.history: list[tuple[int, int, float]] = []
@@ -114,23 +117,38 @@ class Estimate:
         if fine:
             yield from self.free_channels()
 
-    def outline(self, again: int = 0) -> Iterator[None]:
-        """Find the bulk of the disk under statistics that cannot hide it; or go on ``again``."""
-        count = self.grey_rounds + _COLOUR_ROUNDS * (self._channels > 1)
-        if not again:
-            self.term.start(self.term.residuals(), sky_free=True)
-        for number in range(count, count + again) if again else range(count):
-            if number == self.grey_rounds:
-                self._use_images(_COLOUR_IMAGES)
-            self._prepare(
-                probe=number == 0, fit_spectrum=0 < number <= self.grey_rounds, rough=True
-            )
-            self._descend_held()
-            yield
+    def outline(self) -> Iterator[None]:
+        """Find the bulk of the disk under statistics that cannot hide it."""
+        for attempt in range(_MOST_OUTLINES):
+            self.term.forget()
+            self.term.start(self.residuals() if attempt else self.term.residuals(), sky_free=True)
+            for number in range(self.grey_rounds):
+                self.rough_round(probe=number == 0, fit_spectrum=number > 0)
+                yield
+            if not self._held_back():
+                break
+            self.solver.forget()
+        if self._channels > 1:
+            self._use_images(_COLOUR_IMAGES)
+            for number in range(_COLOUR_ROUNDS):
+                self.rough_round(fit_spectrum=number == 0)
+                yield
+
+    def _held_back(self) -> bool:
+        """Whether a disk that far outshines the speckles leaked even into sky-free statistics."""
+        if self.history[-1][2] < _UNSETTLED:
+            return False
+        return bool(np.sum(self.term.leak(self.residuals()) > _LEAK) >= _LEAKY_PATCHES)
+
+    def rough_round(self, probe: bool = False, fit_spectrum: bool = False) -> None:
+        """A round with the statistics held and weak penalties."""
+        self._prepare(probe, fit_spectrum, rough=True)
+        self._descend_held()
 
     def refine(self) -> Iterator[None]:
         """Learn the statistics and the sky in turn, until the sky settles."""
         number, change = 0, np.inf
+        self.step_curvature.try_thinned()
         while number < _LEAST_REFINING_ROUNDS or change > _SETTLED:
             change = self.round(probe=number in (0, 2), fit_spectrum=number == 2)
             number += 1
@@ -181,7 +199,9 @@ class Estimate:
         if strategy == "partial":
             return self._descend(self._live(hold=True), _INNER_ITERATIONS, _INNER_TOLERANCE)
         with self.term.mean_held():
-            return self._descend(self._quadratic(), _INNER_ITERATIONS, _INNER_TOLERANCE)
+            return self._descend(
+                self._quadratic(self.term.curvature), _INNER_ITERATIONS, _INNER_TOLERANCE
+            )
 
     def measure_slope(self) -> None:
         """Set the chi-square's slope at the current sky."""
@@ -284,10 +304,10 @@ class Estimate:
         )
         self.penalty = penalty.scaled(*self.plan.weights)
 
-    def _quadratic(self) -> Objective:
+    def _quadratic(self, curvature: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Objective:
         colours = self.colours
         return quadratic_objective(
-            lambda step: self.term.curvature(step, colours),
+            lambda step: curvature(step, colours),
             self.images, self.slope, self.penalty, self.term.team,
         )  # fmt: skip
 
@@ -304,10 +324,15 @@ class Estimate:
 
     def _descend_held(self) -> float:
         origin = self.images
-        change = self._descend(self._quadratic(), _ROUND)
+        change = self._descend(self._quadratic(self.step_curvature), _ROUND)
+        if not self.step_curvature.check():
+            self.images = origin
+            self.history.pop()
+            self.solver.forget()
+            change = self._descend(self._quadratic(self.step_curvature), _ROUND)
         if self._adaptations:
             # The factor that fits the data best: it gives back what the penalties took.
-            pull = self.term.curvature(self.images, self.colours)
+            pull = self.step_curvature(self.images, self.colours)
             wanted = -dot(self.slope, self.images) - dot(pull, self.images - origin)
             self.gain = float(
                 np.clip(1 + wanted / (dot(pull, self.images) + _GAIN_DOUBT), 1, _MOST_GAIN)

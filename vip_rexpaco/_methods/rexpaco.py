@@ -240,7 +240,9 @@ def _full_model_stages(estimate: Estimate, term: FullDataTerm, solver: str) -> I
     else:
         yield from estimate.outline()
         term.exact = True
-        yield from estimate.outline(again=2)
+        for _ in range(2):
+            estimate.rough_round()
+            yield
     if solver == "adam":
         estimate.stochastic = term
     yield from estimate.refine()
