@@ -26,7 +26,7 @@ from vip_rexpaco._core.nuisance import Structure
 from vip_rexpaco._core.threads import Team, team_of
 from vip_rexpaco._methods.scene import make_scene
 
-FREE_MEAN = Structure(mean_prior=False)  # `slopes` then learns nothing
+FREE_MEAN = Structure(mean_prior=False)  # `slope` then learns nothing
 COLOURS = np.column_stack([np.linspace(1, 2, 6), np.linspace(1, -1, 6)])
 
 frames = pytest.mark.parametrize("frame", FRAMES)

@@ -11,6 +11,7 @@ from scipy import ndimage, stats
 from scipy.signal import fftconvolve
 
 from vip_rexpaco import DiskLikelihood, rexpaco
+from vip_rexpaco._core import thinning
 from vip_rexpaco.exceptions import ConvergenceWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
 
@@ -67,6 +68,22 @@ def test_an_empty_sky_stays_dark():
     empty = call(rexpaco, night())
     faint = blurred(belt()[1] / 20, night())
     assert np.linalg.norm(empty.frame[FIELD]) < 0.15 * np.linalg.norm(faint[FIELD])
+
+
+@pytest.mark.parametrize("nodes", [3, thinning.MOST_NODES])
+def test_fewer_nodes_in_the_solvers_steps_lead_to_the_same_disk(monkeypatch, nodes):
+    sequence = with_disk(simulate(2, 40, SIZE, rotation=130, seed=4), belt()[1] / 4)
+    frames = []
+    for most in (nodes, 1000):
+        monkeypatch.setattr(thinning, "MOST_NODES", most)
+        frames.append(call(rexpaco, sequence).frame)
+    assert 0 < nrmse(*frames) < 0.02
+
+
+def test_a_disk_that_far_outshines_the_speckles_keeps_its_flux():
+    truth = 5e-4 * disk_image("circle", SIZE, 35.0)
+    found = call(rexpaco, with_disk(night(), truth))
+    assert nrmse(found.frame, blurred(truth, night())) < 0.02
 
 
 def test_a_source_injected_by_vip_keeps_its_flux_and_place():

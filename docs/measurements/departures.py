@@ -12,7 +12,7 @@ from cases import make_case, run
 from vip_rexpaco._core import geometry, nuisance, penalties
 from vip_rexpaco._core.data_term import DataTerm
 from vip_rexpaco._core.nuisance import Structure
-from vip_rexpaco._methods import disk_options, estimate
+from vip_rexpaco._methods import disk_options, estimate, variants
 
 
 def structure(**changes):
@@ -24,8 +24,8 @@ def plain_start(term, residuals, sky_free, start=DataTerm.start):
     term.learn(residuals, sweeps=3)
 
 
-def compare(variants, cases, **options):
-    for name, undone in variants.items():
+def compare(changes, cases, **options):
+    for name, undone in changes.items():
         start = time.process_time()
         with undone, warnings.catch_warnings(action="ignore"):
             errors = [case.error(case.reconstruct(nproc=1, **options)) for case in cases]
@@ -36,7 +36,7 @@ def defaults():
     print("ellipse at 1e-6, spiral at 1e-6, circle at 1e-5, ring at 5e-6")
     shapes = ("ellipse", 1e-6), ("spiral", 1e-6), ("circle", 1e-5), ("ring", 5e-6)
     cases = [make_case(*shape, channels=8) for shape in shapes]
-    variants = {
+    changes = {
         "defaults": nullcontext(),
         "no temporal covariance": structure(temporal=False),
         "one factor for all modes": structure(speckle_modes=0),
@@ -49,17 +49,17 @@ def defaults():
         "statistics never held": patch.object(estimate, "_LEARNING_ROUNDS", 1000),
         "frames not shrunk": patch.object(geometry, "DATA_FWHM", 1e9),
     }
-    compare(variants, cases)
+    compare(changes, cases)
 
 
 def preset():
-    variants = {
+    changes = {
         "preset": nullcontext(),
-        "tolerance 1e-6": patch.object(estimate, "_PAPER_TOLERANCE", 1e-6),
+        "tolerance 1e-6": patch.object(variants, "_PAPER_TOLERANCE", 1e-6),
         "variances not corrected": patch.object(nuisance, "_MOST_OWN_WEIGHT", 0.0),
         "frames not shrunk": patch.object(geometry, "DATA_FWHM", 1e9),
     }
-    compare(variants, [make_case("ellipse", 2e-6, channels=4, size=45)], preset="paper")
+    compare(changes, [make_case("ellipse", 2e-6, channels=4, size=45)], preset="paper")
 
 
 if __name__ == "__main__":

@@ -141,7 +141,7 @@ def products_of_channels(
 ) -> np.ndarray:
     """a' P b between all single channels of ``seen`` (nodes, pixels, images * depth).
 
-    ``temporal`` is (groups, rank, nodes). The result gives each image ``channels`` rows and columns.
+    ``temporal`` is (groups, rank, nodes). Each image has ``channels`` rows of the result.
     """
     nodes, pixels, width = seen.shape
     rank, depth = temporal.shape[1], modes.shape[1]

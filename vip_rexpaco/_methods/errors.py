@@ -17,6 +17,7 @@ from .._core.threads import team_of
 from .._parallel import map_shared
 from .estimate import Estimate, Plan
 from .scene import Units, coverage_of
+from .variants import new_estimate
 
 REPLICAS = 6
 # A replica lacks what the first estimate lost and the noise that it absorbed. With these two
@@ -66,7 +67,7 @@ def _replica_error(replay: _Replay, number: int) -> np.ndarray:
             middle_angle=empty.middle_angle + offset,
             coverage=coverage_of(patches, geometry),
         )
-        replica = Estimate(DataTerm(scene, replay.plan.structure, team), replay.plan)
+        replica = new_estimate(DataTerm(scene, replay.plan.structure, team), replay.plan)
         for _ in replica.rounds():
             pass
         return replica.sky() - replay.sky

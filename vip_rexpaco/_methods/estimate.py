@@ -10,13 +10,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._core.adam import adam
 from .._core.annuli import Annuli, smooth
 from .._core.colours import common_tint, refit_spectrum, tents
 from .._core.data_term import DataTerm
-from .._core.full_model import FullDataTerm
 from .._core.nuisance import Residuals, Structure
-from .._core.objectives import integrated_objective, quadratic_objective
+from .._core.objectives import quadratic_objective
 from .._core.penalties import (
     Noise,
     evident_part,
@@ -24,14 +22,13 @@ from .._core.penalties import (
     point_likeness,
     steered_penalty,
     typical_brightness,
-    uniform_penalty,
 )
 from .._core.preconditioner import Preconditioner, pixel_curvature
 from .._core.step_curvature import StepCurvature
 from .._core.vmlmb import Objective, Vmlmb, dot
 from .throughput import throughput
 
-_ROUND = 10  # solver iterations
+ROUND = 10  # solver iterations
 _GREY_ROUNDS, _COLOUR_ROUNDS, _LEAST_REFINING_ROUNDS, _FREE_ROUNDS = 4, 2, 8, 2
 _LEARNING_ROUNDS = 10
 _SETTLED = 0.006  # change over a round
@@ -39,11 +36,8 @@ _BRIGHTNESS_SLACK = 3.0
 _MOST_OUTLINES, _UNSETTLED, _LEAK, _LEAKY_PATCHES = 6, 0.03, 4.0, 3
 _ROUGH_NOISE_SHARE, _ROUGH_TINT = 0.25, 0.05
 _MOST_GAIN, _GAIN_DOUBT = 1.5, 100.0
-_PAPER_TOLERANCE = 1e-4
-_ADAM_RATE, _ADAM_STEPS = 0.01, 40
 _COLOUR_IMAGES = 3
 _PROBING_BUDGET = 700_000  # pixels times channels
-_INNER_ITERATIONS, _INNER_TOLERANCE = 60, 1e-5
 
 
 @dataclass(frozen=True)
@@ -71,11 +65,11 @@ class Estimate:
         self.converged = False
         self.history: list[tuple[int, int, float]] = []
         self.extra: np.ndarray | None = None  # point sources, on the model grid
-        self.stochastic: FullDataTerm | None = None  # if set, Adam samples its exposures
         self._channels = len(self.geometry.zooms)
         self._live_channels = len(np.unique(np.concatenate([p.channels for p in term.patches])))
         self._random = np.random.default_rng(0)
         self._adaptations = 0
+        self._brightness = np.inf
         self.gain = 1.0
         self.spectrum = np.ones(self._channels)
         self.images = np.zeros((1, *self.geometry.sky_shape), np.float32)
@@ -108,14 +102,14 @@ class Estimate:
                 return
         self.converged = True
 
-    def stages(self, fine: bool = True) -> Iterator[None]:
-        if self.plan.paper:
-            yield from self._paper_stages()
-            return
+    def stages(self) -> Iterator[None]:
+        yield from self.coarse_stages()
+        yield from self.free_channels()
+
+    def coarse_stages(self) -> Iterator[None]:
+        """All but the last, which changes little and costs most."""
         yield from self.outline()
         yield from self.refine()
-        if fine:
-            yield from self.free_channels()
 
     def outline(self) -> Iterator[None]:
         """Find the bulk of the disk under statistics that cannot hide it."""
@@ -162,46 +156,24 @@ class Estimate:
                 self.round()
                 yield
 
-    def _paper_stages(self) -> Iterator[None]:
-        """From an empty sky, with shrinkage and penalties set once; first a grey image."""
-        residuals = self.residuals()
-        self.term.start(residuals, sky_free=False)
-        self.term.learn(residuals, sweeps=5)
-        for statistics in self.term.nuisance.patches:
-            statistics.freeze_shrinkage()
-        self._prepare(probe=True)
-        for count, tolerance in ((1, 3 * _PAPER_TOLERANCE), (self._channels, _PAPER_TOLERANCE)):
-            self._use_images(count)
-            step = np.inf
-            while step > tolerance:
-                before = self.images
-                self.round()
-                updates = _ROUND if self.plan.strategy == "hierarchical" else 1
-                step = _relative(self.images - before, self.images) / updates
-                yield
-
     def round(self, probe: bool = False, fit_spectrum: bool = False) -> float:
-        """One round of the plan's strategy; returns the change that it made."""
-        strategy = self.plan.strategy
-        # Statistics that went on learning would slowly take over what the penalties shave off.
-        if self._adaptations < _LEARNING_ROUNDS or self.plan.paper or strategy != "hierarchical":
-            self._fold_tint()
-            self.term.learn(self.final_residuals(), sweeps=1 if strategy == "hierarchical" else 3)
+        """One round; returns the change that it made."""
+        self._learn()
         self._prepare(probe, fit_spectrum)
-        if self.stochastic is not None:
-            return self._descend_at_random(self.stochastic)
-        if strategy == "hierarchical":
-            return (
-                self._descend(self._live(False), _ROUND)
-                if self.plan.paper
-                else self._descend_held()
-            )
-        if strategy == "partial":
-            return self._descend(self._live(hold=True), _INNER_ITERATIONS, _INNER_TOLERANCE)
-        with self.term.mean_held():
-            return self._descend(
-                self._quadratic(self.term.curvature), _INNER_ITERATIONS, _INNER_TOLERANCE
-            )
+        return self._step()
+
+    def _learn(self) -> None:
+        # Statistics that went on learning would slowly take over what the penalties shave off.
+        if self._adapting:
+            self._fold_tint()
+            self.term.learn(self.final_residuals())
+
+    def _step(self) -> float:
+        return self._descend_held()
+
+    @property
+    def _adapting(self) -> bool:
+        return self._adaptations < _LEARNING_ROUNDS
 
     def measure_slope(self) -> None:
         """Set the chi-square's slope at the current sky."""
@@ -228,7 +200,7 @@ class Estimate:
 
     def _fold_tint(self) -> None:
         """Move the images' common tint into the spectrum, where no penalty resists it."""
-        if 1 < len(self.images) <= _COLOUR_IMAGES and not self.plan.paper and self.images.any():
+        if 1 < len(self.images) <= _COLOUR_IMAGES and self.images.any():
             tint = common_tint(self.images, self._diagonal)
             spectrum = self.colours @ tint
             self.spectrum = spectrum / spectrum.mean()
@@ -240,17 +212,16 @@ class Estimate:
 
     def _prepare(self, probe: bool, fit_spectrum: bool = False, rough: bool = False) -> None:
         """Measure the slope and its noise at the current sky, and set the penalties."""
-        if fit_spectrum and self._channels > 1 and not self.plan.paper and self.images.any():
+        if fit_spectrum and self._channels > 1 and self.images.any():
             self._fit_spectrum()
         # Penalties that kept adapting could wear a faint disk away, round after round.
-        adapt = self._adaptations < (1 if self.plan.paper else _LEARNING_ROUNDS)
-        if adapt:
+        if self._adapting:
             self.slope, null = self.term.slope_and_null(self.residuals(), self.colours)
         else:
             self.measure_slope()
         if probe:
             self._probe_curvature()
-        if adapt:
+        if self._adapting:
             self._set_noise(null.sum(axis=0), _ROUGH_NOISE_SHARE if rough else 1.0)
             self._set_penalty(rough)
             self._adaptations += not rough
@@ -277,10 +248,6 @@ class Estimate:
         self.noise = Noise(slope=level * root, flux=level / root)
 
     def _set_penalty(self, rough: bool) -> None:
-        if self.plan.paper:
-            seen = self.annuli.coverage > 0.5 * self.annuli.coverage.max()
-            self.penalty = uniform_penalty(self.noise, seen).scaled(*self.plan.weights)
-            return
         fwhm, image = self.geometry.fwhm, self.images.mean(axis=0)
         blurred = smooth(image, fwhm / 2.355)
         if len(self.images) <= _COLOUR_IMAGES:
@@ -311,25 +278,14 @@ class Estimate:
             self.images, self.slope, self.penalty, self.term.team,
         )  # fmt: skip
 
-    def _live(self, hold: bool) -> Objective:
-        """The cost with the statistics, or with ``hold`` the frames' variances, learnt anew."""
-        colours = self.colours
-
-        def slope_at(images: np.ndarray) -> np.ndarray:
-            residuals = self.term.residuals(images, colours, self.extra)
-            self.term.learn(residuals, hold=hold)
-            return self.term.slope(residuals, colours)
-
-        return integrated_objective(slope_at, self.images, self.slope, self.penalty, self.term.team)
-
     def _descend_held(self) -> float:
-        origin = self.images
-        change = self._descend(self._quadratic(self.step_curvature), _ROUND)
+        origin, done = self.images, self.solver.iterations
+        change = self._descend(self._quadratic(self.step_curvature), ROUND)
         if not self.step_curvature.check():
-            self.images = origin
+            self.images, self.solver.iterations = origin, done
             self.history.pop()
             self.solver.forget()
-            change = self._descend(self._quadratic(self.step_curvature), _ROUND)
+            change = self._descend(self._quadratic(self.step_curvature), ROUND)
         if self._adaptations:
             # The factor that fits the data best: it gives back what the penalties took.
             pull = self.step_curvature(self.images, self.colours)
@@ -346,33 +302,15 @@ class Estimate:
         self.images = self.solver.minimize(objective, before, iterations, precondition, tolerance)
         return self._record(before)
 
-    def _descend_at_random(self, term: FullDataTerm) -> float:
-        """Adam. Only the slope's change within the round is sampled, so its noise is small."""
-        before, colours, count = self.images, self.colours, len(term.exposures)
-
-        def gradient_at(images: np.ndarray) -> np.ndarray:
-            stretches = np.array_split(term.exposures, min(max(count // 4, 5), count))
-            some = np.array([self._random.choice(stretch) for stretch in stretches])
-            gradient = self.slope + term.partial_curvature(images - before, colours, some)
-            self.penalty.add(images, before, gradient, term.team)
-            return gradient
-
-        blurred = smooth(before.mean(axis=0), self.geometry.fwhm / 2.355)
-        rate = _ADAM_RATE * (blurred + self.noise.flux) * min(1.0, 20 * self.history[-1][2] + 0.3)
-        self.images = adam(gradient_at, before, rate, _ADAM_STEPS)
-        self.solver.iterations += _ROUND
-        self.solver.evaluations += _ADAM_STEPS
-        return self._record(before)
-
     def _record(self, before: np.ndarray) -> float:
         """Note the round's change; what is far below the noise does not count."""
         both = np.array([self.images.mean(axis=0), before.mean(axis=0)])
         now, then = smooth(both, self.geometry.fwhm / 2.355)
-        change = _relative(np.maximum(np.abs(now - then) - 0.04 * self.noise.flux, 0), now)
+        change = relative(np.maximum(np.abs(now - then) - 0.04 * self.noise.flux, 0), now)
         self.history.append((self.solver.iterations, self.solver.evaluations, change))
         return change
 
 
-def _relative(difference: np.ndarray, image: np.ndarray) -> float:
+def relative(difference: np.ndarray, image: np.ndarray) -> float:
     size = float(np.linalg.norm(difference))
     return size and size / max(float(np.linalg.norm(image)), size)

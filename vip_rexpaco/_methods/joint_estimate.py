@@ -57,7 +57,7 @@ class JointEstimate(Estimate):
             yield from self._from_nothing()
         yield from self._finish()
 
-    def stages(self, fine: bool = True) -> Iterator[None]:
+    def stages(self) -> Iterator[None]:
         yield from self._from_nothing()
         yield from self._finish()
 
@@ -263,8 +263,9 @@ class JointEstimate(Estimate):
         disk = smooth(self.images.mean(axis=0), fwhm / 2.355)
         on_disk = value_at(disk, sources.positions) * np.pi * fwhm**2 / 4 > flux
         doubtful = (self.source_snr() < DETECTION) | sources.at_edge()
-        doubtful |= self._bumps() < -flux  # it only fills a dip of its own making
-        knots = sources.active & (self._on_bumps() | ((on_disk | self._searched) & doubtful))
+        bumps = self._bumps()
+        doubtful |= bumps < -flux  # it only fills a dip of its own making
+        knots = sources.active & ((bumps > flux) | ((on_disk | self._searched) & doubtful))
         for index in np.flatnonzero(knots).tolist():
             self.images = self.images + np.float32(flux[index]) * np.maximum(
                 smooth(sources.stamps(index)[0], 0.7), 0

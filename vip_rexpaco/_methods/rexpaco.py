@@ -18,10 +18,10 @@ from .._inputs.prepare import Needs, prepare
 from ..results import RexpacoResult
 from .by_channel import combined, one_channel
 from .disk_options import DiskOptions
-from .estimate import Estimate
 from .reporting import Callback, Watch, checked_executor, disk_result, setup_with
 from .scene import Units, make_scene, memory_needed, require_information
 from .sure import risk_table
+from .variants import StrategicEstimate, new_estimate
 
 
 def rexpaco(
@@ -200,9 +200,9 @@ def _reconstruct(observation: Observation, start: np.ndarray | None, job: _Job, 
 
     sure: Table | None = None
     if options.regularization == "sure":
-        estimate = Estimate(DataTerm(scene, plan.structure, team), plan, sky)
+        estimate = new_estimate(DataTerm(scene, plan.structure, team), plan, sky)
         watch.follow(
-            "REXPACO, first pass", estimate.rounds(estimate.stages(fine=False)), estimate, units
+            "REXPACO, first pass", estimate.rounds(estimate.coarse_stages()), estimate, units
         )
         if not watch.interrupted:
             watch.say("SURE: searching the weights")
@@ -212,10 +212,10 @@ def _reconstruct(observation: Observation, start: np.ndarray | None, job: _Job, 
     if sure is not None or options.regularization != "sure":
         if options.forward == "full":
             term = FullDataTerm(scene, plan.structure, team, timeline, _frame_psf(units))
-            estimate = Estimate(term, plan, sky)
+            estimate = new_estimate(term, plan, sky)
             stages = _full_model_stages(estimate, term, options.solver)
         else:
-            estimate = Estimate(DataTerm(scene, plan.structure, team), plan, sky)
+            estimate = new_estimate(DataTerm(scene, plan.structure, team), plan, sky)
             stages = estimate.stages()
         watch.follow("REXPACO", estimate.rounds(stages), estimate, units)
 
@@ -232,7 +232,9 @@ def _frame_psf(units: Units) -> np.ndarray:
     return psf / units.psf_peak
 
 
-def _full_model_stages(estimate: Estimate, term: FullDataTerm, solver: str) -> Iterator[None]:
+def _full_model_stages(
+    estimate: StrategicEstimate, term: FullDataTerm, solver: str
+) -> Iterator[None]:
     """The approximate model, which is far cheaper, finds the start."""
     if estimate.plan.paper:
         yield from estimate.stages()
