@@ -12,6 +12,7 @@ from scipy.signal import fftconvolve
 
 from vip_rexpaco import DiskLikelihood, rexpaco
 from vip_rexpaco._core import thinning
+from vip_rexpaco._methods import estimate
 from vip_rexpaco.exceptions import ConvergenceWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
 
@@ -84,6 +85,14 @@ def test_a_disk_that_far_outshines_the_speckles_keeps_its_flux():
     truth = 5e-4 * disk_image("circle", SIZE, 35.0)
     found = call(rexpaco, with_disk(night(), truth))
     assert nrmse(found.frame, blurred(truth, night())) < 0.02
+
+
+def test_a_disk_that_stays_in_the_statistics_is_reported(monkeypatch):
+    monkeypatch.setattr(estimate, "_MOST_OUTLINES", 1)
+    truth = 5e-4 * disk_image("circle", SIZE, 35.0)
+    with pytest.warns(ConvergenceWarning, match="taken for starlight"):
+        found = call(rexpaco, with_disk(night(), truth))
+    assert not found.details.converged
 
 
 def test_a_source_injected_by_vip_keeps_its_flux_and_place():

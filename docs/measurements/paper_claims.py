@@ -28,7 +28,7 @@ def strategies():
 
 def sure():
     for shape in ("ellipse", "circle", "spiral"):
-        case = make_case(shape, 2e-6)
+        case = make_case(shape, 2e-6, seed=2)
         chosen = case.reconstruct(regularization="sure")
         grid = [(row["smooth"], row["sparse"]) for row in chosen.details.sure]
         errors = [case.error(case.reconstruct(regularization=weights)) for weights in grid]

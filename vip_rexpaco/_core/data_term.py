@@ -89,7 +89,7 @@ class DataTerm:
             self.nuisance.patches[n] = PatchStatistics(patch, self.nuisance.structure)
 
     def start(self, residuals: Residuals, sky_free: bool) -> None:
-        """First statistics; ``sky_free`` ones are rough, but can hide nothing that rotates."""
+        """First statistics; ``sky_free`` ones are rough, but hardly hide what rotates."""
 
         def start(n: int) -> None:
             drift = self.patches[n].drift if sky_free else None

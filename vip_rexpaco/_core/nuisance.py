@@ -83,7 +83,7 @@ class PatchStatistics:
         return twin
 
     def start(self, residual: np.ndarray, drift: np.ndarray | None) -> None:
-        """First estimates. Given the motion's ``drift``, they cannot hold any of the sky."""
+        """First estimates. Given the motion's ``drift``, they hold almost none of the sky."""
         some = np.sort(residual[:: max(len(residual) // 8, 1)], axis=0)
         residual -= some[len(some) // 2]
         power = np.einsum("tkc,tkc->t", residual, residual).astype(float) + 1e-20

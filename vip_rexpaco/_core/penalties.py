@@ -18,10 +18,10 @@ _LEAST_SPARSITY = 0.04
 _FLOOR_SHARE = 0.15  # of a ring that lies below its floor
 _FLOOR_SNR = 30.0
 _TINT_PER_TINT, _TINT_PER_FLUX, _TINT_PER_NOISE = 1.5, 0.02, 0.1  # how far colours may vary
-_SMOOTH_ABOVE, _MOST_BOOST = 0.028, 100.0  # noise over brightness at which smoothing grows
+_SMOOTH_ABOVE, _MOST_BOOST = 0.025, 100.0  # noise over brightness at which smoothing grows
 _SPARSE_ABOVE, _BLIND_ABOVE = 0.45, 1.5
 _POINT_SNR = 8.0  # a point this clear is not smoothed away
-_STEERING_LENGTH, _STEERING_GRADIENT, _ANISOTROPY = 1.0, 0.03, 10.0
+_STEERING_LENGTH, _STEERING_GRADIENT, _ANISOTROPY = 1.3, 0.03, 10.0
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ def steered_penalty(
     xx, xy, yy = smooth(np.array([dx * dx, dx * dy, dy * dy]), _STEERING_LENGTH * fwhm)
     spread = np.hypot(xx - yy, 2 * xy) + 1e-20
     coherence = spread / (xx + yy + _STEERING_GRADIENT**2)
-    relief = 1 - 1 / (1 + _ANISOTROPY * boost**1.3 * coherence**2)
+    relief = 1 - 1 / (1 + _ANISOTROPY * boost * coherence**2)
     cos, sin = (xx - yy) / spread, 2 * xy / spread  # of twice the direction across the structure
     return replace(
         local,

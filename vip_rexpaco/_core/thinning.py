@@ -1,7 +1,7 @@
 """Fewer nodes for the solver's steps, so that a pixel costs the same at any separation.
 
 A patch's nodes grow with its arc. But every round measures the slope with all of them, so the
-curvature within a round need only be about right: it sets the pace, not where the rounds end.
+curvature within a round need only be about right: the next round mends its error.
 """
 
 from typing import NamedTuple

@@ -13,7 +13,7 @@ _PAPER = Plan(
     paper=True,
     max_iter=3000,
 )
-_SLOW_STRATEGY_ITERATIONS = 20_000
+_SLOW_STRATEGY_ITERATIONS = 100_000
 
 
 @dataclass(frozen=True)

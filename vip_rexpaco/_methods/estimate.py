@@ -2,7 +2,7 @@
 
 The work goes in rounds: update the statistics and the penalties, then take a few solver steps.
 Statistics learnt from residuals that still hold a disk would hide it. So the first rounds use
-statistics that cannot hold any sky, and penalties that shrink with the residuals.
+statistics that keep the sky out, and penalties that shrink with the residuals.
 """
 
 from collections.abc import Callable, Iterator
@@ -63,6 +63,7 @@ class Estimate:
         self.step_curvature = StepCurvature(term)
         self.grey_rounds = _GREY_ROUNDS
         self.converged = False
+        self.held_back = False  # by statistics that the sky could not be kept out of
         self.history: list[tuple[int, int, float]] = []
         self.extra: np.ndarray | None = None  # point sources, on the model grid
         self._channels = len(self.geometry.zooms)
@@ -100,7 +101,7 @@ class Estimate:
             yield
             if self.solver.iterations >= self.plan.max_iter:
                 return
-        self.converged = True
+        self.converged = not self.held_back
 
     def stages(self) -> Iterator[None]:
         yield from self.coarse_stages()
@@ -112,14 +113,15 @@ class Estimate:
         yield from self.refine()
 
     def outline(self) -> Iterator[None]:
-        """Find the bulk of the disk under statistics that cannot hide it."""
+        """Find the bulk of the disk under sky-free statistics."""
         for attempt in range(_MOST_OUTLINES):
             self.term.forget()
             self.term.start(self.residuals() if attempt else self.term.residuals(), sky_free=True)
             for number in range(self.grey_rounds):
                 self.rough_round(probe=number == 0, fit_spectrum=number > 0)
                 yield
-            if not self._held_back():
+            self.held_back = self._leaks()
+            if not self.held_back:
                 break
             self.solver.forget()
         if self._channels > 1:
@@ -128,7 +130,7 @@ class Estimate:
                 self.rough_round(fit_spectrum=number == 0)
                 yield
 
-    def _held_back(self) -> bool:
+    def _leaks(self) -> bool:
         """Whether a disk that far outshines the speckles leaked even into sky-free statistics."""
         if self.history[-1][2] < _UNSETTLED:
             return False
@@ -288,7 +290,7 @@ class Estimate:
             change = self._descend(self._quadratic(self.step_curvature), ROUND)
         if self._adaptations:
             # The factor that fits the data best: it gives back what the penalties took.
-            pull = self.step_curvature(self.images, self.colours)
+            pull = self.term.curvature(self.images, self.colours)
             wanted = -dot(self.slope, self.images) - dot(pull, self.images - origin)
             self.gain = float(
                 np.clip(1 + wanted / (dot(pull, self.images) + _GAIN_DOUBT), 1, _MOST_GAIN)

@@ -77,7 +77,7 @@ patch_size, cube_ref
             estimate = Estimate(DataTerm(scene, plan.structure, team), plan)
             units = Units(observation, estimate.geometry)
             watch.follow("REXPACO", estimate.rounds(), estimate, units)
-            watch.warn_unless(estimate.converged, plan.max_iter)
+            watch.warn_unless_converged(estimate)
             real_noise = estimate.real_noise()
             self._slope = estimate.term.slope(estimate.final_residuals())
         self._term = estimate.term.led_by(Team(threads))

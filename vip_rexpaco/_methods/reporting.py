@@ -48,13 +48,20 @@ class Watch:
         if self.verbose:
             tqdm.write(message)
 
-    def warn_unless(self, converged: bool, max_iter: int) -> None:
-        if not converged and not self.interrupted:
-            warn(
-                f"the solver had not converged after max_iter={max_iter} iterations; raise "
-                "max_iter, or pass this result as initial to go on",
-                ConvergenceWarning,
+    def warn_unless_converged(self, estimate: Estimate) -> None:
+        if estimate.converged or self.interrupted:
+            return
+        if estimate.solver.iterations >= estimate.plan.max_iter:
+            message = (
+                f"the solver had not converged after max_iter={estimate.plan.max_iter} iterations; "
+                "raise max_iter, or pass this result as initial to go on"
             )
+        else:
+            message = (
+                "the sky outshines the speckles so far that part of it was taken for starlight, "
+                "and its flux may be too low; pass this result as initial to go on"
+            )
+        warn(message, ConvergenceWarning)
 
 
 def checked_executor(executor: Any) -> Executor | None:

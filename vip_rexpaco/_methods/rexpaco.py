@@ -219,7 +219,7 @@ def _reconstruct(observation: Observation, start: np.ndarray | None, job: _Job, 
             stages = estimate.stages()
         watch.follow("REXPACO", estimate.rounds(stages), estimate, units)
 
-    watch.warn_unless(estimate.converged, plan.max_iter)
+    watch.warn_unless_converged(estimate)
     if not job.full_output:
         return units.reblurred(estimate.sky()).mean(axis=0)
     setup = setup_with(observation, **asdict(options))

@@ -71,7 +71,8 @@ def memory_needed(
     rows = min(frames, _MOST_ROWS_IF_SMEARED) + min(references, _MOST_ROWS)
     pixels = height * width
     groups = min(channels, 5)
-    statistics = pixels / 60 * groups * 2 * (rows**2 + 64**2)
+    # A patch has at most about as many nodes as rows, and a few matrices of that size besides.
+    statistics = pixels / 60 * (groups * 2 * (rows**2 + 64**2) + (groups + 3) * rows**2)
     sky = 2.2 * pixels * (channels * (28 + 2 * threads) + 120)
     return int(4 * ((0.5 + copies) * channels * rows * pixels + statistics + sky)) + 2**27
 

@@ -19,6 +19,9 @@ SMOOTH_FACTORS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)
 SPARSE_FACTORS = (1 / 4, 1 / 2, 1.0, 2.0, 4.0)
 _ITERATIONS = 30
 _NUDGE = 0.3  # of the noise's standard deviation
+# Ghosts near the star barely show in the data, so the plain risk has a flat floor and picks weights
+# that are too weak. Kim & Gu (2004) give this factor for the same fault of cross-validation.
+_FREEDOM_WEIGHT = 1.4
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class _Search:
 def risk_table(estimate: Estimate, executor: Executor | None) -> Table:
     """``smooth``, ``sparse`` and ``risk`` on a grid about the estimate's own weights.
 
-    The risk is the error of the model's whitened data, up to a constant, with the statistics held.
+    The risk is the error of the model's whitened data, up to a constant, with the statistics held
+    and the fitted noise counted `_FREEDOM_WEIGHT` times.
     """
     estimate.measure_slope()
     colours = estimate.colours
@@ -83,5 +87,5 @@ def _risks(search: _Search, sparse: float) -> list[float]:
             solved[index], step = plain, plain - search.images
             chi_square = np.vdot(step, 2 * search.slope + curvature(step))
             freedom = np.vdot(search.noise, nudged - plain) / _NUDGE
-            risks[index] = float(chi_square + 2 * freedom)
+            risks[index] = float(chi_square + 2 * _FREEDOM_WEIGHT * freedom)
     return risks

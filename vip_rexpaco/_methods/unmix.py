@@ -119,7 +119,7 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
         log = _Log(estimate, units)
         stages = estimate.search() if given is None else estimate.stages()
         watch.follow("Unmixing", log.of(estimate.rounds(stages)), estimate, units)
-        watch.warn_unless(estimate.converged, plan.max_iter)
+        watch.warn_unless_converged(estimate)
         frame = units.reblurred(estimate.sky() + estimate.sources.sky()).mean(axis=0)
         if not full_output:
             return frame

@@ -13,7 +13,8 @@ from .._core.penalties import uniform_penalty
 from .._core.vmlmb import Objective
 from .estimate import ROUND, Estimate, Plan, relative
 
-_PAPER_TOLERANCE = 1e-4
+_ALTERNATION_TOLERANCE = 1e-6  # the paper's, for a round of the two strategies that alternate
+_SOLVER_TOLERANCE, _GREY_TOLERANCE = 1e-4, 3e-4  # for a hierarchical iteration, and for the start
 _INNER_ITERATIONS, _INNER_TOLERANCE = 60, 1e-5
 _SWEEPS = 3
 _ADAM_RATE, _ADAM_STEPS = 0.01, 40
@@ -86,13 +87,15 @@ class PaperEstimate(StrategicEstimate):
         for statistics in self.term.nuisance.patches:
             statistics.freeze_shrinkage()
         self._prepare(probe=True)
-        for count, tolerance in ((1, 3 * _PAPER_TOLERANCE), (self._channels, _PAPER_TOLERANCE)):
+        hierarchical = self.plan.strategy == "hierarchical"
+        final = _SOLVER_TOLERANCE if hierarchical else _ALTERNATION_TOLERANCE
+        for count, tolerance in ((1, _GREY_TOLERANCE), (self._channels, final)):
             self._use_images(count)
             step = np.inf
             while step > tolerance:
                 before = self.images
                 self.round()
-                updates = ROUND if self.plan.strategy == "hierarchical" else 1
+                updates = ROUND if hierarchical else 1
                 step = relative(self.images - before, self.images) / updates
                 yield
 
