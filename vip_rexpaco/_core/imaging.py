@@ -108,9 +108,10 @@ class Imaging:
         self, model: np.ndarray, team: Team, colours: np.ndarray | None = None
     ) -> np.ndarray:
         height, width = self.geometry.sky_shape
-        images = np.zeros((len(self._otf), height, width), np.float32)
+        images = np.empty((len(self._otf), height, width), np.float32)
 
         def unblur(start: int, stop: int) -> np.ndarray | int:
+            images[start:stop] = 0
             unzoom_channels(model, *self._taps, start, stop, images)
             total: np.ndarray | int = 0
             for part in _pieces(start, stop):

@@ -31,7 +31,9 @@ class Team:
         others = [self._pool.submit(function, member) for member in range(1, self.size)]
         return [function(0), *(future.result() for future in others)]
 
-    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    def map(
+        self, function: Callable[[Item], Value], items: Sequence[Item] | np.ndarray
+    ) -> list[Value]:
         """``function`` of every item, in order."""
         values: list[Any] = [None] * len(items)
         waiting = iter(range(len(items)))

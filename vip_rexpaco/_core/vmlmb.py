@@ -1,15 +1,17 @@
 """Limited-memory quasi-Newton minimisation over x >= 0 (VMLM-B, Thiébaut 2002)."""
 
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
+from .secants import Preconditioner, Secants
+from .threads import Team
+
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-Preconditioner = Callable[[np.ndarray], np.ndarray]
 
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_BACKTRACKS = 12
+_MEMORY = 6  # steps
 
 
 class Vmlmb:
@@ -18,14 +20,13 @@ class Vmlmb:
     The objective may change a little between calls, as it does when the statistics are updated.
     """
 
-    def __init__(self, memory: int = 6) -> None:
-        self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=memory)
-        self._scale = 1.0
+    def __init__(self, team: Team | None = None) -> None:
+        self._secants = Secants(_MEMORY, team or Team())
         self.iterations = 0
         self.evaluations = 0
 
     def forget(self) -> None:
-        self._pairs.clear()
+        self._secants.clear()
 
     def minimize(
         self,
@@ -39,43 +40,20 @@ class Vmlmb:
         cost, gradient = objective(x)
         for _ in range(iterations):
             free = ((x > 0) | (gradient < 0)).astype(x.dtype)
-            direction = self._direction(gradient, free, precondition)
+            direction = self._secants.direction(gradient, free, precondition)
             found = self._search(objective, x, cost, gradient, direction)
             self.iterations += 1
             if found is None:
-                if not self._pairs:
+                if not self._secants:
                     break
                 self.forget()
                 continue
-            step, change = found[0] - x, found[2] - gradient
-            self._pairs.append((step, change))
+            step = found[0] - x
+            self._secants.add(step, found[2] - gradient)
             x, cost, gradient = found
             if tolerance and dot(step, step) <= tolerance**2 * dot(x, x):
                 break
         return x
-
-    def _direction(
-        self, gradient: np.ndarray, free: np.ndarray, precondition: Preconditioner
-    ) -> np.ndarray:
-        """The two-loop recursion, on the variables that no bound holds."""
-        direction = gradient * free
-        used = []
-        for step, change in reversed(self._pairs):
-            change = change * free
-            curvature = dot(step, change)
-            if curvature > 0:
-                along = dot(step, direction) / curvature
-                direction -= along * change
-                used.append((step, change, curvature, along))
-        direction = precondition(direction)
-        if used:
-            _, change, curvature, _ = used[0]
-            self._scale = curvature / dot(change, precondition(change))
-        direction *= self._scale
-        for step, change, curvature, along in reversed(used):
-            direction += (along - dot(change, direction) / curvature) * step
-        direction *= free
-        return direction
 
     def _search(
         self,

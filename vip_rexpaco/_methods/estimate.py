@@ -7,6 +7,7 @@ statistics that keep the sky out, and penalties that shrink with the residuals.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +32,7 @@ from .throughput import throughput
 ROUND = 10  # solver iterations
 _GREY_ROUNDS, _COLOUR_ROUNDS, _LEAST_REFINING_ROUNDS, _FREE_ROUNDS = 4, 2, 8, 2
 _LEARNING_ROUNDS = 10
-_SETTLED = 0.006  # change over a round
+_SETTLED, _NEGLIGIBLE = 0.006, 0.001  # change over a round
 _BRIGHTNESS_SLACK = 3.0
 _MOST_OUTLINES, _UNSETTLED, _LEAK, _LEAKY_PATCHES = 6, 0.03, 4.0, 3
 _ROUGH_NOISE_SHARE, _ROUGH_TINT = 0.25, 0.05
@@ -59,7 +60,7 @@ class Estimate:
         self.geometry = term.imaging.geometry
         self.annuli = Annuli(self.geometry, term.scene.coverage)
         self.preconditioner = Preconditioner(self.geometry)
-        self.solver = Vmlmb()
+        self.solver = Vmlmb(term.team)
         self.step_curvature = StepCurvature(term)
         self.grey_rounds = _GREY_ROUNDS
         self.converged = False
@@ -120,6 +121,8 @@ class Estimate:
             for number in range(self.grey_rounds):
                 self.rough_round(probe=number == 0, fit_spectrum=number > 0)
                 yield
+                if attempt and number and self.history[-1][2] < _UNSETTLED:
+                    break
             self.held_back = self._leaks()
             if not self.held_back:
                 break
@@ -208,9 +211,9 @@ class Estimate:
             self.spectrum = spectrum / spectrum.mean()
             self.images = self.images * (spectrum.mean() / tint).astype(np.float32)[:, None, None]
 
-    def _grey_curvature(self, image: np.ndarray) -> np.ndarray:
+    def _grey_curvature(self, image: np.ndarray, thinned: bool = False) -> np.ndarray:
         # This only sets scales, so the approximate model serves for every forward model.
-        return DataTerm.curvature(self.term, image[None], self.spectrum[:, None])[0]
+        return DataTerm.curvature(self.term, image[None], self.spectrum[:, None], thinned)[0]
 
     def _prepare(self, probe: bool, fit_spectrum: bool = False, rough: bool = False) -> None:
         """Measure the slope and its noise at the current sky, and set the penalties."""
@@ -254,7 +257,8 @@ class Estimate:
         blurred = smooth(image, fwhm / 2.355)
         if len(self.images) <= _COLOUR_IMAGES:
             self._tint = np.sqrt(np.mean(smooth(self.images - image, fwhm) ** 2, axis=0))
-        evident = evident_part(blurred, self.annuli, self._grey_curvature)
+        # Thinning loses nothing of an image that rotation leaves unchanged.
+        evident = evident_part(blurred, self.annuli, partial(self._grey_curvature, thinned=True))
         penalty = local_penalty(
             self.noise, blurred, evident, self._tint + rough * _ROUGH_TINT * blurred
         )
@@ -283,7 +287,7 @@ class Estimate:
     def _descend_held(self) -> float:
         origin, done = self.images, self.solver.iterations
         change = self._descend(self._quadratic(self.step_curvature), ROUND)
-        if not self.step_curvature.check():
+        if change > _NEGLIGIBLE and not self.step_curvature.check():
             self.images, self.solver.iterations = origin, done
             self.history.pop()
             self.solver.forget()

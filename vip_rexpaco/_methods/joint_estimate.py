@@ -229,12 +229,12 @@ class JointEstimate(Estimate):
         if not len(self._carried):
             return
         held = self._source_curvatures()
-        still = self._solve(Vmlmb(), _ERROR_ITERATIONS)[1]
+        still = self._solve(Vmlmb(self.term.team), _ERROR_ITERATIONS)[1]
         variances = np.zeros_like(held)
         for kinds in ([0], [1, 2]):
             push = np.zeros_like(held)
             push[:, kinds] = np.sqrt(held[:, kinds])
-            moved = self._solve(Vmlmb(), _ERROR_ITERATIONS, push)[1] - still
+            moved = self._solve(Vmlmb(self.term.team), _ERROR_ITERATIONS, push)[1] - still
             variances[:, kinds] = np.maximum(
                 moved[:, kinds] / push[:, kinds] - 1 / held[:, kinds], 0
             )

@@ -118,7 +118,8 @@ def make_scene(
             f"cube has no patch of {width:.0f} pixels square with enough valid pixels and frames; "
             "check mask and the missing pixels, or lower patch_size"
         )
-    psf = derotated_psf(observation.psf / Units(observation, geometry).psf_peak, observation.angles)
+    psf = observation.psf / Units(observation, geometry).psf_peak
+    psf = np.concatenate(team.map(lambda own: derotated_psf(own[None], observation.angles), psf))
     middle = float(observation.angles.min() + observation.angles.max()) / 2
     coverage = coverage_of(patches, geometry)
     return Scene(

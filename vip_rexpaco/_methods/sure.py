@@ -78,7 +78,7 @@ def _risks(search: _Search, sparse: float) -> list[float]:
             slope = search.slope + curvature(start - search.images)
             # Both solves take the same steps from the same start, so that their errors cancel.
             plain, nudged = (
-                Vmlmb().minimize(
+                Vmlmb(team).minimize(
                     quadratic_objective(curvature, start, pushed, penalty, team),
                     start, _ITERATIONS, precondition,
                 )
