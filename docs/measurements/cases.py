@@ -27,15 +27,15 @@ class Case(NamedTuple):
     def reconstruct(self, **options):
         night = self.night
         arguments = night.cube, night.angles, night.scale_list, night.psf
-        return rexpaco(*arguments, verbose=False, full_output=True, **options)
+        return rexpaco(*arguments, verbose=False, full_output=True, **{"nproc": 1, **options})
 
     def error(self, result):
         """N-RMSE of the deconvolved image's channel mean."""
         return distance(result.deconvolved.mean(axis=0), self.truth, self.field)
 
 
-def make_case(shape, contrast, channels=6, frames=20, size=61, seed=1):
-    night = simulate(channels, frames, size, seed=seed)
+def make_case(shape, contrast, channels=6, frames=20, size=61, seed=1, **night_options):
+    night = simulate(channels, frames, size, seed=seed, **night_options)
     truth = contrast * disk_image(shape, size, 20.0)
     cube = inject_disk(night.cube, night.angles, night.psf, truth)
     return Case(night._replace(cube=cube), truth)

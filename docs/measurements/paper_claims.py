@@ -15,7 +15,7 @@ def strategies():
     case, results = make_case("ellipse", 2e-6, channels=4, frames=20, size=45), {}
     for strategy in ("hierarchical", "partial", "alternating"):
         start = time.process_time()
-        results[strategy] = result = case.reconstruct(preset="paper", strategy=strategy, nproc=1)
+        results[strategy] = result = case.reconstruct(preset="paper", strategy=strategy)
         print(
             f"{strategy:13} N-RMSE {case.error(result):.3f}, {len(result.details.history)} rounds, "
             f"{result.details.history['evaluations'][-1]} evaluations, "
