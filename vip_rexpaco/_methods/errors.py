@@ -65,7 +65,7 @@ def _replica_error(replay: _Replay, number: int) -> np.ndarray:
             empty,
             patches=patches,
             middle_angle=empty.middle_angle + offset,
-            coverage=coverage_of(patches, geometry),
+            coverage=coverage_of(patches, geometry, team),
         )
         replica = new_estimate(DataTerm(scene, replay.plan.structure, team), replay.plan)
         for _ in replica.rounds():

@@ -235,7 +235,8 @@ class Estimate:
         # Small problems have the fewest pixels in a ring, and can afford the most probes.
         probes = int(np.clip(_PROBING_BUDGET / (self.images[0].size * self._channels), 2, 24))
         self._diagonal = pixel_curvature(self._grey_curvature, self.annuli, self._random, probes)
-        self.preconditioner.measure(self._grey_curvature, self._diagonal, self._random)
+        as_stepped = partial(self._grey_curvature, thinned=self.step_curvature.thinned)
+        self.preconditioner.measure(as_stepped, self._diagonal, self._random)
 
     def _fit_spectrum(self) -> None:
         slopes = self.term.slope(self.residuals())

@@ -121,26 +121,30 @@ def make_scene(
     psf = observation.psf / Units(observation, geometry).psf_peak
     psf = np.concatenate(team.map(lambda own: derotated_psf(own[None], observation.angles), psf))
     middle = float(observation.angles.min() + observation.angles.max()) / 2
-    coverage = coverage_of(patches, geometry)
+    coverage = coverage_of(patches, geometry, team)
     return Scene(
         patches, Imaging(geometry, psf), side * geometry.data_step, middle, coverage
     ), timeline
 
 
-def coverage_of(patches: list[Patch], geometry: Geometry) -> np.ndarray:
+def coverage_of(patches: list[Patch], geometry: Geometry, team: Team) -> np.ndarray:
     """Share of the sequence in which some patch sees each sky pixel."""
     height, width = geometry.sky_shape
     some = np.unique(np.linspace(0, len(geometry.zooms) - 1, 5).round().astype(int))
-    places, shares = [], []
-    for patch in patches:
-        offsets = derotate(patch.offsets, patch.angles).reshape(-1, 2)
-        for zoom in geometry.zooms[some[some <= patch.channels[-1]]]:
-            x, y = np.round(geometry.sky_star + zoom * offsets).astype(int).T
-            places.append(np.clip(y, 0, height - 1) * width + np.clip(x, 0, width - 1))
-            shares.append((zoom * geometry.data_step) ** 2 / len(patch.turns) / len(some))
-    lengths = [len(place) for place in places]
-    hits = np.bincount(np.concatenate(places), np.repeat(shares, lengths), height * width)
-    return smooth(hits.reshape(height, width), geometry.fwhm / 2.355).astype(np.float32)
+
+    def add(member: int, hits: np.ndarray) -> None:
+        for patch in patches[member :: team.size]:
+            zooms = geometry.zooms[some[some <= patch.channels[-1]], None]
+            offsets = derotate(patch.offsets, patch.angles).reshape(-1, 2)
+            x, y = (
+                np.clip(star + zooms * along, 0, size - 1).round().astype(int)
+                for star, along, size in zip(geometry.sky_star, offsets.T, (width, height))
+            )
+            shares = (zooms * geometry.data_step) ** 2 / len(patch.turns) / len(some)
+            np.add.at(hits, (y * width + x).ravel(), shares.astype(np.float32).repeat(len(offsets)))
+
+    hits = team.accumulate(add, (height * width,))
+    return smooth(hits.reshape(height, width), geometry.fwhm / 2.355)
 
 
 def _aligned_sequence(
