@@ -16,4 +16,4 @@ class MissingDataWarning(RexpacoWarning):
 
 
 class ConvergenceWarning(RexpacoWarning):
-    """A solver stopped before it converged."""
+    """A solver stopped before it converged, or took part of a very bright sky for starlight."""

@@ -100,7 +100,8 @@ class RexpacoDetails:
     regularization : tuple of float
         The (smooth, sparse) weights used, without unit.
     converged : bool
-        Whether the solver met its stopping rule.
+        Whether the solver met its stopping rule, with the sky kept out of the statistics. If not,
+        a `~vip_rexpaco.exceptions.ConvergenceWarning` said why.
     interrupted : bool
         Whether ``callback`` stopped it: the result is then unfinished.
     history : astropy.table.Table

@@ -19,8 +19,8 @@ from .scene import Units, make_scene, memory_needed, require_information
 class DiskLikelihood:
     """The log-likelihood of a disk model, under the statistics that `rexpaco` learns.
 
-    Making it costs one reconstruction. Each call then costs about one of its iterations, and never
-    touches the cube. It can be pickled, and called from several threads.
+    Making it costs one reconstruction. Each call then costs one or two of its iterations, and
+    never touches the cube. It can be pickled, and called from several threads.
 
     Parameters
     ----------
