@@ -71,6 +71,13 @@ def test_an_empty_sky_stays_dark():
     assert np.linalg.norm(empty.frame[FIELD]) < 0.15 * np.linalg.norm(faint[FIELD])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_outlines_ghosts_do_not_pass_for_a_disks_brightness(seed):
+    noise = 1e-6
+    empty = call(rexpaco, simulate(6, 16, SIZE, seed=seed, noise=noise))
+    assert np.linalg.norm(empty.frame) < noise
+
+
 @pytest.mark.parametrize("nodes", [3, thinning.MOST_NODES])
 def test_fewer_nodes_in_the_solvers_steps_lead_to_the_same_disk(monkeypatch, nodes):
     sequence = with_disk(simulate(2, 40, SIZE, rotation=130, seed=4), belt()[1] / 4)

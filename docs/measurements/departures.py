@@ -55,10 +55,6 @@ def onto_the_reddest(resample=align.resampling_matrix):
         yield
 
 
-def every_channel(self, count, use=estimate.Estimate._use_images):
-    use(self, self._channels)
-
-
 def weighted_shrinkage(self, freeze=nuisance.PatchStatistics.freeze_shrinkage):
     """The paper's formula, which needs the same ratio of traces as that for equal weights."""
     weights = 1 / self.variances[0] / np.sum(1 / self.variances[0])
@@ -121,7 +117,6 @@ def preset():
         "tolerance 1e-6": patch.object(variants, "_SOLVER_TOLERANCE", 1e-6),
         "variances not corrected": patch.object(nuisance, "_MOST_OWN_WEIGHT", 0.0),
         "enlarged onto the reddest": onto_the_reddest(),
-        "no grey start": patch.object(estimate.Estimate, "_use_images", every_channel),
         "weighted shrinkage": patch.object(
             nuisance.PatchStatistics, "freeze_shrinkage", weighted_shrinkage
         ),

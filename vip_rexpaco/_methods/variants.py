@@ -14,7 +14,7 @@ from .._core.vmlmb import Objective
 from .estimate import ROUND, Estimate, Plan, relative
 
 _ALTERNATION_TOLERANCE = 1e-6  # the paper's, for a round of the two strategies that alternate
-_SOLVER_TOLERANCE, _GREY_TOLERANCE = 1e-4, 3e-4  # for a hierarchical iteration, and for the start
+_SOLVER_TOLERANCE = 1e-4  # for a hierarchical iteration
 _INNER_ITERATIONS, _INNER_TOLERANCE = 60, 1e-5
 _SWEEPS = 3
 _ADAM_RATE, _ADAM_STEPS = 0.01, 40
@@ -80,7 +80,7 @@ class PaperEstimate(StrategicEstimate):
     """The published estimator."""
 
     def coarse_stages(self) -> Iterator[None]:
-        """From an empty sky, with shrinkage and penalties set once; first a grey image."""
+        """From an empty sky, with shrinkage and penalties set once."""
         residuals = self.residuals()
         self.term.start(residuals, sky_free=False)
         self.term.learn(residuals, sweeps=5)
@@ -88,16 +88,14 @@ class PaperEstimate(StrategicEstimate):
             statistics.freeze_shrinkage()
         self._prepare(probe=True)
         hierarchical = self.plan.strategy == "hierarchical"
-        final = _SOLVER_TOLERANCE if hierarchical else _ALTERNATION_TOLERANCE
-        for count, tolerance in ((1, _GREY_TOLERANCE), (self._channels, final)):
-            self._use_images(count)
-            step = np.inf
-            while step > tolerance:
-                before = self.images
-                self.round()
-                updates = ROUND if hierarchical else 1
-                step = relative(self.images - before, self.images) / updates
-                yield
+        tolerance = _SOLVER_TOLERANCE if hierarchical else _ALTERNATION_TOLERANCE
+        updates, step = ROUND if hierarchical else 1, np.inf
+        self._use_images(self._channels)
+        while step > tolerance:
+            before = self.images
+            self.round()
+            step = relative(self.images - before, self.images) / updates
+            yield
 
     def stages(self) -> Iterator[None]:
         return self.coarse_stages()
