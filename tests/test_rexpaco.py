@@ -12,7 +12,7 @@ from scipy.signal import fftconvolve
 
 from vip_rexpaco import DiskLikelihood, rexpaco
 from vip_rexpaco._core import thinning
-from vip_rexpaco._methods import estimate
+from vip_rexpaco._methods import estimate, scene
 from vip_rexpaco.exceptions import ConvergenceWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
 
@@ -41,11 +41,17 @@ def test_a_brighter_psf_lowers_the_flux_and_leaves_the_frame():
     assert nrmse(8 * other.deconvolved[2], result.deconvolved[2]) < 0.05
 
 
-def test_the_same_call_repeats_exactly_and_threads_agree():
+def test_the_same_call_repeats_exactly_and_threads_agree(monkeypatch):
+    monkeypatch.setattr(scene, "_WORTH_THREADS", 0)
     sequence, _, result = belt()
     first, second = (call(rexpaco, sequence, nproc=2) for _ in range(2))
     np.testing.assert_array_equal(first.deconvolved, second.deconvolved)
-    assert nrmse(first.frame, result.frame) < 0.01
+    assert 0 < nrmse(first.frame, result.frame) < 0.01
+
+
+def test_a_tiny_cube_gives_the_same_result_for_any_nproc():
+    sequence, _, result = belt()
+    np.testing.assert_array_equal(call(rexpaco, sequence, nproc=3).deconvolved, result.deconvolved)
 
 
 def test_each_channel_keeps_its_flux_when_it_triples():
@@ -62,7 +68,7 @@ def test_colour_may_change_across_the_disk():
         found.deconvolved[-1][FIELD & side].sum() / found.deconvolved[0][FIELD & side].sum()
         for side in (left, ~left)
     ]
-    assert reddening[0] > 1.5 and reddening[1] < 1 / 1.5
+    assert reddening == pytest.approx([1.4 / 0.6, 0.6 / 1.4], rel=0.12)
 
 
 def test_an_empty_sky_stays_dark():

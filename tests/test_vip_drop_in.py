@@ -105,9 +105,11 @@ def test_completeness_map(algo):
 @pytest.mark.parametrize("algo", [rexpaco, paco, with_residual])
 def test_negfc_finds_the_flux(algo):
     flux = FLUX[0] * STARPHOT
+    # VIP's default merit wants the annulus's mean level, not 0, and so penalises a clean frame.
+    merit = {"mu_sigma": None, "fmerit": "sum"} if algo is rexpaco else {}
     found = fm.firstguess(
         *(CUBE[0] * COUNTS, NIGHT.angles, PSFN, [SOURCE]),
-        **{"fwhm": 3.5, "algo": algo, "simplex": False, **ROTATION},
+        **{"fwhm": 3.5, "algo": algo, "simplex": False, **merit, **ROTATION},
         f_range=flux * np.array([0.85, 1, 1.15]),
         algo_options={"psf": PSF, "verbose": False, **OPTIONS},
     )

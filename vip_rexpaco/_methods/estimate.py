@@ -31,7 +31,8 @@ from .throughput import throughput
 
 ROUND = 10  # solver iterations
 _GREY_ROUNDS, _COLOUR_ROUNDS, _LEAST_REFINING_ROUNDS, _FREE_ROUNDS = 4, 2, 8, 2
-_LEARNING_ROUNDS = 10
+_LEARNING_ROUNDS, _LEARNING_ROUNDS_FOR_COLOURS = 10, 30
+_TINT_GROWTH = 1.01  # in a round
 _SETTLED, _NEGLIGIBLE = 0.006, 0.001  # change over a round
 _BRIGHTNESS_SLACK = 3.0
 _MOST_OUTLINES, _UNSETTLED, _LEAK, _LEAKY_PATCHES = 6, 0.03, 4.0, 3
@@ -72,6 +73,8 @@ class Estimate:
         self._random = np.random.default_rng(0)
         self._adaptations = 0
         self._brightness = np.inf
+        self._tint = np.zeros(self.geometry.sky_shape, np.float32)
+        self._colours_emerging = False
         self.gain = 1.0
         self.spectrum = np.ones(self._channels)
         self.images = np.zeros((1, *self.geometry.sky_shape), np.float32)
@@ -178,7 +181,8 @@ class Estimate:
 
     @property
     def _adapting(self) -> bool:
-        return self._adaptations < _LEARNING_ROUNDS
+        most = _LEARNING_ROUNDS_FOR_COLOURS if self._colours_emerging else _LEARNING_ROUNDS
+        return self._adaptations < most
 
     def measure_slope(self) -> None:
         """Set the chi-square's slope at the current sky."""
@@ -253,11 +257,19 @@ class Estimate:
         level, root = share * self.excess, np.sqrt(self._diagonal)
         self.noise = Noise(slope=level * root, flux=level / root)
 
+    def _measure_tint(self) -> None:
+        """The colour penalty gives way only a little in each round, so strong colours take many."""
+        before = np.linalg.norm(self._tint)
+        if len(self.images) <= _COLOUR_IMAGES:
+            tints = smooth(self.images - self.images.mean(axis=0), self.geometry.fwhm)
+            self._tint = np.sqrt(np.mean(tints**2, axis=0))
+        growing = np.linalg.norm(self._tint) > _TINT_GROWTH * before
+        self._colours_emerging = bool(growing and np.any(self._tint > self.noise.flux))
+
     def _set_penalty(self, rough: bool) -> None:
         fwhm, image = self.geometry.fwhm, self.images.mean(axis=0)
         blurred = smooth(image, fwhm / 2.355)
-        if len(self.images) <= _COLOUR_IMAGES:
-            self._tint = np.sqrt(np.mean(smooth(self.images - image, fwhm) ** 2, axis=0))
+        self._measure_tint()
         # Thinning loses nothing of an image that rotation leaves unchanged.
         evident = evident_part(blurred, self.annuli, partial(self._grey_curvature, thinned=True))
         penalty = local_penalty(

@@ -13,7 +13,7 @@ from .._inputs.options import flag, positive_int, thread_count
 from .._inputs.prepare import Needs, prepare
 from .estimate import Estimate, Plan
 from .reporting import Watch
-from .scene import Units, make_scene, memory_needed, require_information
+from .scene import Units, make_scene, memory_needed, require_information, useful_threads
 
 
 class DiskLikelihood:
@@ -72,7 +72,7 @@ patch_size, cube_ref
             transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref, needs=needs,
         )  # fmt: skip
         require_information(observation, plan.structure)
-        with team_of(threads) as team:
+        with team_of(useful_threads(observation, threads)) as team:
             scene, _ = make_scene(observation, patch_size, team)
             estimate = Estimate(DataTerm(scene, plan.structure, team), plan)
             units = Units(observation, estimate.geometry)
@@ -80,7 +80,7 @@ patch_size, cube_ref
             watch.warn_unless_converged(estimate)
             real_noise = estimate.real_noise()
             self._slope = estimate.term.slope(estimate.final_residuals())
-        self._term = estimate.term.led_by(Team(threads))
+        self._term = estimate.term.led_by(Team(team.size))
         self._origin, self._flux, self._order = (
             estimate.sky(),
             units.flux,

@@ -16,7 +16,7 @@ from .._inputs.prepare import Needs, prepare
 from ..results import PacoDetails, PacoResult, Setup
 from .detection import calibration, calibration_samples, peaks, value_at
 from .reporting import setup_with
-from .scene import Units, make_scene, memory_needed, require_information
+from .scene import Units, make_scene, memory_needed, require_information, useful_threads
 from .source_search import DETECTION, SourceSearch
 from .source_table import position_columns, source_table
 
@@ -95,7 +95,7 @@ patch_size, cube_ref, imlib, interpolation
     require_information(observation, Structure())
     spectra = prior_spectra(spectrum, observation)
     given = np.zeros((0, 2)) if sources is None else source_positions(sources, observation)
-    with team_of(threads) as team:
+    with team_of(useful_threads(observation, threads)) as team:
         scene, _ = make_scene(observation, patch_size, team)
         units = Units(observation, scene.imaging.geometry)
         search = SourceSearch(DataTerm(scene, Structure(), team), spectra)

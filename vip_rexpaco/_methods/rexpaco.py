@@ -19,7 +19,7 @@ from ..results import RexpacoResult
 from .by_channel import combined, one_channel
 from .disk_options import DiskOptions
 from .reporting import Callback, Watch, checked_executor, disk_result, setup_with
-from .scene import Units, make_scene, memory_needed, require_information
+from .scene import Units, make_scene, memory_needed, require_information, useful_threads
 from .sure import risk_table
 from .variants import StrategicEstimate, new_estimate
 
@@ -165,7 +165,7 @@ def rexpaco(
     )  # fmt: skip
     require_information(observation, options.plan().structure)
     start = None if initial is None else initial_image(initial, observation)
-    with team_of(threads) as team:
+    with team_of(useful_threads(observation, threads)) as team:
         if options.mode == "adi" and observation.spectral:
             result = _each_channel(observation, start, job, team)
             return result if full_output else result.frame

@@ -20,6 +20,7 @@ _MOST_ROWS = 96  # longer sequences are averaged in time, so that costs stay lin
 _MOST_ROWS_IF_SMEARED = 384
 _RUINED = 25.0  # times the typical frame's fluctuations
 _PIECE = 2**21  # values read at a time
+_WORTH_THREADS = 2**18  # values in the cube
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,11 @@ def memory_needed(
     statistics = pixels / 60 * (groups * 2 * (rows**2 + 64**2) + (groups + 3) * rows**2)
     sky = 2.2 * pixels * (channels * (28 + 2 * threads) + 120)
     return int(4 * ((0.5 + copies) * channels * rows * pixels + statistics + sky)) + 2**27
+
+
+def useful_threads(observation: Observation, threads: int) -> int:
+    """Threads slow a tiny cube down, and its result is the most easily swayed by their rounding."""
+    return threads if np.prod(observation.cube.shape) > _WORTH_THREADS else 1
 
 
 def require_information(observation: Observation, structure: Structure) -> None:

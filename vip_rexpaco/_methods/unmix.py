@@ -17,7 +17,7 @@ from ..results import UnmixDetails, UnmixResult
 from .disk_options import DiskOptions
 from .joint_estimate import JointEstimate
 from .reporting import Callback, Watch, checked_executor, disk_result, setup_with
-from .scene import Units, make_scene, memory_needed, require_information
+from .scene import Units, make_scene, memory_needed, require_information, useful_threads
 from .source_search import SourceSearch
 from .source_table import position_columns, source_table
 
@@ -106,7 +106,7 @@ patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor
     weights = _WEIGHTS if options.regularization == "auto" else options.regularization
     plan = replace(options.plan(), weights=weights, max_iter=options.max_iter or _MAX_ITER)
 
-    with team_of(threads) as team:
+    with team_of(useful_threads(observation, threads)) as team:
         scene, timeline = make_scene(observation, options.patch_size, team)
         units = Units(observation, scene.imaging.geometry)
         new_term = partial(DataTerm, scene, plan.structure, team)
