@@ -177,7 +177,7 @@ def test_the_transfer_function_convolves(shape):
 @pytest.mark.parametrize("angles", [[0.0], [45.0], [10.0, 40.0, 100.0], np.linspace(-20, 70, 50)])
 def test_the_derotated_psf_is_the_mean_of_the_turned_ones(angles):
     psf = gaussian((21, 21), (14, 12), 4)
-    (found,) = derotated_psf(psf[None], np.array(angles))
+    found = derotated_psf(psf, np.array(angles))
     centres = [len(found) // 2 + in_frame((4, 2), -angle) for angle in angles]
     expected = np.mean([gaussian(found.shape, centre, 4) for centre in centres], axis=0)
     np.testing.assert_allclose(found, expected, atol=3e-3)
@@ -185,7 +185,7 @@ def test_the_derotated_psf_is_the_mean_of_the_turned_ones(angles):
 
 def test_the_derotated_psf_keeps_the_flux_in_its_corners():
     psf = gaussian((31, 31), (27, 27), 3)
-    assert derotated_psf(psf[None], np.array([45.0])).sum() == pytest.approx(psf.sum(), rel=5e-3)
+    assert derotated_psf(psf, np.array([45.0])).sum() == pytest.approx(psf.sum(), rel=5e-3)
 
 
 @frames

@@ -6,7 +6,7 @@ from core_support import error
 
 from vip_rexpaco._core import secants as module
 from vip_rexpaco._core.secants import Secants
-from vip_rexpaco._core.threads import team_of
+from vip_rexpaco._core.threads import Team, team_of
 
 SIZE, MEMORY = 1100, 4
 
@@ -41,3 +41,10 @@ def test_the_direction_is_that_of_bfgs_on_the_free_variables(monkeypatch, count,
     assert len(secants) == min(count, MEMORY)
     assert found.dtype == np.float32
     assert error(found, dense_direction(pairs, gradient, free, scales.astype(float))) < 1e-5
+
+
+def test_a_gradient_of_another_size_is_refused():
+    secants = Secants(MEMORY, Team())
+    secants.add(np.ones(3), np.ones(3))
+    with pytest.raises(ValueError, match="remembered steps"):
+        secants.direction(np.ones(4), np.ones(4), np.copy)

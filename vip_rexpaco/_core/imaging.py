@@ -13,19 +13,18 @@ from .threads import Team
 
 
 def derotated_psf(psf: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Mean over the sequence of the PSFs (channels, n, n), as the derotated sky sees them."""
+    """Mean over the sequence of a PSF (n, n), as the derotated sky sees it."""
     size = psf.shape[-1]
     wide = size + 2 * int(np.ceil(0.21 * size))  # room for the corners
     offsets = np.arange(wide) - wide // 2
     grid = offsets + 1j * offsets[:, None]
     groups = np.array_split(angles, min(len(angles), 16))
-    mean = np.zeros((len(psf), wide, wide))
-    for channel, image in enumerate(psf):
-        spline = ndimage.spline_filter(np.pad(image.astype(float), 4), 3)
-        for group in groups:
-            seen = grid * np.exp(-1j * np.deg2rad(group.mean())) + (size // 2 + 4) * (1 + 1j)
-            turned = ndimage.map_coordinates(spline, [seen.imag, seen.real], prefilter=False)
-            mean[channel] += turned * len(group) / len(angles)
+    mean = np.zeros((wide, wide))
+    spline = ndimage.spline_filter(np.pad(psf.astype(float), 4), 3)
+    for group in groups:
+        seen = grid * np.exp(-1j * np.deg2rad(group.mean())) + (size // 2 + 4) * (1 + 1j)
+        turned = ndimage.map_coordinates(spline, [seen.imag, seen.real], prefilter=False)
+        mean += turned * len(group) / len(angles)
     return mean
 
 

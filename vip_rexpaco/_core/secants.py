@@ -44,6 +44,8 @@ class Secants:
         count, shape = len(self), gradient.shape
         if not count:
             return self._scale * precondition(gradient * free) * free
+        if gradient.size != self._steps.shape[1]:  # the kernels do not check their indices
+            raise ValueError("the gradient's size is not that of the remembered steps")
         team = self._team if gradient.size > _WORTH_SHARING else Team()
         steps, changes, mask = self._steps[:count], self._changes[:count], free.ravel()
 

@@ -125,7 +125,7 @@ def make_scene(
             "check mask and the missing pixels, or lower patch_size"
         )
     psf = observation.psf / Units(observation, geometry).psf_peak
-    psf = np.concatenate(team.map(lambda own: derotated_psf(own[None], observation.angles), psf))
+    psf = np.array(team.map(lambda own: derotated_psf(own, observation.angles), psf))
     middle = float(observation.angles.min() + observation.angles.max()) / 2
     coverage = coverage_of(patches, geometry, team)
     return Scene(
