@@ -5,7 +5,7 @@ from pathlib import Path
 import vip_rexpaco
 
 from . import plots
-from ._files.paths import atomic_write, check_writable
+from ._paths import atomic_write, check_writable
 from ._vip import median_frame, pca_frame
 from .benchmark._scene import blur, nrmse, scored_field
 from .simulate import disk_image, inject_disk, simulate

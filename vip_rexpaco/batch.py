@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 from astropy.table import Table
 from tqdm import tqdm
 
-from ._files.job import FUNCTIONS, Job, make_job
-from ._files.messages import describe, warnings_to
-from ._files.paths import PathLike, check_writable, split_selector
-from ._files.result_file import is_finished, read_header
-from ._files.run import run_job
-from ._files.targets import Target, read_targets
+from ._jobs.job import FUNCTIONS, Job, make_job
+from ._jobs.messages import describe, warnings_to
+from ._jobs.run import run_job
+from ._jobs.targets import Target, read_targets
 from ._parallel import outcomes
+from ._paths import PathLike, check_writable, split_selector
+from ._result_file.result_file import is_finished, read_header
 
 __all__ = ["run_batch"]
 

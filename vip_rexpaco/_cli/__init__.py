@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from .._files.messages import describe, warnings_to
+from .._jobs.messages import describe, warnings_to
 from .console import FAILED, INTERRUPTED, complain
 from .parser import build_parser
 

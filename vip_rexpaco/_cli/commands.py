@@ -9,8 +9,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from .._files.job import OPTIONS, make_job, parse_settings
-from .._files.paths import atomic_write, check_writable, stem
+from .._jobs.job import OPTIONS, make_job, parse_settings
+from .._paths import atomic_write, check_writable, stem
 from .cluster import executor_at
 from .console import DONE, FAILED, INTERRUPTED, complain, graceful_interrupt
 from .parser import setting_texts
@@ -25,8 +25,8 @@ def _given(options: Namespace, names: str) -> dict[str, Any]:
 
 
 def _reduce(options: Namespace) -> int:
-    from .._files.result_file import is_finished
-    from .._files.run import run_job
+    from .._jobs.run import run_job
+    from .._result_file.result_file import is_finished
 
     job = make_job(options.command, setting_texts(options), Path())
     output = (options.output or Path(f"{stem(job.files['cube'])}_{job.command}.fits")).expanduser()
@@ -113,7 +113,7 @@ def _benchmark(options: Namespace) -> int:
     arguments = _benchmark_arguments(setting_texts(options), output)
     arguments |= _given(options, "shapes contrasts orientations methods ncomp seed")
 
-    from .._files.run import draw
+    from .._jobs.run import draw
     from ..benchmark import plot_benchmark, run_benchmark, summarise_benchmark
 
     with executor_at(options.scheduler) as executor:
@@ -133,8 +133,8 @@ def _benchmark(options: Namespace) -> int:
 
 
 def _benchmark_arguments(texts: dict[str, str], output: Path) -> dict[str, Any]:
-    from .._files.arguments import read_arguments
-    from .._files.run import refuse_to_replace_inputs
+    from .._jobs.arguments import read_arguments
+    from .._jobs.run import refuse_to_replace_inputs
 
     if "cube" in texts:
         job = make_job("disk", texts, Path())

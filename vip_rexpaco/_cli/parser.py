@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._files.job import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
+from .._jobs.job import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
 from .._version import __version__
 from .console import PROGRAM, USAGE
 

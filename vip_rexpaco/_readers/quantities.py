@@ -3,9 +3,9 @@
 import numpy as np
 from astropy import units as u
 
+from .._paths import PathLike, split_selector
 from . import fits_input
 from .numbers import Grid, read_grid
-from .paths import PathLike, split_selector
 from .text import column_key
 
 ANGLES = (

@@ -16,11 +16,11 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from .._paths import PathLike, atomic_write, check_writable
+from .._readers.fits_input import card_value, open_fits, read_data
 from .._version import __version__
 from ..results import PacoResult, RexpacoResult, UnmixResult
 from . import extensions, headers
-from .fits_input import card_value, open_fits, read_data
-from .paths import PathLike, atomic_write, check_writable
 
 __all__ = ["check_writable", "load", "read_header", "save"]
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .text import to_number
+from .._readers.text import to_number
 
 FUNCTIONS = {"disk": "rexpaco", "detect": "paco", "unmix": "unmix"}
 _YES, _NO = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0")

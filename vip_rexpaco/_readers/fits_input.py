@@ -12,8 +12,8 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 
+from .._paths import PathLike, first_bytes, split_selector
 from ..exceptions import InputWarning
-from .paths import PathLike, first_bytes, split_selector
 
 _COMPRESSED = (b"\x1f\x8b", b"BZh")
 _SCIENCE_NAMES = ("PRIMARY", "SCI", "DATA")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
+from .._paths import PathLike, split_selector
 from . import fits_input, text
-from .paths import PathLike, split_selector
 from .text import Line, column_key, to_number
 
 

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
+from .._paths import PathLike, split_selector, stem
+from .._readers import fits_input, text
+from .._readers.numbers import read_ecsv
+from .._readers.text import column_key
 from ..exceptions import InputWarning
-from . import fits_input, text
 from .job import SETTINGS
-from .numbers import read_ecsv
-from .paths import PathLike, split_selector, stem
-from .text import column_key
 
 _COLUMNS = ("name", "command", *SETTINGS)
 _ALIASES = {"target": "name", "angle_list": "angles", "wavelength": "wavelengths"}

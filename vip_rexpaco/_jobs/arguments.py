@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from .._readers import quantities
+from .._readers.fits_input import read_image
+from .._result_file.result_file import load
 from ..exceptions import InputWarning
 from ..results import RexpacoResult, UnmixResult
-from . import quantities, selection
-from .fits_input import read_image
+from . import selection
 from .job import OPTIONS, Job
-from .result_file import load
 
 Arguments = dict[str, Any]
 # Judges the smear of binning when no FWHM was given; Nyquist-sampled imagers have 2 to 5 pixels.

@@ -6,18 +6,17 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from astropy.io import fits
 
+from .._paths import atomic_write, check_writable, split_selector, stem
+from .._result_file.result_file import Result, read_header, save
 from ..exceptions import RexpacoWarning
 from .arguments import read_arguments
-from .job import FUNCTIONS, Job
+from .job import Job
 from .messages import describe
-from .paths import atomic_write, check_writable, split_selector, stem
-from .result_file import Result, read_header, save
 
 _PLOTTING = threading.Lock()  # matplotlib is not thread-safe.
 
@@ -50,8 +49,7 @@ def run_job(
     arguments, header = read_arguments(job)
     if job.command != "detect":
         arguments |= {"callback": callback, "executor": executor}
-    function = getattr(import_module("vip_rexpaco"), FUNCTIONS[job.command])
-    result = function(**arguments, verbose=verbose, full_output=True)
+    result = _function(job.command)(**arguments, verbose=verbose, full_output=True)
     _record(job, header)
     _save_somewhere(result, output, overwrite, job.settings.get("pixel_scale"), header)
     if png:
@@ -74,6 +72,16 @@ def draw(make_figure: Callable[[], Any], path: Path, overwrite: bool) -> None:
     except Exception as error:
         message = f"the result is saved, but {path} could not be drawn: {describe(error)}"
         warnings.warn(message, RexpacoWarning, stacklevel=2)
+
+
+def _function(command: str) -> Callable[..., Result]:
+    # Imported late, so that a faulty file is refused without waiting for numba.
+    from .._methods.paco import paco
+    from .._methods.rexpaco import rexpaco
+    from .._methods.unmix import unmix
+
+    functions: dict[str, Callable[..., Any]] = {"disk": rexpaco, "detect": paco, "unmix": unmix}
+    return functions[command]
 
 
 def _same_file(first: Path, second: Path) -> bool:

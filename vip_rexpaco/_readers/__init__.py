@@ -1,0 +1,1 @@
+"""Reading inputs: FITS images, tables, and the folders that pipelines write."""

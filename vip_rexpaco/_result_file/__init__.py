@@ -1,0 +1,1 @@
+"""The file that holds a result: writing it, and loading it again."""
