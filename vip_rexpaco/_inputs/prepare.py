@@ -8,13 +8,14 @@ import numpy as np
 
 from ..results import Setup
 from .angles import LEAST_ROTATION, checked_angles
-from .arrays import counted, describe, floats, require_pixels
+from .arrays import counted
 from .channels import checked_channels, warn_if_inverted
 from .frames import LazyFrames, RawCube, raw_cube, raw_reference
 from .memory import require_memory
 from .missing import Scan, scan, warn_of_missing
 from .observation import Observation
 from .psf import Psf, checked_psf
+from .register import registered, star_positions
 from .speckles import frames_grow_with
 from .transmission import transmission_map
 
@@ -76,7 +77,8 @@ def prepare(
     scales = channels.scales
     reference_frames = 0 if raw_ref is None else raw_ref.data.shape[1]
     _require_diversity(angles, scales, reference_frames, needs)
-    star = _checked_cxy(cxy, shape)
+    positions = star_positions(cxy, shape)
+    star = float(positions[0, 0, 0]), float(positions[0, 0, 1])
     blur = checked_psf(psf, fwhm, shape, scales, needs.frame_psf)
     channel_order = np.argsort(-scales, kind="stable")
     frame_order = np.argsort(angles, kind="stable")
@@ -90,14 +92,15 @@ def prepare(
     found_ref = None if raw_ref is None else scan(raw_ref)
     _require_enough_left(found, found_ref, angles, scales, blur, needs)
     warn_of_missing(*filter(None, (found, found_ref)))
-    frames = LazyFrames(raw.data, found.ignored, found.typical, channel_order, frame_order)
+    as_taken = LazyFrames(raw.data, found.ignored, found.typical, channel_order, frame_order)
+    frames = registered(as_taken, (star - positions)[np.ix_(channel_order, frame_order)])
     if needs.joint_channels:
         warn_if_inverted(channels, frames_grow_with(frames, 1 / scales[channel_order], star))
 
     per_frame = blur.per_frame
     return Observation(
         cube=frames,
-        reference=_reference_frames(raw_ref, found_ref, frames),
+        reference=_reference_frames(raw_ref, found_ref, as_taken),
         unit=found.typical,
         angles=angles[frame_order],
         scales=scales[channel_order],
@@ -122,23 +125,6 @@ def _reference_frames(
         return None
     as_given = np.arange(raw.data.shape[1])
     return LazyFrames(raw.data, found.ignored, science.unit, science.channel_order, as_given)
-
-
-def _checked_cxy(cxy: Any, cube_shape: tuple[int, ...]) -> tuple[float, float]:
-    height, width = cube_shape[-2:]
-    if cxy is None:
-        return float(width // 2), float(height // 2)
-    require_pixels("cxy", cxy)
-    values = floats("cxy", cxy).ravel()
-    if values.size != 2 or not np.isfinite(values).all():
-        raise ValueError(f"cxy must be the star's (x, y), two finite numbers; got {describe(cxy)}")
-    x, y = map(float, values)
-    if not (0 <= x <= width - 1 and 0 <= y <= height - 1):
-        raise ValueError(
-            f"cxy must lie in the frame, with x from 0 to {width - 1} and y from 0 to "
-            f"{height - 1}; got ({x:g}, {y:g})"
-        )
-    return x, y
 
 
 def _require_room_for_patch(cube_shape: tuple[int, ...], fwhm: float, size: int | None) -> None:
