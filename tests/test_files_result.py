@@ -32,6 +32,7 @@ def test_a_result_comes_back_equal(path, kind, channels, sources):
     assert_same(load(path), result)
     assert_same(result, made_up(kind, channels, sources))
     with fits.open(path) as hdus:
+        assert all(hdu.verify_checksum() == hdu.verify_datasum() == 1 for hdu in hdus)
         hdus.verify("exception")
         assert len({hdu.name for hdu in hdus}) == len(hdus)
 
@@ -55,7 +56,7 @@ def test_other_programs_find_the_images_and_tables(path):
     assert (header["STARX"], header["STARY"], header["RXVERS"]) == (3.0, 1.5, __version__)
     assert 'option mode = "asdi"' in header["HISTORY"]
     for name in ("PRIMARY", "DISK.REBLURRED"):
-        wcs = WCS(fits.getheader(path, name), naxis=2)
+        wcs = WCS(fits.getheader(path, name), naxis=2, key="A")
         np.testing.assert_allclose(wcs.pixel_to_world_values(1, 2.5), [0.0245, 0.01225])
     assert "CTYPE1" not in fits.getheader(path, "DISK.SPATIAL_SHRINKAGE")
 
@@ -107,10 +108,45 @@ def test_new_fields_need_no_code_and_old_files_lack_them(path, tmp_path, monkeyp
     assert_same(load(tmp_path / "new.fits").details, old.details)
 
 
+def test_optional_fields_of_every_kind_come_back(path, tmp_path, monkeypatch):
+    old = made_up("paco")
+
+    @dataclasses.dataclass(frozen=True)
+    class Inner:
+        contrast: np.ndarray
+        names: tuple[str, ...] = ()
+
+    @dataclasses.dataclass(frozen=True)
+    class Details(type(old.details)):
+        image: np.ndarray | None = None
+        table: Table | None = None
+        notes: tuple[str, ...] = ("none",)
+        pairs: tuple[tuple[str, float], ...] | None = None
+        inner: Inner | None = None
+
+    class Result(NamedTuple):
+        frame: np.ndarray
+        details: Details
+
+    save(old, path)
+    monkeypatch.setitem(result_file._KINDS, "paco", Result)
+    empty = Details(**vars(old.details))
+    assert_same(load(path).details, empty)
+    values = {
+        "image": ramp(2),
+        "table": Table({"a": [1]}),
+        "notes": ("β", ""),
+        "pairs": (("a", 1),),
+    }
+    for details in (empty, dataclasses.replace(empty, **values, inner=Inner(ramp(3)))):
+        save(Result(old.frame, details), path, overwrite=True)
+        assert_same(load(path).details, details)
+
+
 def test_a_newer_format_and_foreign_files_are_refused(path):
     save(made_up("paco"), path)
-    fits.setval(path, "RXFORMAT", value=2)
-    with pytest.raises(ValueError, match="has format 2.*up to 1. Upgrade"):
+    fits.setval(path, "RXFORMAT", value=3)
+    with pytest.raises(ValueError, match="has format 3.*up to 2. Upgrade"):
         load(path)
     fits.writeto(path, ramp(2, 2), overwrite=True)
     with pytest.raises(ValueError, match="not a vip_rexpaco result"):
@@ -136,7 +172,7 @@ def test_the_input_header_is_kept_without_its_faults(path):
         save(made_up("rexpaco"), path, header=header)
     assert_same(load(path), made_up("rexpaco"))
     saved = fits.getheader(path)
-    assert (saved["OBJECT"], saved["ESO DET DIT"], saved["RXFORMAT"]) == ("HR 4796", 16.0, 1)
+    assert (saved["OBJECT"], saved["ESO DET DIT"], saved["RXFORMAT"]) == ("HR 4796", 16.0, 2)
     assert "flat-fielded" in saved["HISTORY"]
     assert not {"BZERO", "CD1_1", "CTYPE1"} & set(saved)
 
@@ -188,6 +224,11 @@ def test_unwritable_paths_are_found_beforehand(tmp_path, name, message):
         ({"result": ramp(2, 2)}, "full_output=True"),
         ({"pixel_scale": -1}, "pixel_scale is -1"),
         ({"pixel_scale": 3 * u.m}, "pixel_scale"),
+        ({"unit": 3}, "unit is 3"),
+        ({"star_flux": [1, 2, 3]}, "star_flux has 3 values; expected 1, or 2"),
+        ({"star_flux": -1}, "star_flux must be positive"),
+        ({"star_flux": 5 * u.mag}, "star_flux is in mag"),
+        ({"star_flux": 1, "result": made_up("rexpaco")}, "only with pixel_scale"),
         ({"header": "OBJECT"}, "header is a str"),
     ],
 )

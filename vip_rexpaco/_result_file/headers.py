@@ -1,13 +1,13 @@
-"""Header cards of a result file: the user's own, and the geometry."""
+"""The cards that a result file inherits from the user's header."""
 
 import json
 import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
-from astropy import units as u
 from astropy.io import fits
 
 from ..exceptions import InputWarning
@@ -18,7 +18,18 @@ _NOT_INHERITED = re.compile(
     r"|END|CONTINUE|BSCALE|BZERO|BLANK|DATAM(IN|AX)|CHECKSUM|DATASUM|TFIELDS|THEAP"
     r"|T(TYPE|FORM|UNIT|DIM|NULL|SCAL|ZERO|DISP|BCOL)\d+"
     r"|(C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA|RDER|SYER|NAME)\d+|(CD|PC|PV|PS)\d+_\d+)[A-Z]?"
-    r"|(WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?|[AB]P?_(ORDER|\d+_\d+)"
+    r"|(WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?|[AB]P?_(ORDER|DMAX|\d+_\d+)"
+    # Older and private ways to write a WCS, distortions, and the spectral axis.
+    r"|(PC|CD)\d{6}|PROJP\d+|LONGPOLE|LTV\d|LTM\d_\d|WAT\d_\d+|WCSDIM|WCSCORR|S_REGION"
+    r"|(C[PQ](DIS|ERR)|D[PQ])\d[A-Z]?(\..*)?|D2IM.*|ORIENTAT|PA_APER|DISPAXIS|LAM_M(IN|AX)|DLOGLAM"
+    # Places on the input's pixels.
+    r"|(DATA|BIAS|TRIM|CCD|DET|AMP)SEC\d*|SUB(STRT|SIZE)\d|(FAST|SLOW)AXIS"
+    r"|(PSFCENT|STARCEN|MASKCEN)[XY]|SATS\d+_\d+"
+    # The input's values, its file's layout and its compression.
+    r"|BUNIT|BTYPE|BMAJ|BMIN|BPA|DATA(MEAN|MED|RMS|STD|MD5|MODL)|GOOD(MIN|MAX|MEAN)|FILENAME"
+    r"|HDU(NAME|CLAS[S\d]|DOC|VERS)|(SCI|ERR|QUAL)DATA|PRODCATG"
+    r"|Z(IMAGE|SIMPLE|TENSION|EXTEND|BITPIX|[PG]COUNT|CMPTYPE|QUANTIZ|DITHER0|HECKSUM|DATASUM)"
+    r"|Z(NAXIS|TILE|NAME|VAL)\d*"
 )
 _COMMENTARY = ("COMMENT", "HISTORY", "")
 
@@ -28,45 +39,15 @@ def escape(text: str) -> str:
     return re.sub(r"[^ -~]", lambda match: json.dumps(match[0])[1:-1], text.replace("\x7f", "?"))
 
 
-def arcsec_per_pixel(pixel_scale: Any) -> float | None:
-    """Check a pixel scale, given in arcseconds or as an angle, or an angle per pixel."""
-    if pixel_scale is None:
-        return None
-    try:
-        scale = u.Quantity(pixel_scale)
-        if scale.unit.is_equivalent(u.arcsec / u.pixel):
-            scale = scale * u.pixel
-        value = float(scale if scale.unit == u.dimensionless_unscaled else scale.to_value(u.arcsec))
-    except (TypeError, ValueError):
-        value = math.nan
-    if not 0 < value < math.inf:
-        raise ValueError(
-            f"pixel_scale is {pixel_scale!r}; expected positive arcseconds per pixel, or an angle "
-            "such as 12.25 mas"
-        )
-    return value
-
-
-def geometry_cards(cxy: tuple[float, float], pixel_scale: float | None) -> list[tuple]:
-    """The star's pixel and, if the scale is known, a WCS of offsets from the star."""
-    x, y = map(float, cxy)
-    cards: list[tuple] = [
-        ("STARX", x, "[pixel] star's x, counted from 0"),
-        ("STARY", y, "[pixel] star's y, counted from 0"),
-    ]
-    if pixel_scale is None:
-        return cards
-    cards.append(("PIXSCALE", pixel_scale, "[arcsec/pixel]"))
-    axes = ((1, "XOFFSET", "east", x, -pixel_scale), (2, "YOFFSET", "north", y, pixel_scale))
-    for axis, kind, direction, star, step in axes:
-        cards += [
-            (f"CTYPE{axis}", kind, f"offset {direction} of the star"),
-            (f"CUNIT{axis}", "arcsec"),
-            (f"CRPIX{axis}", star + 1, "the star, counted from 1"),
-            (f"CRVAL{axis}", 0.0),
-            (f"CDELT{axis}", step),
-        ]
-    return cards
+def values_of(source: fits.Header | Mapping[str, Any]) -> dict[str, Any]:
+    """The value of each of the user's cards that can be read."""
+    values = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
+        for keyword, card in _cards(source):
+            with suppress(ValueError, fits.VerifyError):
+                values[keyword.upper()] = _value_and_comment(card)[0]
+    return values
 
 
 def inherit(target: fits.Header, source: fits.Header | Mapping[str, Any]) -> list[str]:
@@ -98,11 +79,14 @@ def _cards(source: fits.Header | Mapping[str, Any]) -> Iterator[tuple[str, Any]]
     return ((str(keyword), value) for keyword, value in source.items())
 
 
-def _append(target: fits.Header, keyword: str, card: Any) -> None:
+def _value_and_comment(card: Any) -> tuple[Any, str]:
     if isinstance(card, fits.Card):
-        value, comment = card.value, card.comment
-    else:
-        value, comment = card if isinstance(card, tuple) else (card, "")
+        return card.value, card.comment
+    return card if isinstance(card, tuple) else (card, "")
+
+
+def _append(target: fits.Header, keyword: str, card: Any) -> None:
+    value, comment = _value_and_comment(card)
     if isinstance(value, float) and not math.isfinite(value):
         value = str(value)
     if isinstance(value, str):

@@ -5,10 +5,11 @@ The layout follows the fields of the result's classes, so a new field needs no c
 
 import dataclasses
 import gzip
+import itertools
 import json
 import typing
 from collections.abc import Iterator, Mapping
-from datetime import UTC, datetime
+from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,21 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from .._inputs.warn import warn
 from .._paths import PathLike, atomic_write, check_writable
 from .._readers.fits_input import card_value, open_fits, read_data
 from .._version import __version__
+from ..exceptions import InputWarning
 from ..results import PacoResult, RexpacoResult, UnmixResult
-from . import extensions, headers
+from . import coordinates, extensions, headers
+from .meaning import Meaning, calibrated, label_columns, unit_text
 
 __all__ = ["check_writable", "load", "read_header", "save"]
 
-FORMAT = 1
+FORMAT = 2
 Result = RexpacoResult | PacoResult | UnmixResult
 _KINDS: dict[str, type] = {"rexpaco": RexpacoResult, "paco": PacoResult, "unmix": UnmixResult}
 _INDEX = "FIELDS"
-# These can have a frame's shape without being derotated images of the sky.
-_NOT_SKY = ("_shrinkage", "_correlation")
 
 
 def save(
@@ -39,6 +41,8 @@ def save(
     overwrite: bool = False,
     pixel_scale: Any = None,
     header: fits.Header | Mapping[str, Any] | None = None,
+    star_flux: Any = None,
+    unit: Any = None,
 ) -> None:
     """Write a result to one FITS file, which appears whole or not at all.
 
@@ -51,10 +55,15 @@ def save(
     overwrite : bool
         Whether to replace an existing file.
     pixel_scale : float or astropy.units.Quantity, optional
-        Arcseconds per pixel. Images then get a WCS of offsets from the star.
+        Arcseconds per pixel. Images then get a celestial WCS, with north up.
     header : astropy.io.fits.Header or dict, optional
         Cards for the primary header, such as the cube's. Those that describe the cube's array or
         WCS are left out, and so, with a warning, are malformed ones.
+    star_flux : float, array of (channels,) or astropy.units.Quantity, optional
+        Flux density in Jy of the star that ``psf`` shows, at the cube's exposure. With
+        ``pixel_scale``, a disk then gets the extension ``SURFACE_BRIGHTNESS``, in mJy/arcsec².
+    unit : str or astropy.units.Unit, optional
+        The cube's unit, for the ``BUNIT`` of the images that share it. By default, ``header``'s.
 
     Raises
     ------
@@ -69,15 +78,23 @@ def save(
         )
     if header is not None and not isinstance(header, fits.Header | Mapping):
         raise ValueError(f"header is a {type(header).__name__}; expected a FITS header or a dict")
-    scale = headers.arcsec_per_pixel(pixel_scale)
-    hdus = _build(result, kind, headers.geometry_cards(result.details.setup.cxy, scale))
+    setup, given = result.details.setup, headers.values_of(header or {})
+    scale = coordinates.arcsec_per_pixel(pixel_scale)
+    if unit is None and isinstance(given.get("BUNIT"), str):
+        unit = given["BUNIT"]
+    sky = coordinates.sky_cards(setup.cxy, scale, given)
+    spectral, lookup = coordinates.spectral_axis(setup)
+    meaning = Meaning(result.frame.shape, sky, spectral, unit_text(unit), setup.wavelength_unit)
+    hdus = _build(result, kind, meaning, calibrated(result, star_flux, scale))
+    if lookup is not None:
+        hdus.insert(len(hdus) - 1, lookup)
     malformed = headers.inherit(hdus[0].header, header or {})
     with atomic_write(path, overwrite) as stream:
         if str(path).lower().endswith(".gz"):
             with gzip.GzipFile("", "wb", fileobj=stream) as compressed:
-                hdus.writeto(compressed, output_verify="ignore")
+                hdus.writeto(compressed, output_verify="ignore", checksum=True)
         else:
-            hdus.writeto(stream, output_verify="ignore")
+            hdus.writeto(stream, output_verify="ignore", checksum=True)
     headers.warn_of_malformed(malformed)
 
 
@@ -103,11 +120,10 @@ def load(path: PathLike) -> Result:
     with open_fits(path) as hdus:
         kind = _check_header(hdus[0].header, path)
         values = {}
-        for field, name, content in read_data(_extension(hdus, _INDEX, path), path):
+        for field, name, content in _verified_data(hdus, _INDEX, path):
             values[field] = json.loads(content)
             if name:
-                data = read_data(_extension(hdus, name, path), path)
-                values[field] = extensions.unpack(data, values[field])
+                values[field] = extensions.unpack(_verified_data(hdus, name, path), values[field])
     return _assemble(kind, values, "")
 
 
@@ -142,18 +158,18 @@ def _leaves(record: Any, path: str = "", label: str = "") -> Iterator[tuple[str,
             yield path + name, (label + name).upper(), value
 
 
-def _build(result: Result, kind: str, geometry: list[tuple]) -> fits.HDUList:
-    hdus = fits.HDUList([_primary(result, kind, geometry)])
+def _build(
+    result: Result, kind: str, meaning: Meaning, derived: dict[str, np.ndarray]
+) -> fits.HDUList:
+    hdus = fits.HDUList([_primary(result, kind, meaning.cards("frame", result.frame.shape))])
     index = []
     for field, name, value in _leaves(result):
         if isinstance(value, Table):
             hdu, description = extensions.pack_table(value)
+            label_columns(hdu)
         elif isinstance(value, np.ndarray):
             hdu, description = extensions.pack_array(value)
-            if value.shape[-2:] == result.frame.shape and not field.endswith(_NOT_SKY):
-                hdu.header.extend(geometry)
-            if field.endswith("setup.wavelengths") and result.details.setup.wavelength_unit:
-                hdu.header["BUNIT"] = headers.escape(result.details.setup.wavelength_unit)
+            hdu.header.extend(meaning.cards(field, value.shape))
         else:
             index.append((field, "", extensions.to_json(value)))
             continue
@@ -163,12 +179,15 @@ def _build(result: Result, kind: str, geometry: list[tuple]) -> fits.HDUList:
             hdu.name = name = field.upper() if name in hdus or name == _INDEX else name
             hdus.append(hdu)
         index.append((field, name, extensions.to_json(description)))
+    for name, array in derived.items():
+        hdus.append(fits.ImageHDU(np.array(array, order="C"), name=name))
+        hdus[-1].header.extend(meaning.cards(name, array.shape))
     table = Table(rows=index, names=("field", "extension", "value"))
     hdus.append(fits.BinTableHDU(table, name=_INDEX))  # Last, so that a truncated file lacks it.
     return hdus
 
 
-def _primary(result: Result, kind: str, geometry: list[tuple]) -> fits.PrimaryHDU:
+def _primary(result: Result, kind: str, cards: list[tuple]) -> fits.PrimaryHDU:
     hdu = fits.PrimaryHDU(np.array(result.frame, order="C"))
     hdu.header.extend(
         [
@@ -177,8 +196,12 @@ def _primary(result: Result, kind: str, geometry: list[tuple]) -> fits.PrimaryHD
             ("RXFORMAT", FORMAT, "version of this file's layout"),
             ("RXKIND", kind, "function that gave this result"),
             ("FINISHED", is_finished(result), "F if the computation was interrupted"),
-            ("DATE", datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "UTC time of writing"),
-            *geometry,
+            (
+                "DATE",
+                datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S"),
+                "UTC time of writing",
+            ),
+            *cards,
         ]
     )
     for name, value in result.details.setup.options.items():
@@ -204,6 +227,18 @@ def _extension(hdus: fits.HDUList, name: str, path: Path) -> Any:
     return hdus[name]
 
 
+def _verified_data(hdus: fits.HDUList, name: str, path: Path) -> Any:
+    hdu = _extension(hdus, name, path)
+    data = read_data(hdu, path)
+    if hdu.verify_datasum() == 0:
+        warn(
+            f"{path} was damaged or edited: the extension {name} no longer matches its checksum. "
+            "Copy the file again, or compute it again.",
+            InputWarning,
+        )
+    return data
+
+
 def _assemble(cls: Any, values: dict[str, Any], prefix: str) -> Any:
     hints = typing.get_type_hints(cls)
     arguments = {}
@@ -212,14 +247,21 @@ def _assemble(cls: Any, values: dict[str, Any], prefix: str) -> Any:
         alternatives = (hints[name], *typing.get_args(hints[name]))
         record = next((hint for hint in alternatives if _field_names(hint)), None)
         if path in values:
-            is_tuple = any(typing.get_origin(hint) is tuple for hint in alternatives)
-            value = values[path]
-            arguments[name] = tuple(value) if is_tuple and isinstance(value, list) else value
+            arguments[name] = _with_tuples(values[path], hints[name])
         elif record is not None and any(key.startswith(f"{path}.") for key in values):
             arguments[name] = _assemble(record, values, f"{path}.")
         elif not _has_default(cls, name):
             arguments[name] = None
     return cls(**arguments)
+
+
+def _with_tuples(value: Any, hint: Any) -> Any:
+    """JSON has only lists: make tuples of those that the field's type says are."""
+    for option in (hint, *typing.get_args(hint)):
+        if typing.get_origin(option) is tuple and isinstance(value, list):
+            hints = [item for item in typing.get_args(option) if item is not ...]
+            return tuple(map(_with_tuples, value, itertools.cycle(hints or [Any])))
+    return value
 
 
 def _has_default(cls: Any, name: str) -> bool:
