@@ -6,6 +6,7 @@ from astropy.table import Table
 from scipy import ndimage
 
 from vip_rexpaco._inputs.prepare import Needs, prepare
+from vip_rexpaco._vip import ipca_frames
 from vip_rexpaco.benchmark import plot_benchmark, run_benchmark, summarise_benchmark
 from vip_rexpaco.benchmark._scene import blur, centred_scene
 from vip_rexpaco.exceptions import MissingDataWarning
@@ -36,6 +37,26 @@ def test_rexpaco_has_a_fraction_of_the_baselines_error(data, share):
     # An empty image scores 1.
     assert ours["reblurred"] < share * min(pca["reblurred"], median["reblurred"], 1)
     assert ours["deconvolved"] < 1.5 * share * min(paco["deconvolved"], 1)
+
+
+def test_iterative_pca_beats_pca_at_the_best_rank_of_each(capsys):
+    data = NIGHT.cube[0, ::2], NIGHT.angles[::2], None, NIGHT.psf[0]
+    disk = {**ONE_DISK, "shapes": "debris", "contrasts": 1e-4}
+    pca, ipca = run_benchmark(*data, **disk, methods=["pca", "ipca"], ncomp="best")
+    assert ipca["reblurred"] < 0.7 * pca["reblurred"]
+    fixed = [run_benchmark(*data, **disk, methods="pca", ncomp=rank)[0] for rank in (1, 2, 3, 5)]
+    best = min(fixed, key=lambda row: row["reblurred"])
+    assert (pca["ncomp"], pca["reblurred"]) == (best["ncomp"], best["reblurred"])
+    (again,) = run_benchmark(*data, **disk, methods="ipca", ncomp=int(ipca["ncomp"]))
+    assert again["reblurred"] == pytest.approx(ipca["reblurred"])
+    assert capsys.readouterr() == ("", "")
+
+
+def test_iterative_pca_does_not_depend_on_the_unit():
+    data = NIGHT.cube[:, ::2], NIGHT.angles[::2]
+    in_contrast, in_counts = (ipca_frames(data[0] * unit, data[1], 2) for unit in (1, 2.0**30))
+    assert in_contrast.shape == (2, 33, 33)
+    np.testing.assert_allclose(in_counts / 2**30, in_contrast, atol=1e-3 * in_contrast.max())
 
 
 def test_options_reach_rexpaco():
@@ -118,6 +139,8 @@ def test_summary_and_figure_of_a_saved_table(baselines, tmp_path):
         ({"contrasts": [0]}, "contrasts must be"),
         ({"orientations": 0}, "orientations must be"),
         ({"ncomp": 24}, "ncomp must be less"),
+        ({"ncomp": 12, "methods": "ipca"}, "less than the cube's 12 frames"),
+        ({"ncomp": "all"}, 'ncomp, unless "best", must be a whole number'),
         ({"cxy": (3, 16)}, "cube must reach 3 FWHM"),
     ],
 )

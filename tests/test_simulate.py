@@ -73,13 +73,32 @@ def test_bad_frames_stand_out():
     assert (scatter > 1.8 * np.median(scatter)).sum() == 2
 
 
-@pytest.mark.parametrize("shape", DISK_SHAPES)
+@pytest.mark.parametrize("shape", DISK_SHAPES[:4])
 def test_disk_fits_the_frame_and_turns(shape):
     image = disk_image(shape, 65)
     assert (image.min(), image.max()) == (0, 1)
     assert not image[np.hypot(*np.ogrid[-32:33, -32:33]) > 30].any()
     np.testing.assert_allclose(disk_image(shape, 65, 90), np.rot90(image, -1), atol=1e-9)
     assert np.allclose(image, np.rot90(image)) == (shape == "ring")
+
+
+@pytest.mark.parametrize("shape", DISK_SHAPES[4:])
+def test_realistic_disk_scatters_forwards_turns_and_scales(shape):
+    image = disk_image(shape, 65)
+    assert image.min() >= 0 and image.max() == 1 and image[32, 32] < 1e-3
+    assert image[33:].sum() > 1.15 * image[:32].sum()
+    np.testing.assert_allclose(disk_image(shape, 65, 90), np.rot90(image, -1), atol=1e-6)
+    # An even frame too has its star on pixel n // 2.
+    twice = disk_image(shape, 130)[1::2, 1::2]
+    assert np.corrcoef(image.ravel(), twice.ravel())[0, 1] > 0.99
+
+
+@pytest.mark.parametrize(("shape", "slope"), [("transition", -3), ("face_on_spiral", -2.2)])
+def test_broad_disk_fills_the_field_with_a_power_law(shape, slope):
+    image, radius = disk_image(shape, 129), np.hypot(*np.ogrid[-64:65, -64:65])
+    inner, outer = (image[np.abs(radius - each) < 1].mean() for each in (56, 63))
+    assert np.log(outer / inner) / np.log(63 / 56) == pytest.approx(slope, abs=0.3)
+    assert image[(radius > 32) & (radius < 64)].min() > 0.01
 
 
 @pytest.mark.usefixtures("either_back_end")

@@ -10,6 +10,9 @@ import numpy as np
 _IMPORTING = threading.RLock()
 # VIP's median subtraction keeps its cube in a module global.
 _MEDIAN_RUNNING = threading.Lock()
+# VIP's iterative PCA always draws a progress bar, which only a global switch hides.
+_BARS_HIDDEN = threading.Lock()
+_ITERATIONS_A_RANK = 8
 _IMPORTED: dict[str, ModuleType] = {}
 
 
@@ -71,6 +74,39 @@ def pca_frame(
         nproc=1,
         verbose=False,
     )
+
+
+def ipca_frames(cube: np.ndarray, angles: np.ndarray, most: int) -> np.ndarray:
+    """VIP's iterative PCA of a finite, square, centred cube, at each rank from 1 to ``most``.
+
+    It takes 3D cubes only, so each channel is reduced in ADI and the channels are averaged.
+    """
+    ipca, bar = vip_module("greedy").ipca, vip_module("config.utils_conf").Progressbar
+    frames = []
+    with _BARS_HIDDEN:
+        shown, bar.backend = bar.backend, "hide"
+        try:
+            for channel in cube.reshape(-1, *cube.shape[-3:]):
+                steps = ipca(
+                    cube=channel,
+                    angle_list=safe_angles(angles),
+                    # The rank grows by steps, so one run passes through every lower rank.
+                    mode="Christiaens24",
+                    ncomp=most,
+                    nit=_ITERATIONS_A_RANK,
+                    thr=0,
+                    thr_mode="abs",
+                    # The default tolerance is in counts: a cube in contrast would stop at once.
+                    atol=0,
+                    imlib=exact_imlib(),
+                    nproc=1,
+                    verbose=False,
+                    full_output=True,
+                )[1]
+                frames.append(steps[_ITERATIONS_A_RANK - 1 :: _ITERATIONS_A_RANK])
+        finally:
+            bar.backend = shown
+    return np.mean(frames, axis=0)
 
 
 def _drop_single_channel(

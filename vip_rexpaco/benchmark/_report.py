@@ -12,8 +12,14 @@ from ..plots._canvas import PLAIN, note, panels
 from ._scene import SCORES
 
 _KEYS = ("shape", "contrast", "method")
-_LABELS = {"rexpaco": "REXPACO", "paco": "PACO", "pca": "PCA (VIP)", "median": "median (VIP)"}
-_MARKERS = "os^x"
+_LABELS = {
+    "rexpaco": "REXPACO",
+    "paco": "PACO",
+    "pca": "PCA (VIP)",
+    "median": "median (VIP)",
+    "ipca": "iterative PCA (VIP)",
+}
+_MARKERS = "os^xD"
 _DRAWN = {"deconvolved": "deconvolved", "on_disk": "on the disk", "reblurred": "re-blurred"}
 
 
@@ -80,7 +86,7 @@ def plot_benchmark(table: Table) -> Figure:
         top.set_title(shape, **PLAIN)
         bottom.set_xlabel("contrast")
     labels = [_LABELS.get(method, method) for method in lines]
-    box = figure.legend(lines.values(), labels, loc="outside lower center", ncols=4)
+    box = figure.legend(lines.values(), labels, loc="outside lower center", ncols=3)
     for text in box.get_texts():
         text.set(**PLAIN)
     speckles = "simulated speckles" if table.meta.get("speckles") == "simulated" else "the cube"

@@ -19,11 +19,13 @@ from .._arguments import finite_array, require_count
 from .._inputs.options import choice
 from .._inputs.prepare import Needs, prepare
 from .._parallel import outcomes
-from .._vip import median_frame, pca_frame, vip_module
+from .._vip import ipca_frames, median_frame, pca_frame, vip_module
 from ..simulate import DISK_SHAPES, disk_image, simulate
-from ._scene import Scene, centred_scene
+from ._scene import SCORES, Scene, centred_scene
 
-METHODS = ("rexpaco", "paco", "pca", "median")
+METHODS = ("rexpaco", "paco", "pca", "median", "ipca")
+# Tried by ncomp="best". Iterative PCA costs in proportion to its highest rank.
+_RANKS = {"pca": (1, 2, 3, 5, 10, 20, 40), "ipca": (1, 2, 3, 4, 5, 6)}
 _ABOUT_THE_CUBE = ("wavelengths", "transmission", "mask", "cxy", "cube_ref")
 
 
@@ -37,7 +39,7 @@ class _Trial(NamedTuple):
 class _Campaign:
     scene: Scene
     methods: list[str]
-    ncomp: int
+    ranks: dict[str, list[int]]
     options: dict[str, Any]
 
 
@@ -52,8 +54,8 @@ def run_benchmark(
     shapes: Iterable[str] = ("ellipse", "circle", "spiral"),
     contrasts: Any = (1e-6, 5e-6, 1e-5),
     orientations: int = 3,
-    methods: Iterable[str] = METHODS,
-    ncomp: int = 2,
+    methods: Iterable[str] = ("rexpaco", "paco", "pca", "median"),
+    ncomp: int | str = 2,
     seed: int = 0,
     executor: Executor | None = None,
     **options: Any,
@@ -71,16 +73,21 @@ def run_benchmark(
         As in `vip_rexpaco.rexpaco`, for a star without a disk. Without ``cube``, the default
         sequence of `vip_rexpaco.simulate.simulate` is used.
     shapes : sequence of str
-        Shapes of `vip_rexpaco.simulate.disk_image`.
+        Shapes of `vip_rexpaco.simulate.disk_image`. The default ones are the paper's thin ridges;
+        ``"debris"``, ``"transition"`` and ``"face_on_spiral"`` are like observed disks.
     contrasts : sequence of float
         Flux of each disk's brightest pixel before any blur; 1 is one ``psf``.
     orientations : int
         How many evenly spaced orientations of each disk to try. The paper has 10.
-    methods : sequence of {"rexpaco", "paco", "pca", "median"}
-        The last two are VIP's, in ASDI, or in ADI for a single channel. They see ignored pixels as
-        0, use no ``cube_ref``, and are not corrected for ``transmission``.
-    ncomp : int
-        Components that PCA subtracts.
+    methods : sequence of {"rexpaco", "paco", "pca", "median", "ipca"}
+        The last three are VIP's. PCA and the median run in ASDI, or in ADI for a single channel.
+        Iterative PCA (``greedy.ipca``) runs in ADI on each channel, eight times at each rank.
+        They see ignored pixels as 0, use no ``cube_ref``, and are not corrected for
+        ``transmission``.
+    ncomp : int or "best"
+        Components that PCA and iterative PCA subtract. ``"best"`` keeps, for each disk, the rank
+        with the least ``reblurred`` error: of 1, 2, 3, 5, 10, 20 and 40 for PCA, and of 1 to 6
+        for iterative PCA. That choice uses the truth, so it favours them.
     seed : int
         Of the simulated cube.
     executor : concurrent.futures.Executor, optional
@@ -96,11 +103,24 @@ def run_benchmark(
         the ``seconds`` it took and four scores: ``deconvolved``; ``on_disk``, the same where the
         disk exceeds a tenth of its peak; and ``reblurred`` and ``reblurred_on_disk``, of the frame
         against the blurred disk. The first two are of the flux map for ``paco``, and NaN for VIP's
-        methods, which do not deconvolve.
+        methods, which do not deconvolve. ``ncomp`` is the rank that was kept, or 0 for a method
+        that has none; ``seconds`` covers every rank tried.
+
+    Examples
+    --------
+    >>> from vip_rexpaco.simulate import simulate
+    >>> night = simulate(channels=1, frames=8, size=33, rotation=80)
+    >>> table = run_benchmark(
+    ...     night.cube, night.angles, psf=night.psf, verbose=False, shapes=["debris"],
+    ...     contrasts=[1e-4], orientations=1, methods=["pca", "ipca"], ncomp="best",
+    ... )
+    >>> bool(table["reblurred"][1] < table["reblurred"][0])
+    True
     """
     trials = _trials(shapes, contrasts, orientations)
     names = _names("methods", methods, METHODS)
-    require_count("ncomp", ncomp, 1)
+    if not (isinstance(ncomp, str) and ncomp == "best"):
+        require_count('ncomp, unless "best",' if isinstance(ncomp, str) else "ncomp", ncomp, 1)
     _require_known(options)
     speckles = "simulated" if cube is None else "given"
     if cube is None:
@@ -108,13 +128,11 @@ def run_benchmark(
     about = {name: options.pop(name, None) for name in _ABOUT_THE_CUBE}
     observation = prepare(cube, angle_list, scale_list, psf, fwhm, **about, needs=Needs())
     scene = centred_scene(observation)
-    images = scene.cube.shape[0] * scene.cube.shape[1]
-    if "pca" in names and ncomp >= images:
-        raise ValueError(f"ncomp must be less than the cube's {images} images, got {ncomp}")
+    ranks = {name: _ranks(name, ncomp, scene) for name in names if name in _RANKS}
 
-    rows = _run_all(_Campaign(scene, names, ncomp, options), trials, executor, verbose)
+    rows = _run_all(_Campaign(scene, names, ranks, options), trials, executor, verbose)
     table = Table(rows, meta={"speckles": speckles, "cube_shape": list(scene.cube.shape)})
-    for name in table.colnames[4:]:
+    for name in (*SCORES, "seconds"):
         table[name].format = ".3f"
     return table
 
@@ -134,6 +152,15 @@ def _trials(shapes: Any, contrasts: Any, orientations: int) -> list[_Trial]:
     turns = np.linspace(0, 360, orientations, endpoint=False)
     names = _names("shapes", shapes, DISK_SHAPES)
     return [_Trial(*each) for each in itertools.product(names, levels.tolist(), turns.tolist())]
+
+
+def _ranks(method: str, ncomp: int | str, scene: Scene) -> list[int]:
+    channels, frames = scene.cube.shape[:2]
+    count, what = (channels * frames, "images") if method == "pca" else (frames, "frames")
+    tried = _RANKS[method] if isinstance(ncomp, str) else (int(ncomp),)
+    if tried[0] >= count:
+        raise ValueError(f"ncomp must be less than the cube's {count} {what}, got {tried[0]}")
+    return [rank for rank in tried if rank < count]
 
 
 def _require_known(options: dict[str, Any]) -> None:
@@ -175,22 +202,28 @@ def _run_trial(campaign: _Campaign, trial: _Trial) -> list[dict[str, Any]]:
     rows = []
     for method in campaign.methods:
         start = time.perf_counter()
-        sharp, frame = _reduce(method, cube, campaign)
+        estimates = _reduce(method, cube, campaign)
         seconds = time.perf_counter() - start
-        scores = scene.scores(truth, sharp, frame)
-        rows.append({**trial._asdict(), "method": method, **scores, "seconds": seconds})
+        scores = {rank: scene.scores(truth, *pair) for rank, pair in estimates.items()}
+        best = min(scores, key=lambda rank: scores[rank]["reblurred"])
+        row = {**trial._asdict(), "method": method, **scores[best]}
+        rows.append({**row, "seconds": seconds, "ncomp": best})
     return rows
 
 
 def _reduce(
     method: str, cube: np.ndarray, campaign: _Campaign
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """A method's estimates of the disk before and after the blur."""
+) -> dict[int, tuple[np.ndarray | None, np.ndarray]]:
+    """A method's estimates of the disk before and after the blur, by rank (0 if it has none)."""
     scene = campaign.scene
     if method == "median":
-        return None, median_frame(np.nan_to_num(cube), scene.angles, scene.scales)
+        return {0: (None, median_frame(np.nan_to_num(cube), scene.angles, scene.scales))}
     if method == "pca":
-        return None, pca_frame(np.nan_to_num(cube), scene.angles, scene.scales, campaign.ncomp)
+        data = np.nan_to_num(cube), scene.angles, scene.scales
+        return {rank: (None, pca_frame(*data, rank)) for rank in campaign.ranks[method]}
+    if method == "ipca":
+        frames = ipca_frames(np.nan_to_num(cube), scene.angles, max(campaign.ranks[method]))
+        return {rank: (None, frames[rank - 1]) for rank in campaign.ranks[method]}
     common: dict[str, Any] = {
         "angle_list": scene.angles,
         "scale_list": scene.scales,
@@ -202,6 +235,6 @@ def _reduce(
     }
     if method == "paco":
         maps = vip_rexpaco.paco(cube, **common, nproc=campaign.options.get("nproc"))
-        return maps.flux, maps.frame
+        return {0: (maps.flux, maps.frame)}
     disk = vip_rexpaco.rexpaco(cube, **common, **campaign.options)
-    return disk.deconvolved.mean(axis=0), disk.frame
+    return {0: (disk.deconvolved.mean(axis=0), disk.frame)}

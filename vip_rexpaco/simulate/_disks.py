@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._arguments import finite_array, require_count
+from ._scattering import SCATTERING_SHAPES, scattering_disk
 
-DISK_SHAPES = ("ellipse", "circle", "spiral", "ring")
+DISK_SHAPES = ("ellipse", "circle", "spiral", "ring", *SCATTERING_SHAPES)
 """The shapes that `disk_image` draws."""
 
 
@@ -13,9 +14,12 @@ def disk_image(shape: str, size: int, orientation: float = 0.0) -> np.ndarray:
 
     Parameters
     ----------
-    shape : {"ellipse", "circle", "spiral", "ring"}
-        An inclined belt with a bright near side; a circle whose centre is off the star; two
-        spiral arms; or a face-on ring centred on the star, which rotation alone cannot reveal.
+    shape : {"ellipse", "circle", "spiral", "ring", "debris", "transition", "face_on_spiral"}
+        The first four are thin ridges: an inclined belt with a bright near side; a circle whose
+        centre is off the star; two spiral arms; and a face-on ring centred on the star, which
+        rotation alone cannot reveal. The last three are like observed disks: a debris belt
+        inclined by 66 degrees; a disk with a cavity and a gap, inclined by 42 degrees; and two
+        arms on a smooth disk, inclined by 12 degrees.
     size : int
         Width of the frame in pixels.
     orientation : float
@@ -24,14 +28,35 @@ def disk_image(shape: str, size: int, orientation: float = 0.0) -> np.ndarray:
     Returns
     -------
     ndarray, (size, size)
-        Flux in each pixel before any blur: 1 at the brightest, and exactly 0 off the disk.
+        Flux in each pixel before any blur: 1 at the brightest. The thin ridges are exactly 0 off
+        the disk.
+
+    Notes
+    -----
+    The last three shapes scatter forwards, by the phase function of Henyey and Greenstein, and
+    fade as a power of the radius. ``"transition"`` and ``"face_on_spiral"`` fill the field, which
+    makes them much harder to tell from starlight than a thin ridge. ``"debris"`` is computed by
+    VIP's ``ScatteredLightDisk``. At an orientation of 0, an inclined disk's major axis is along
+    x, and its near side is towards +y.
+
+    References
+    ----------
+    VIP's ``vip_hci.fm.ScatteredLightDisk``, whose documentation describes the dust model.
+
+    Examples
+    --------
+    >>> disk = disk_image("transition", 65)
+    >>> bool(disk[33:].sum() > 2 * disk[:32].sum())  # the near side is the brighter
+    True
     """
     if shape not in DISK_SHAPES:
         raise ValueError(f"shape must be one of {', '.join(DISK_SHAPES)}, got {shape!r}")
     require_count("size", size, 9)
-    turn = np.radians(finite_array("orientation", orientation, ()))
+    degrees = float(finite_array("orientation", orientation, ()))
+    if shape in SCATTERING_SHAPES:
+        return scattering_disk(shape, size, degrees)
     axis = (np.arange(size) - size // 2) / (size / 2)
-    z = (axis + 1j * axis[:, None]) * np.exp(-1j * turn)
+    z = (axis + 1j * axis[:, None]) * np.exp(-1j * np.radians(degrees))
     # No ridge is thinner than a pixel, or rotating it would alias.
     width = max(0.04, 2 / size)
     if shape == "ellipse":
