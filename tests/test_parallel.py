@@ -10,7 +10,7 @@ import pytest
 from files_support import local_dask
 
 from vip_rexpaco import _parallel
-from vip_rexpaco._parallel import map_shared, outcomes
+from vip_rexpaco._parallel import DaskExecutor, Room, map_shared, outcomes
 
 
 @pytest.fixture(scope="module")
@@ -32,30 +32,35 @@ def executor(request, monkeypatch):
         yield client.get_executor() if request.param == "dask" else client
     else:
         cores = 32 if request.param == "many cores" else 2
-        monkeypatch.setattr(_parallel, "_usable_cores", lambda: cores)
+        monkeypatch.setattr(_parallel, "usable_cores", lambda: cores)
         yield None
 
 
 def test_values_keep_their_order_and_errors_their_type(executor):
-    assert map_shared(pow, 2, iter([5, 0, 3, 3]), executor) == [32, 1, 8, 8]
-    assert map_shared(pow, 2, [], executor) == []
+    assert map_shared(pow, 2, iter([5, 0, 3, 3]), executor, Room()) == [32, 1, 8, 8]
+    assert map_shared(pow, 2, [], executor, Room()) == []
     with pytest.raises(ZeroDivisionError):
-        map_shared(divmod, 7, [1, 0, 2], executor)
-    first, second, third = sorted(outcomes(divmod, 7, [1, 0, 2], executor))
+        map_shared(divmod, 7, [1, 0, 2], executor, Room())
+    first, second, third = sorted(outcomes(divmod, 7, [1, 0, 2], executor, Room()))
     assert (first.value, third.value) == ((7, 0), (3, 1))
     assert isinstance(second.error, ZeroDivisionError)
 
 
 @pytest.mark.parametrize(("cores", "here"), [(8, True), (32, False)])
 def test_only_a_large_machine_runs_several_tasks_at_once(monkeypatch, cores, here):
-    monkeypatch.setattr(_parallel, "_usable_cores", lambda: cores)
-    threads = map_shared(lambda shared, item: threading.get_ident(), None, range(3))
+    monkeypatch.setattr(_parallel, "usable_cores", lambda: cores)
+    threads = map_shared(lambda shared, item: threading.get_ident(), None, range(3), room=Room())
     assert (threading.get_ident() in threads) == here
 
 
 def test_something_that_is_no_executor_is_refused():
     with pytest.raises(ValueError, match="executor is 4; expected"):
         map_shared(pow, 2, [1], 4)
+
+
+def test_the_command_s_executor_is_also_a_plain_one(client):
+    executor = DaskExecutor(client)
+    assert list(executor.map(abs, [-1, -2])) == map_shared(pow, 2, [0, 1], executor) == [1, 2]
 
 
 def test_dask_leaves_containers_alone(client):

@@ -1,10 +1,12 @@
 """Many independent tasks on any `concurrent.futures.Executor`, Dask's included."""
 
-import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, as_completed
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Any, NamedTuple, TypeVar
+
+from ._inputs.cores import share_of_cores, usable_cores
+from ._inputs.memory import SharedMemory, available_memory
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -14,6 +16,24 @@ Value = TypeVar("Value")
 CORES_PER_TASK = 8
 # A task that kills every worker it meets must not keep the run alive for ever.
 MAX_FRUITLESS_SCATTERS = 4
+
+
+class Room(NamedTuple):
+    """Lets tasks run side by side in this process. Their threads must be ``thread_count(None)``.
+
+    Attributes
+    ----------
+    cores : int or None
+        For all the tasks together: the caller's ``nproc``. None is every usable core.
+    threads : int
+        The most that a task takes if it ignores its share.
+    memory : int
+        Bytes that a task adds, if known. One that calls ``require_memory`` also waits for room.
+    """
+
+    cores: int | None = None
+    threads: int = 1
+    memory: int = 0
 
 
 class Outcome(NamedTuple):
@@ -29,15 +49,16 @@ def map_shared(
     shared: Shared,
     items: Iterable[Item],
     executor: Executor | None = None,
+    room: Room | None = None,
 ) -> list[Value]:
     """Return ``[function(shared, item) for item in items]``, computed on an executor.
 
     ``shared`` travels to a Dask worker once; a process pool pickles it with each task. Without an
-    executor the tasks run in this process. The first error is raised, and cancels the tasks that
-    have not started.
+    executor the tasks run in this process: one at a time, as each may use every core, unless
+    ``room`` is given. The first error is raised, and cancels the tasks that have not started.
     """
     values = {}
-    with closing(outcomes(function, shared, items, executor)) as finished:
+    with closing(outcomes(function, shared, items, executor, room)) as finished:
         for outcome in finished:
             if outcome.error is not None:
                 raise outcome.error
@@ -50,25 +71,43 @@ def outcomes(
     shared: Shared,
     items: Iterable[Item],
     executor: Executor | None = None,
+    room: Room | None = None,
 ) -> Generator[Outcome, None, None]:
     """As `map_shared`, but yield each task's outcome when it ends, and go on after errors."""
     items = list(items)
     if executor is None:
-        yield from _in_this_process(function, shared, items)
+        yield from _in_this_process(function, shared, items, room)
     elif not callable(getattr(executor, "submit", None)):
         raise ValueError(f"executor is {executor!r}; expected a concurrent.futures.Executor")
-    elif hasattr(executor, "scatter"):
-        yield from _on_dask(function, shared, items, executor.get_executor())  # type: ignore[attr-defined]
-    elif hasattr(getattr(executor, "_client", None), "scatter"):
-        yield from _on_dask(function, shared, items, executor)
+    elif (cluster := _cluster_behind(executor)) is not None:
+        yield from _on_dask(function, shared, items, cluster)
     else:
         yield from _on_executor(function, shared, items, executor)
 
 
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+class DaskExecutor(Executor):
+    """An executor that shows its Dask client, through which shared data are sent only once."""
+
+    def __init__(self, client: Any, **options: Any) -> None:
+        self.client, self.options = client, options | {"pure": False}
+        self._plain = client.get_executor(**self.options)
+
+    def submit(self, function: Callable, /, *arguments: Any, **keywords: Any) -> Any:
+        """As `concurrent.futures.Executor.submit`."""
+        return self._plain.submit(function, *arguments, **keywords)
+
+
+def _cluster_behind(executor: Any) -> DaskExecutor | None:
+    if isinstance(executor, DaskExecutor):
+        return executor
+    if hasattr(executor, "scatter"):
+        return DaskExecutor(executor)
+    # Dask has no public way from get_executor() back to the client. Should these names change,
+    # the executor serves as a plain one, and shared data travel with every task.
+    client, options = getattr(executor, "_client", None), getattr(executor, "_kwargs", None)
+    if hasattr(client, "scatter") and isinstance(options, dict):
+        return DaskExecutor(client, **options)
+    return None
 
 
 def _attempt(position: int, action: Callable[..., Any], *arguments: Any) -> Outcome:
@@ -78,15 +117,35 @@ def _attempt(position: int, action: Callable[..., Any], *arguments: Any) -> Outc
         return Outcome(position, None, error)
 
 
-def _in_this_process(function: Callable, shared: Any, items: list) -> Iterable[Outcome]:
-    workers = min(len(items), _usable_cores() // CORES_PER_TASK)
-    if workers > 1:
-        with ThreadPoolExecutor(workers) as pool:
-            yield from _on_executor(function, shared, items, pool)
-    else:
+def _in_this_process(
+    function: Callable, shared: Any, items: list, room: Room | None
+) -> Iterable[Outcome]:
+    workers, threads = (1, 0) if room is None else _division(room, len(items))
+    if workers == 1:
         # The only worker is the calling thread, which Ctrl-C can reach.
         for position, item in enumerate(items):
-            yield _attempt(position, function, shared, item)
+            with share_of_cores(threads) if threads else nullcontext():
+                outcome = _attempt(position, function, shared, item)
+            yield outcome
+        return
+    memory = SharedMemory()
+
+    def within_its_share(shared: Any, item: Any) -> Any:
+        with share_of_cores(threads), memory.task():
+            return function(shared, item)
+
+    with ThreadPoolExecutor(workers) as pool:
+        yield from _on_executor(within_its_share, shared, items, pool)
+
+
+def _division(room: Room, tasks: int) -> tuple[int, int]:
+    """How many tasks run at once, and the threads of each."""
+    cores = room.cores or usable_cores()
+    workers = min(tasks, cores // max(CORES_PER_TASK, room.threads))
+    if room.memory:
+        workers = min(workers, available_memory() // room.memory)
+    workers = max(workers, 1)
+    return workers, cores // workers
 
 
 def _on_executor(
@@ -112,7 +171,9 @@ def _run_task(function: _Opaque, shared: _Opaque, item: _Opaque) -> Any:
     return function.value(shared.value, item.value)
 
 
-def _on_dask(function: Callable, shared: Any, items: list, executor: Any) -> Iterable[Outcome]:
+def _on_dask(
+    function: Callable, shared: Any, items: list, executor: DaskExecutor
+) -> Iterable[Outcome]:
     """Dask blames a dead worker on every task that it held: try the accused again, each alone."""
     from distributed import KilledWorker
 
@@ -127,7 +188,7 @@ def _on_dask(function: Callable, shared: Any, items: list, executor: Any) -> Ite
 
 
 def _resending(
-    function: Callable, shared: Any, remaining: dict[int, Any], executor: Any
+    function: Callable, shared: Any, remaining: dict[int, Any], executor: DaskExecutor
 ) -> Iterable[Outcome]:
     """Scattered data die with their worker, and Dask then cancels their tasks: send them again."""
     fruitless = 0
@@ -147,13 +208,12 @@ def _resending(
 
 
 def _dask_round(
-    function: Callable, shared: Any, items: dict[int, Any], executor: Any
+    function: Callable, shared: Any, items: dict[int, Any], executor: DaskExecutor
 ) -> Iterable[Outcome]:
     """Scatter once, and yield the outcomes of the tasks that were not lost."""
     import distributed
 
-    client = executor._client
-    options = {**executor._kwargs, "pure": False}
+    client, options = executor.client, executor.options
     sent = _Opaque(None)
     if shared is not None:
         # Scattering times out while workers are queued; a task waits, and wakes adaptive clusters.

@@ -15,7 +15,7 @@ from ._jobs.job import FUNCTIONS, Job, make_job
 from ._jobs.messages import describe, warnings_to
 from ._jobs.run import run_job
 from ._jobs.targets import Target, read_targets
-from ._parallel import outcomes
+from ._parallel import Room, outcomes
 from ._paths import PathLike, check_writable, split_selector
 from ._result_file.result_file import is_finished, read_header
 
@@ -124,7 +124,8 @@ def _reports(
     yield from ((row, plan) for row, plan in enumerate(plans) if isinstance(plan, _Report))
     tasks = {row: plan for row, plan in enumerate(plans) if isinstance(plan, _Task)}
     rows = list(tasks)
-    with closing(outcomes(_run_task, None, tasks.values(), executor)) as finished:
+    room = Room(threads=max((t.job.settings.get("nproc", 1) for t in tasks.values()), default=1))
+    with closing(outcomes(_run_task, None, tasks.values(), executor, room)) as finished:
         for position, report, error in finished:
             yield rows[position], report if error is None else _Report("failed", describe(error))
 

@@ -4,7 +4,11 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
+from .._parallel import DaskExecutor
 from .console import complain
+
+# Dask would otherwise give a worker of one thread one core, and one core's share of the memory.
+_WORKER = "OMP_NUM_THREADS=CORES dask worker {} --nthreads 1 --memory-limit SIZE"
 
 
 @contextmanager
@@ -28,5 +32,5 @@ def executor_at(address: str | None) -> Iterator[Executor | None]:
         ) from None
     with client:
         if not client.nthreads():
-            complain("warning", f"waiting for a worker; start one with: dask worker {address}")
-        yield client.get_executor()
+            complain("warning", f"waiting for a worker; start one with: {_WORKER.format(address)}")
+        yield DaskExecutor(client)

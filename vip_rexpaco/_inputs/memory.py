@@ -1,9 +1,14 @@
 """Refuse a job that will not fit in memory, before it starts."""
 
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
+
+from .control_groups import MEMBERSHIP, ROOT, group_folders
 
 # For control groups v2 and v1: limit, usage, and the statistics that count file cache.
 _V2 = ("memory.max", "memory.current", ("inactive_file", "active_file"))
@@ -20,8 +25,53 @@ def available_memory() -> int:
     return max(0, min(limits))
 
 
+class SharedMemory:
+    """The memory of tasks that run side by side in this process.
+
+    Each would find it all free at its start. So in a `task`, `require_memory` books what it needs,
+    and waits for other tasks to end if they have booked too much.
+    """
+
+    def __init__(self) -> None:
+        self._total = available_memory()
+        self._booked: dict[int, int] = {}  # by thread
+        self._released = threading.Condition()
+
+    @contextmanager
+    def task(self) -> Iterator[None]:
+        """This thread's task, whose booking ends with it."""
+        token = _shared.set(self)
+        try:
+            yield
+        finally:
+            _shared.reset(token)
+            self._release()
+
+    def book(self, needed: int) -> None:
+        """Return once `needed` bytes fit beside the other tasks, or when there is no other."""
+
+        def has_room() -> bool:
+            left = self._total - sum(self._booked.values())
+            return not self._booked or needed <= min(left, available_memory())
+
+        with self._released:
+            self._release()  # two tasks that both held a booking would wait for ever
+            self._released.wait_for(has_room)
+            self._booked[threading.get_ident()] = needed
+
+    def _release(self) -> None:
+        with self._released:
+            self._booked.pop(threading.get_ident(), None)
+            self._released.notify_all()
+
+
+_shared: ContextVar[SharedMemory | None] = ContextVar("shared", default=None)
+
+
 def require_memory(needed: int, cube_shape: tuple[int, ...]) -> None:
     """Raise a ValueError that says what to crop or bin, if `needed` bytes are not there."""
+    if (shared := _shared.get()) is not None:
+        shared.book(needed)
     available = available_memory()
     if needed <= available:
         return
@@ -44,24 +94,12 @@ def _in_words(size: int) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 
-def cgroup_headroom(
-    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
-) -> Iterator[int]:
+def cgroup_headroom(membership: Path = MEMBERSHIP, root: Path = ROOT) -> Iterator[int]:
     """Bytes left in each control group above this process: containers and batch jobs use them."""
-    try:
-        lines = membership.read_text().splitlines()
-    except OSError:
-        return
-    for line in lines:
-        _, controllers, name = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, files = (root / "memory", _V1) if controllers else (root, _V2)
-        group = Path(name.lstrip("/"))
-        for folder in (group, *group.parents):
-            left = _left_in_group(mount / folder, *files)
-            if left is not None:
-                yield left
+    for version, folder in group_folders("memory", membership, root):
+        left = _left_in_group(folder, *(_V2 if version == 2 else _V1))
+        if left is not None:
+            yield left
 
 
 def _left_in_group(folder: Path, limit: str, usage: str, cache: tuple[str, ...]) -> int | None:

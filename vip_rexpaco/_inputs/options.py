@@ -1,6 +1,5 @@
 """Checks of the options that belong to one method or another."""
 
-import os
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any
@@ -10,6 +9,7 @@ from astropy.table import Row, Table
 
 from ..results import RexpacoResult, UnmixResult
 from .arrays import counted, describe, floats, require_pixels
+from .cores import usable_cores
 from .observation import Observation
 
 
@@ -37,13 +37,8 @@ def flag(name: str, value: Any) -> bool:
 
 
 def thread_count(nproc: Any) -> int:
-    """The threads to use: for None, the cores that this process may run on."""
-    count = positive_int("nproc", nproc)
-    if count is not None:
-        return count
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The threads to use: for None, the cores that this process is allowed."""
+    return positive_int("nproc", nproc) or usable_cores()
 
 
 def weights(regularization: Any) -> str | tuple[float, float]:
