@@ -18,7 +18,8 @@ TABLE = np.array([[0, 2, 4, 8], [0, 0.2, 0.6, 0.9]])
 
 def test_a_centred_psf_is_unchanged_and_follows_its_channel():
     psf = 7 * PAIR - 0.01
-    observation = observe(psf=psf, wavelengths=[1.25, 1], fwhm=9)
+    with pytest.warns(InputWarning, match="narrowest where"):
+        observation = observe(psf=psf, wavelengths=[1.25, 1], fwhm=9)
     assert_array_equal(observation.psf, psf[::-1])
     assert_allclose(observation.fwhm, [4.5, 3.5], rtol=0.005)
     assert_array_equal(observation.setup.fwhm, observation.fwhm[::-1])
@@ -70,7 +71,8 @@ def test_holes_in_the_psf_are_filled():
 
 
 def test_a_point_is_a_psf_one_pixel_wide():
-    observation = observe(psf=np.pad([[2.0]], 3))
+    with pytest.warns(InputWarning, match="undersampled"):
+        observation = observe(psf=np.pad([[2.0]], 3))
     assert_array_equal(observation.psf[0], np.pad([[2.0]], 1))
     assert_allclose(observation.fwhm, 1, atol=0.15)
 
@@ -221,10 +223,10 @@ def test_unrelated_or_fixed_patterns_cannot_tell(size):
     ],
 )
 def test_inverted_factors_warn(given, message):
-    cube = speckled([1, 1.25])[..., 6:, :]
-    assert observe(cube=cube, scale_list=[1.25, 1], cxy=(32, 26)).scales.tolist() == [1.25, 1]
+    night = {"cube": speckled([1, 1.25])[..., 6:, :], "psf": star(fwhm=2.5), "cxy": (32, 26)}
+    assert observe(**night, scale_list=[1.25, 1]).scales.tolist() == [1.25, 1]
     with pytest.warns(InputWarning, match=message):
-        observe(cube=cube, cxy=(32, 26), **given)
+        observe(**night, **given)
 
 
 def test_factors_that_can_only_be_wavelengths_warn():

@@ -10,6 +10,8 @@ from ..exceptions import InputWarning
 from .arrays import positive_vector, require_count, unit_of
 from .warn import warn
 
+_LEAST_CHANGE = 0.03  # a fitted FWHM is good to 1 or 2 %
+
 
 @dataclass(frozen=True)
 class Channels:
@@ -71,8 +73,17 @@ def _plausible(name: str, scales: np.ndarray) -> np.ndarray:
     return scales
 
 
-def warn_if_inverted(channels: Channels, speckles_agree: bool | None) -> None:
-    """Warn if the speckles, or failing them the values, say that the factors are upside down."""
+def widths_shrink(scales: np.ndarray, fwhm: np.ndarray) -> bool:
+    """Whether the PSF clearly narrows towards the channels that are said to be redder."""
+    wavelength, width = -np.log(scales), np.log(fwhm)
+    if min(np.ptp(wavelength), np.ptp(width)) < _LEAST_CHANGE:
+        return False
+    slope = np.polyfit(wavelength, width, 1)[0]
+    return bool(slope < -0.5 and np.corrcoef(wavelength, width)[0, 1] < -0.8)
+
+
+def warn_if_inverted(channels: Channels, speckles_agree: bool | None, psf_shrinks: bool) -> None:
+    """Warn if the speckles, or else the PSF, or else the values say that they are upside down."""
     factors = channels.factors
     if speckles_agree is False and factors is not None:
         warn(
@@ -85,6 +96,19 @@ def warn_if_inverted(channels: Channels, speckles_agree: bool | None) -> None:
         warn(
             "wavelengths seems to hold scale factors, or to run against the cube's channels: the "
             "speckles shrink as it grows. Pass these values as scale_list=, or reverse them.",
+            InputWarning,
+        )
+    elif psf_shrinks and speckles_agree:
+        warn(
+            "psf narrows towards the channels in which the cube's speckles widen, so its channels "
+            "seem to be in the opposite order. Pass psf[::-1], or fwhm[::-1].",
+            InputWarning,
+        )
+    elif psf_shrinks:
+        name, other = ("scale_list", "wavelengths")[:: -1 if factors is None else 1]
+        warn(
+            f"{name} seems to be inverted: the PSF is narrowest where it says the wavelength is "
+            f"longest. Pass these values as {other}=; if they are right, reverse psf's channels.",
             InputWarning,
         )
     elif speckles_agree is None and factors is not None and _like_wavelengths(factors):

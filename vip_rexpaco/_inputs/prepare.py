@@ -9,13 +9,18 @@ import numpy as np
 from ..results import Setup
 from .angles import LEAST_ROTATION, checked_angles
 from .arrays import counted
-from .channels import checked_channels, warn_if_inverted
+from .channels import checked_channels, warn_if_inverted, widths_shrink
 from .frames import LazyFrames, RawCube, raw_cube, raw_reference
+from .levels import warn_if_exposure_changes
 from .memory import require_memory
 from .missing import Scan, scan, warn_of_missing
-from .observation import Observation
+from .observation import Frames, Observation
 from .psf import Psf, checked_psf
+from .psf_faults import warn_if_wider_than_speckles, warn_of_faults
+from .reference import aligned_reference
 from .register import registered, star_positions
+from .repeats import without_repeats
+from .samples import some_frames, telling_channel
 from .speckles import frames_grow_with
 from .transmission import transmission_map
 
@@ -88,19 +93,36 @@ def prepare(
         sizes = (scales.size, angles.size, shape[-2], shape[-1])
         require_memory(needs.memory(sizes, reference_frames), shape)
 
-    found = scan(raw)
-    found_ref = None if raw_ref is None else scan(raw_ref)
+    cubes = [raw] if raw_ref is None else [raw, raw_ref]
+    scans = without_repeats(cubes, [scan(each) for each in cubes], star)
+    found, found_ref = scans[0], None if raw_ref is None else scans[1]
     _require_enough_left(found, found_ref, angles, scales, blur, needs)
-    warn_of_missing(*filter(None, (found, found_ref)))
+    warn_of_missing(*scans)
+    alive = np.asarray(found.usable.any(axis=1))
+    warn_of_faults(blur.faults, blur.fwhm, alive)
     as_taken = LazyFrames(raw.data, found.ignored, found.typical, channel_order, frame_order)
     frames = registered(as_taken, (star - positions)[np.ix_(channel_order, frame_order)])
     if needs.joint_channels:
-        warn_if_inverted(channels, frames_grow_with(frames, 1 / scales[channel_order], star))
+        speckles_agree = frames_grow_with(frames, 1 / scales[channel_order], star)
+        warn_if_inverted(channels, speckles_agree, widths_shrink(scales[alive], blur.fwhm[alive]))
+
+    # One channel's speckles tell of the exposure, of the PSF's width and of the reference's centre.
+    usable = found.usable[np.ix_(channel_order, frame_order)]
+    channel = telling_channel(usable)
+    live, width = np.flatnonzero(usable[channel]), blur.fwhm[channel_order[channel]]
+    warn_if_exposure_changes(frames, channel, live, frame_order[live], star, width)
+    target = some_frames(frames, channel, live, star)
+    if not any(blur.faults[channel_order[channel]]):  # they widen it too, and were named
+        warn_if_wider_than_speckles(target, width, "fwhm" if psf is None else "psf")
+    reference = _reference_frames(raw_ref, found_ref, as_taken)
+    if reference is not None and found_ref is not None:
+        live = np.flatnonzero(found_ref.usable[channel_order[channel]])
+        reference = aligned_reference(reference, channel, live, target, star, width)
 
     per_frame = blur.per_frame
     return Observation(
         cube=frames,
-        reference=_reference_frames(raw_ref, found_ref, as_taken),
+        reference=reference,
         unit=found.typical,
         angles=angles[frame_order],
         scales=scales[channel_order],
@@ -120,8 +142,8 @@ def prepare(
 
 def _reference_frames(
     raw: RawCube | None, found: Scan | None, science: LazyFrames
-) -> LazyFrames | None:
-    if raw is None or found is None:
+) -> Frames | None:
+    if raw is None or found is None or not found.usable.any():
         return None
     as_given = np.arange(raw.data.shape[1])
     return LazyFrames(raw.data, found.ignored, science.unit, science.channel_order, as_given)
@@ -134,7 +156,8 @@ def _require_room_for_patch(cube_shape: tuple[int, ...], fwhm: float, size: int 
         origin = f"twice the FWHM of {fwhm:.3g}" if size is None else "patch_size"
         raise ValueError(
             f"cube's frames of {height} by {width} pixels are smaller than a patch of {patch} "
-            f"pixels ({origin}); pass larger frames or a smaller patch_size"
+            f"pixels ({origin}); pass larger frames or a smaller patch_size, or bin psf if it is "
+            "oversampled"
         )
 
 
@@ -175,5 +198,6 @@ def _require_enough_left(
     if lacking.size:
         raise ValueError(
             f"psf is empty or has no positive peak in channel {lacking[0]}, where cube has data; "
-            "expected an image of the star, or a mask on that channel"
+            "expected an image of the star, or a mask on that channel. A PSF that is only noise "
+            "counts as empty"
         )

@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 from ..exceptions import InputWarning
 from .arrays import floats, positive_vector, require_count, require_pixels
 from .gaussian import FWHM_PER_SIGMA, Gaussian, fit_core
+from .psf_faults import Faults, faults_of, is_noise
 from .warn import warn
 
 _CENTRED_WITHIN = 0.1  # pixels
@@ -21,6 +22,7 @@ class Psf:
     images: np.ndarray  # (channels, n, n)
     fwhm: np.ndarray  # (channels,)
     empty: np.ndarray  # (channels,): True where a neighbour stands in for an empty PSF
+    faults: tuple[Faults, ...]  # (channels,)
     per_frame: np.ndarray | None = None  # (channels, frames, n, n)
 
 
@@ -39,13 +41,16 @@ def checked_psf(
     stack[np.isinf(stack)] = np.nan
     if not per_frame or stack.shape[1] == 1:
         stack = _mean_exposure(stack)[:, None]
-    cores = [fit_core(image) for image in _mean_exposure(stack)]
+    given = _mean_exposure(stack)
+    cores = [_star_in(image) for image in given]
     found = np.flatnonzero([core is not None for core in cores])
     if found.size == 0:
         raise ValueError(
-            "psf is empty or has no positive peak; expected an unsaturated image of the star"
+            "psf is empty or has no positive peak; expected an unsaturated image of the star, "
+            "well above its noise and background"
         )
     fits = [core for core in cores if core is not None]
+    faults = [faults_of(image, fit) for image, fit in zip(given[found], fits)]
     stack = _centred(_without_gaps(stack[found], fits), fits, max(cube_shape[-2:]) - 1)
     # One PSF serves every channel, and a dead channel borrows its neighbour's.
     nearest = np.abs(np.arange(scales.size)[:, None] - found).argmin(axis=1)
@@ -53,8 +58,14 @@ def checked_psf(
         images=stack.mean(axis=1)[nearest],
         fwhm=np.array([fit.fwhm for fit in fits])[nearest],
         empty=np.broadcast_to([core is None for core in cores], scales.shape),
+        faults=tuple(faults[index] for index in nearest),
         per_frame=stack[nearest] if stack.shape[1] > 1 else None,
     )
+
+
+def _star_in(image: np.ndarray) -> Gaussian | None:
+    core = fit_core(image)
+    return None if core is None or is_noise(image, core) else core
 
 
 def _checked_fwhm(fwhm: Any, cube_shape: tuple[int, ...], scales: np.ndarray) -> np.ndarray:
@@ -77,7 +88,7 @@ def _model(widths: np.ndarray, cube_shape: tuple[int, ...]) -> Psf:
     half = min(int(np.ceil(2 * widths.max())), max(cube_shape[-2:]) - 1)
     y, x = np.mgrid[-half : half + 1, -half : half + 1]
     images = np.exp(-0.5 * (x**2 + y**2) * (FWHM_PER_SIGMA / widths[:, None, None]) ** 2)
-    return Psf(images, widths, empty=np.zeros(widths.size, bool))
+    return Psf(images, widths, np.zeros(widths.size, bool), (Faults(),) * widths.size)
 
 
 def _four_axes(psf: np.ndarray, cube_shape: tuple[int, ...], per_frame: bool) -> np.ndarray:

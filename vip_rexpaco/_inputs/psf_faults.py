@@ -1,0 +1,142 @@
+"""Signs that a PSF is not the image of the star that the cube would show."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..exceptions import InputWarning
+from .gaussian import Gaussian
+from .samples import fine_structure, known_mean, listed
+from .warn import warn
+
+_LEAST_FWHM = 1.8  # pixels; Nyquist sampling is 2, and a Gaussian fit reads a little low
+_LEAST_PEDESTAL = 2e-3  # of the peak
+_LEAST_PEDESTAL_FLUX = 0.15  # of the star's
+
+
+class Faults(NamedTuple):
+    """Of one channel's PSF."""
+
+    saturated: bool = False
+    pedestal: float = 0.0  # in the PSF's units
+
+
+def is_noise(image: np.ndarray, core: Gaussian) -> bool:
+    """Whether the peak is hardly higher than the troughs are deep, and explains little."""
+    known = np.isfinite(image) & (image != 0)
+    if np.count_nonzero(known) < 25:
+        return False
+    level = np.median(image[known])
+    smooth = ndimage.gaussian_filter(np.where(known, image - level, 0), 1.0, mode="constant")
+    if smooth.max() > -2.5 * smooth.min():
+        return False
+    y, x = np.nonzero(known)
+    model = core.at(x, y)
+    if np.ptp(model) == 0 or np.ptp(image[known]) == 0:
+        return False
+    return bool(np.corrcoef(model / core.peak, image[known] / core.peak)[0, 1] < 0.7)
+
+
+def faults_of(image: np.ndarray, core: Gaussian) -> Faults:
+    """Judge an image as it was given, with the Gaussian that was fitted to it."""
+    y, x = np.nonzero(np.isfinite(image) & (image != 0))  # zeros are padding
+    radii = np.hypot(x - core.x, y - core.y)
+    order = np.argsort(radii, kind="stable")
+    y, x, radii = y[order], x[order], radii[order]
+    values, model = image[y, x] / core.peak, core.at(x, y) / core.peak
+    if values.size < 25:
+        return Faults()
+    outer = values[-values.size // 4 :]
+    noise = 1.48 * float(np.median(np.abs(outer - np.median(outer))))
+    in_core = model > 0.2
+    saturated = in_core.any() and _is_saturated(values[in_core], model[in_core], noise)
+    return Faults(bool(saturated), core.peak * _pedestal(values, radii, noise))
+
+
+def _is_saturated(values: np.ndarray, model: np.ndarray, noise: float) -> bool:
+    """Whether the brightest pixels are level where a star would fall, or ring a hole."""
+    top = values.max()
+    # A flat field roughens the plateau; the rougher it may be, the wider it must be.
+    for roughness, pixels, fall in ((1e-6, 3, 1.05), (0.04, 5, 1.17), (0.12, 7, 1.45)):
+        plateau = model[values >= (1 - roughness) * top]
+        if plateau.size >= pixels and plateau.max() > (fall + 6 * noise) * plateau.min():
+            return True
+    return bool(values[0] < (0.7 - 5 * noise) * min(model[0], top))
+
+
+def _pedestal(values: np.ndarray, radii: np.ndarray, noise: float) -> float:
+    """The level far from the star, if it is flat where a halo would still fall. Nearest first."""
+    size = values.size
+    near, far = slice(size // 2, 3 * size // 4), slice(-size // 8, None)
+    level = float(np.median(values[far]))
+    star, reach = values - level, np.median(radii[far])
+    fwhm = 2 * np.sqrt(np.count_nonzero(star >= star.max() / 2) / np.pi)
+    flat = np.median(values[near]) < level * reach / np.median(radii[near])
+    above_the_rings = level > 0.6 * star.max() * (fwhm / reach) ** 3
+    certain = abs(level) > max(_LEAST_PEDESTAL * star.max(), 15 * noise / np.sqrt(size))
+    matters = abs(level) * size > _LEAST_PEDESTAL_FLUX * star.sum()
+    return level if certain and matters and (level < 0 or (flat and above_the_rings)) else 0.0
+
+
+def warn_of_faults(faults: tuple[Faults, ...], fwhm: np.ndarray, alive: np.ndarray) -> None:
+    """One warning for each kind of fault, in the channels that hold data."""
+
+    def where(faulty: np.ndarray) -> str:
+        return "" if faulty[alive].all() else f" in {listed(np.flatnonzero(faulty), 'channel')}"
+
+    saturated = alive & [fault.saturated for fault in faults]
+    if saturated.any():
+        warn(
+            f"psf looks saturated{where(saturated)}: its core is flat or hollow, so fluxes will "
+            "come out too high. Pass an unsaturated image of the star, scaled to the cube's "
+            "exposure.",
+            InputWarning,
+        )
+    pedestals = alive * np.array([fault.pedestal for fault in faults])
+    if pedestals.any():
+        warn(
+            f"psf sits on a pedestal{where(pedestals != 0)}: far from the star it is flat at up to "
+            f"{pedestals[np.abs(pedestals).argmax()]:.3g}, which counts as starlight and biases "
+            "fluxes. Subtract that background from psf.",
+            InputWarning,
+        )
+    narrow = alive & (fwhm < _LEAST_FWHM)
+    if narrow.any():
+        warn(
+            f"The PSF is undersampled{where(narrow)}: its FWHM is {fwhm[narrow].min():.2g} pixels, "
+            "where Nyquist sampling needs 2. Bright sources may be biased, or leave false ones "
+            "nearby. Use unbinned frames, or smooth cube and psf alike to a FWHM of 2 or more.",
+            InputWarning,
+        )
+
+
+def warn_if_wider_than_speckles(frames: np.ndarray, fwhm: float, name: str) -> None:
+    """Compare the PSF with the static speckles of a few (frames, y, x).
+
+    A telescope passes no detail finer than about one FWHM. Speckles that are rich beyond that
+    limit, and yet fade towards the pixel's size as no detector pattern does, have a narrower PSF.
+    """
+    limit = 1 / fwhm  # cycles a pixel
+    if len(frames) < 2 or limit > 0.28:
+        return
+    window = np.outer(*(np.sqrt(np.hanning(size)) for size in frames.shape[1:]))
+    # The two halves share the speckles and not the noise.
+    first, second = (
+        fft.rfft2(window * fine_structure(known_mean(half), min(fwhm, 4) / 2))
+        for half in (frames[::2], frames[1::2])
+    )
+    frequency = np.hypot(fft.fftfreq(frames.shape[1])[:, None], fft.rfftfreq(frames.shape[2]))
+    bands = [(0.5 * limit, 0.75 * limit), (1.3 * limit, 1.6 * limit), (0.48, 1.0)]
+    inside, beyond, finest = ((low <= frequency) & (frequency < high) for low, high in bands)
+    if not inside.any() or np.count_nonzero(beyond) < 8:
+        return
+    shared, total = (first * second.conj()).real, (np.abs(first) ** 2 + np.abs(second) ** 2) / 2
+    rich = shared[beyond].mean() > max(0.03 * shared[inside].mean(), 0.7 * total[beyond].mean())
+    if rich and shared[beyond].mean() > 8 * total[finest].mean():
+        cure = "Bin an oversampled psf to" if name == "psf" else "Give fwhm in"
+        warn(
+            f"{name} is much wider than the cube's speckles: its FWHM is {fwhm:.3g} pixels, and "
+            f"they hold far finer detail. Fluxes will be wrong. {cure} the cube's pixels.",
+            InputWarning,
+        )
