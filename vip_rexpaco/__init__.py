@@ -6,19 +6,32 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from ._jobs.reading import Reading, read
     from ._methods.likelihood import DiskLikelihood
     from ._methods.paco import paco
     from ._methods.rexpaco import rexpaco
     from ._methods.unmix import unmix
     from ._result_file.result_file import load, save
 
-__all__ = ["DiskLikelihood", "__version__", "load", "paco", "rexpaco", "save", "unmix"]
+__all__ = [
+    "DiskLikelihood",
+    "Reading",
+    "__version__",
+    "load",
+    "paco",
+    "read",
+    "rexpaco",
+    "save",
+    "unmix",
+]
 
 # Imported on first use, so that the command line answers without loading numba.
 _HOMES = {
     "DiskLikelihood": "._methods.likelihood",
+    "Reading": "._jobs.reading",
     "load": "._result_file.result_file",
     "paco": "._methods.paco",
+    "read": "._jobs.reading",
     "rexpaco": "._methods.rexpaco",
     "save": "._result_file.result_file",
     "unmix": "._methods.unmix",

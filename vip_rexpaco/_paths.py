@@ -38,6 +38,12 @@ def stem(path: PathLike) -> str:
     return re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|fz))?$", "", name)
 
 
+def natural_order(path: Path) -> list[int | str]:
+    """A key that puts frame2 before frame10."""
+    parts = re.split(r"(\d+)", str(path))
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
 def check_writable(path: PathLike, overwrite: bool = False) -> None:
     """Raise ValueError now if ``path`` could not be written later."""
     path = Path(path).expanduser()

@@ -1,6 +1,7 @@
 """What each command does. Each imports what it alone needs, and returns the exit code."""
 
 import io
+import os
 import shlex
 from argparse import Namespace
 from collections import Counter
@@ -9,7 +10,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from .._jobs.job import OPTIONS, make_job, parse_settings
+from .._jobs.job import FUNCTIONS, OPTIONS, SETTINGS, Job, make_job, parse_settings
+from .._jobs.messages import warnings_so_far
 from .._paths import atomic_write, check_writable, stem
 from .cluster import executor_at
 from .console import DONE, FAILED, INTERRUPTED, complain, graceful_interrupt
@@ -29,7 +31,7 @@ def _reduce(options: Namespace) -> int:
     from .._result_file.result_file import is_finished
 
     job = make_job(options.command, setting_texts(options), Path())
-    output = (options.output or Path(f"{stem(job.files['cube'])}_{job.command}.fits")).expanduser()
+    output = (options.output or _default_output(job)).expanduser()
     if output.suffix.lower() == ".png":
         raise ValueError(
             f"output is {output}; expected a FITS file, which gets a picture beside it"
@@ -55,6 +57,28 @@ def _reduce(options: Namespace) -> int:
         if job.command != "disk":
             _print_sources(result)
         print(f"Wrote {output}")
+    return DONE
+
+
+def _default_output(job: Job) -> Path:
+    first = job.cubes[0]
+    name = Path(os.path.abspath(first)).name if first.is_dir() else stem(first)
+    return Path(f"{name}_{job.command}.fits")
+
+
+def _check(options: Namespace) -> int:
+    from .._jobs.arguments import read_inputs
+
+    texts = setting_texts(options)
+    fitting = (name for name in FUNCTIONS if all(name in SETTINGS[key].commands for key in texts))
+    inputs = read_inputs(make_job(next(fitting, "disk"), texts, Path()))
+    print(*inputs.notes, sep="\n", flush=True)
+
+    from .._jobs.check import check_inputs
+
+    check_inputs(inputs)
+    doubts = len(warnings_so_far())
+    print(f"{doubts} doubt(s), given as warnings." if doubts else "No doubt.")
     return DONE
 
 
@@ -165,6 +189,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "disk": _reduce,
     "detect": _reduce,
     "unmix": _reduce,
+    "check": _check,
     "benchmark": _benchmark,
     "speed": _speed,
     "batch": _batch,

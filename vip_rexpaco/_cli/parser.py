@@ -14,6 +14,7 @@ _PURPOSES = {
     "disk": "reconstruct a disk with REXPACO ASDI",
     "detect": "detect and measure point sources with PACO ASDI",
     "unmix": "separate point sources from a disk",
+    "check": "say what would be read, and every doubt about it, without computing",
     "benchmark": "score each method on synthetic disks, in your cube or a simulated one",
     "speed": "time this package against VIP's PCA ASDI on this computer",
     "batch": "run disk, detect or unmix on a table of targets",
@@ -40,6 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name in FUNCTIONS:
         _add_settings(commands[name], name)
         _add_output(commands[name], f"the result (default: CUBE_{name}.fits, in this folder)")
+    _add_settings(commands["check"], "check")
     _add_benchmark(commands["benchmark"])
     _add_speed(commands["speed"])
     _add_batch(commands["batch"])
@@ -55,7 +57,7 @@ def setting_texts(options: argparse.Namespace) -> dict[str, str]:
     """The settings that were given, each as the text of a batch table's cell."""
     given = {name: getattr(options, name, None) for name in SETTINGS}
     return {
-        name: " ".join(value) if isinstance(value, list) else value
+        name: ("\n" if name == "cube" else " ").join(value) if isinstance(value, list) else value
         for name, value in given.items()
         if value is not None
     }
@@ -66,7 +68,7 @@ def _add_settings(parser: Any, command: str, without: Iterable[str] = ()) -> Non
     for title, settings in _GROUPS.items():
         group = parser.add_argument_group(title)
         for setting in settings:
-            if command in setting.commands and setting.name not in without:
+            if command in (*setting.commands, "check") and setting.name not in without:
                 _add_setting(group, setting)
 
 
@@ -77,6 +79,8 @@ def _add_setting(group: Any, setting: Setting) -> None:
         form = {"action": "store_const", "const": "yes"}
     elif setting.metavar == "X Y":
         form = {"action": "extend", "nargs": 2, "metavar": ("X", "Y")}
+    elif setting.name in ("cube", "star_flux"):
+        form["nargs"] = "+"
     group.add_argument(flag, help=setting.help, **form)
 
 
@@ -85,9 +89,9 @@ def _add_output(parser: Any, text: str) -> None:
 
 
 def _add_switches(parser: Any, command: str) -> None:
-    if command != "speed":
+    if command not in ("speed", "check"):
         parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
-    if command not in ("demo", "speed"):
+    if command not in ("demo", "speed", "check"):
         parser.add_argument("--no-png", dest="png", action="store_false", help="draw no picture")
         parser.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors")
     if command in ("disk", "unmix", "benchmark", "batch"):
@@ -97,7 +101,7 @@ def _add_switches(parser: Any, command: str) -> None:
 
 def _add_benchmark(parser: Any) -> None:
     parser.add_argument("cube", nargs="?", metavar="CUBE", help="FITS cube (default: simulated)")
-    _add_settings(parser, "disk", without=("cube", "resume", "errors"))
+    _add_settings(parser, "disk", without=("cube", "resume", "errors", "star_flux"))
     _add_output(parser, "table of scores: .ecsv, .csv or .fits (default: benchmark.ecsv)")
     add = parser.add_argument_group("trials").add_argument
     add("--shapes", nargs="+", metavar="SHAPE", help="(default: ellipse circle spiral)")
@@ -122,8 +126,9 @@ def _add_speed(parser: Any) -> None:
 
 def _add_batch(parser: Any) -> None:
     parser.epilog = (
-        "The table needs the columns cube and angles. It may have name, command, and one for any "
-        "option of disk, detect or unmix. Its paths start from its own folder."
+        "The table needs the columns cube and, unless a cube is a folder, angles. It may have "
+        "name, command, and one for any option of disk, detect or unmix. Its paths start from its "
+        "own folder."
     )
     add = parser.add_argument
     add("table", metavar="TABLE", help="CSV, ECSV or FITS, one row a target")

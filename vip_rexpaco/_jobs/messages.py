@@ -9,7 +9,8 @@ from typing import Any
 from ..exceptions import RexpacoWarning
 
 _lock = threading.Lock()
-_listeners: dict[int, list[Callable[[str], Any]]] = {}
+# For each thread, its listeners from the outermost, with what each has heard.
+_listeners: dict[int, list[tuple[Callable[[str], Any], list[str]]]] = {}
 _redirection = ExitStack()
 
 
@@ -28,20 +29,13 @@ def warnings_to(listener: Callable[[str], Any]) -> Iterator[None]:
     `warnings.catch_warnings` alone acts on the whole process, and would mix up the warnings of
     targets that run in neighbouring threads.
     """
-    seen = set()
-
-    def once(message: str) -> None:
-        if message not in seen:
-            seen.add(message)
-            listener(message)
-
     thread = threading.get_ident()
     with _lock:
         if not _listeners:
             _redirection.enter_context(warnings.catch_warnings())
             warnings.simplefilter("always", RexpacoWarning)
             warnings.showwarning = _router(warnings.showwarning)
-        _listeners.setdefault(thread, []).append(once)
+        _listeners.setdefault(thread, []).append((listener, []))
     try:
         yield
     finally:
@@ -53,11 +47,20 @@ def warnings_to(listener: Callable[[str], Any]) -> Iterator[None]:
                 _redirection.close()
 
 
+def warnings_so_far() -> list[str]:
+    """What this thread's present listener has been handed."""
+    listeners = _listeners.get(threading.get_ident())
+    return list(listeners[-1][1]) if listeners else []
+
+
 def _router(usual: Callable[..., None]) -> Callable[..., None]:
     def show(message: Any, *where: Any, **keywords: Any) -> None:
         listeners = _listeners.get(threading.get_ident())
         if listeners:
-            listeners[-1](" ".join(str(message).split()))
+            (listener, heard), line = listeners[-1], " ".join(str(message).split())
+            if line not in heard:
+                heard.append(line)
+                listener(line)
         else:
             usual(message, *where, **keywords)
 

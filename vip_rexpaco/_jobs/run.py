@@ -9,14 +9,12 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from astropy.io import fits
-
 from .._paths import atomic_write, check_writable, split_selector, stem
 from .._result_file.result_file import Result, read_header, save
 from ..exceptions import RexpacoWarning
-from .arguments import read_arguments
+from .arguments import Inputs, read_inputs
 from .job import Job
-from .messages import describe
+from .messages import describe, warnings_so_far
 
 _PLOTTING = threading.Lock()  # matplotlib is not thread-safe.
 
@@ -46,12 +44,15 @@ def run_job(
     check_writable(output, overwrite)
     if png:
         check_writable(picture_path(output), overwrite)
-    arguments, header = read_arguments(job)
+    inputs = read_inputs(job)
+    if verbose:
+        print(*inputs.notes, sep="\n", flush=True)
+    arguments = dict(inputs.arguments)
     if job.command != "detect":
         arguments |= {"callback": callback, "executor": executor}
     result = _function(job.command)(**arguments, verbose=verbose, full_output=True)
-    _record(job, header)
-    _save_somewhere(result, output, overwrite, job.settings.get("pixel_scale"), header)
+    _record(job, inputs)
+    _save_somewhere(result, output, overwrite, inputs)
     if png:
         draw(lambda: _summary(result), picture_path(output), overwrite)
     return result
@@ -59,9 +60,20 @@ def run_job(
 
 def refuse_to_replace_inputs(job: Job, output: Path) -> None:
     """Even with ``overwrite``, the observer's data are never the output."""
-    for name, path in job.files.items():
+    for name, path in [*job.files.items(), *(("cube", cube) for cube in job.cubes)]:
         if name != "resume" and _same_file(split_selector(path)[0], output):
             raise ValueError(f"output {output} is also the {name}; expected another file")
+    # A reader may take any file of a folder, or any beside the cube.
+    first = job.cubes[0]
+    folders = [first, first / "products"] if first.is_dir() else []
+    folders += [first.parent] if not folders and "angles" not in job.settings else []
+    if output.is_file() and any(_same_file(folder, output.parent) for folder in folders):
+        try:
+            read_header(output)
+        except ValueError:
+            raise ValueError(
+                f"output {output} is one of the pipeline's files; expected another name"
+            ) from None
 
 
 def draw(make_figure: Callable[[], Any], path: Path, overwrite: bool) -> None:
@@ -88,21 +100,25 @@ def _same_file(first: Path, second: Path) -> bool:
     return os.path.exists(first) and os.path.exists(second) and first.samefile(second)
 
 
-def _record(job: Job, header: fits.Header) -> None:
-    header["RXJOB"] = (job.fingerprint, "digest of the command and its settings")
-    for name, value in job.settings.items():
-        header.add_history(f"{job.command} {name} = {ascii(str(value))[1:-1]}")
+def _record(job: Job, inputs: Inputs) -> None:
+    inputs.header["RXJOB"] = (job.fingerprint, "digest of the command and its settings")
+    settings = [("cube", cube) for cube in job.cubes]
+    settings += [item for item in job.settings.items() if item[0] != "cube"]
+    lines = [f"{job.command} {name} = {value}" for name, value in settings]
+    lines += [f"warning {text}" for text in warnings_so_far() if text not in inputs.doubts]
+    for line in lines:
+        inputs.header.add_history(ascii(line)[1:-1])
 
 
-def _save_somewhere(
-    result: Result, output: Path, overwrite: bool, pixel_scale: float | None, header: fits.Header
-) -> None:
+def _save_somewhere(result: Result, output: Path, overwrite: bool, inputs: Inputs) -> None:
     """If the disk filled or the name was taken during the run, keep the result elsewhere."""
+    names = ("header", "pixel_scale", "star_flux", "unit")
+    keywords = {name: getattr(inputs, name) for name in names}
     try:
-        save(result, output, overwrite=overwrite, pixel_scale=pixel_scale, header=header)
+        save(result, output, overwrite=overwrite, **keywords)
     except (OSError, ValueError) as error:
         rescue = Path(tempfile.mkdtemp(prefix="vip_rexpaco-")) / output.name
-        save(result, rescue, pixel_scale=pixel_scale, header=header)
+        save(result, rescue, **keywords)
         raise OSError(f"{describe(error)}. The result was saved as {rescue} instead") from error
 
 

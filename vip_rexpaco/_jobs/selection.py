@@ -1,8 +1,11 @@
-"""Cropping about the star, and binning frames."""
+"""Cropping about the star, registering frames, and binning them."""
 
 import math
 
 import numpy as np
+
+from .._inputs.register import shifted
+from .._readers.size import require_room
 
 
 def crop_window(
@@ -17,6 +20,25 @@ def crop_window(
     left, bottom = (math.floor(star + 0.5) - size // 2 for star in cxy)
     rows = slice(max(bottom, 0), min(bottom + size, height))
     return rows, slice(max(left, 0), min(left + size, width))
+
+
+def first_position(cxy: object) -> tuple[float, float]:
+    """The star in the first channel of the first frame, where results keep it."""
+    x, y = np.reshape(np.asarray(cxy, float), (-1, 2))[0]
+    return float(x), float(y)
+
+
+def registered(
+    cube: np.ndarray, cxy: object, target: tuple[float, float], mask: np.ndarray | None = None
+) -> np.ndarray:
+    """A copy with the star moved from ``cxy`` to ``target``, and NaN where it was masked."""
+    shifts = np.broadcast_to(np.subtract(target, np.asarray(cxy)), (*cube.shape[:-2], 2))
+    require_room("the cube to register", cube.nbytes, 4 * cube.size, "use --crop or --channels")
+    moved = np.array(cube, np.float32)
+    moved[np.isinf(moved) | (False if mask is None else mask)] = np.nan
+    for index in np.ndindex(cube.shape[:-2]):
+        moved[index] = shifted(moved[index], shifts[index])
+    return moved
 
 
 def unwrap_angles(angles: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from .._readers import fits_input, text
 from .._readers.numbers import read_ecsv
 from .._readers.text import column_key
 from ..exceptions import InputWarning
-from .job import SETTINGS
+from .job import SETTINGS, locate
 
 _COLUMNS = ("name", "command", *SETTINGS)
 _ALIASES = {"target": "name", "angle_list": "angles", "wavelength": "wavelengths"}
@@ -44,6 +44,8 @@ def read_targets(table: PathLike | Table) -> list[Target]:
     else:
         label, (names, rows) = str(table), _from_file(table)
     keys = _check_columns(names, label)
+    if "angles" not in keys and not _names_a_folder(table, rows, keys.index("cube")):
+        raise ValueError(f"{label} has no column 'angles'; its columns: {', '.join(names)}")
     targets: dict[str, Target] = {}
     for row in rows:
         place = f"{label}, {row.place}"
@@ -77,15 +79,21 @@ def _check_columns(names: list[str], label: str) -> list[str]:
     for key in _COLUMNS:
         if keys.count(key) > 1:
             raise ValueError(f"{label} has {keys.count(key)} columns for {key}; expected one")
-    for key in ("cube", "angles"):
-        if key not in keys:
-            raise ValueError(f"{label} has no column {key!r}; its columns: {', '.join(names)}")
+    if "cube" not in keys:
+        raise ValueError(f"{label} has no column 'cube'; its columns: {', '.join(names)}")
     for name, key in zip(names, keys):
         if key and key not in _COLUMNS:
             close = difflib.get_close_matches(key, _COLUMNS, n=1, cutoff=0.75)
             hint = f"; did you mean {close[0]}?" if close else ""
             warnings.warn(f"{label}: column {name!r} is ignored{hint}", InputWarning, stacklevel=4)
     return keys
+
+
+def _names_a_folder(table: PathLike | Table, rows: list[_Row], column: int) -> bool:
+    """A pipeline's folder has its own angles."""
+    home = Path() if isinstance(table, Table) else split_selector(table)[0].parent
+    cubes = [cell for row in rows for cell in row.cells[column : column + 1] if cell]
+    return any(locate(cube, home).is_dir() for cube in cubes)
 
 
 def _with_unit(cell: str, column_name: str) -> str:

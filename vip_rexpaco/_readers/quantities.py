@@ -5,27 +5,18 @@ from astropy import units as u
 
 from .._paths import PathLike, split_selector
 from . import fits_input
+from .angle_columns import ANGLES, doubt_the_choice
 from .numbers import Grid, read_grid
 from .text import column_key
 
-ANGLES = (
-    "angles",
-    "angle",
-    "angle_list",
-    "derot_angle",
-    "derot_angles",
-    "parang",
-    "pa",
-    "parallactic_angle",
-    "para",
-    "rotation",
-)
 WAVELENGTHS = ("wavelengths", "wavelength", "lambda", "lbda", "wave", "wl", "lam", "λ")
 FACTORS = ("scale_list", "scale_factors", "scale_factor", "scales", "scale", "factors", "factor")
 SEPARATIONS = ("separation", "sep", "radius", "r", "distance", "rho")
 THROUGHPUTS = ("transmission", "throughput", "trans", "t")
 X_NAMES = ("x", "xcentroid", "x_centroid", "x_peak")
 Y_NAMES = ("y", "ycentroid", "y_centroid", "y_peak")
+_STAR_X = ("x", "cx", "xc", "star_x", "starx", "x_star", "center_x", "x_center", "psfcentx")
+_STAR_Y = tuple(name.replace("x", "y") for name in _STAR_X)
 _COUNTERS = ("frame", "channel", "index", "id", "row")
 _UNIT_SPELLINGS = {"°": "deg", '"': "arcsec", "microns": "um", "micron": "um", "µm": "um"}
 _UNIT_SPELLINGS |= {"degrees": "deg", "radians": "rad", "angstroms": "AA"}
@@ -33,7 +24,9 @@ _UNIT_SPELLINGS |= {"degrees": "deg", "radians": "rad", "angstroms": "AA"}
 
 def read_angles(path: PathLike) -> np.ndarray:
     """One angle a frame, in degrees; converted if the file states another unit."""
-    values, unit = _read_vector(path, ANGLES)
+    grid = read_grid(path, ANGLES, one_column=True)
+    values, unit = _vector(grid, ANGLES, path)
+    doubt_the_choice(grid, path)
     return (values * unit).to_value(u.deg) if unit.is_equivalent(u.deg) else values
 
 
@@ -51,10 +44,10 @@ def read_factors(path: PathLike) -> np.ndarray:
 def read_transmission(path: PathLike, pixel_scale: float | None = None) -> np.ndarray:
     """A map, or a table of separations in pixels and throughputs. ``pixel_scale`` is in arcsec."""
     grid = read_grid(path, THROUGHPUTS, max_axes=3)
-    if not grid.names or (len(grid.values) == 2 and grid.values.shape[1] > 3):  # Or titled rows.
+    if not grid.names or (grid.shape[0] == 2 and grid.shape[1] > 3):  # Or titled rows.
         return grid.values
     columns = _two_columns(grid, SEPARATIONS, THROUGHPUTS, path)
-    separation, throughput = grid.values[:, columns].T
+    separation, throughput = grid.columns(columns).values.T
     unit = _parse_unit(grid.unit(columns[0]))
     if unit.is_equivalent(u.arcsec):
         if pixel_scale is None:
@@ -68,20 +61,38 @@ def read_transmission(path: PathLike, pixel_scale: float | None = None) -> np.nd
 def read_positions(path: PathLike) -> np.ndarray:
     """(sources, 2) positions as (x, y). Those of a cropped result return to the cube's pixels."""
     grid = read_grid(path, ("sources", *X_NAMES))
-    if not grid.names and grid.values.shape[1] != 2 and len(grid.values) == 2:
+    if not grid.names and grid.shape[1] != 2 and grid.shape[0] == 2:
         return grid.values.T
     columns = _two_columns(grid, X_NAMES, Y_NAMES, path)
     if grid.find(SEPARATIONS) in columns or any(
         _parse_unit(grid.unit(column)).is_equivalent(u.deg) for column in columns
     ):
         raise ValueError(f"{path} holds separations or angles; expected x and y in pixels")
-    return grid.values[:, columns] + _crop_origin(path)
+    return grid.columns(columns).values + _crop_origin(path)
+
+
+def read_stars(path: PathLike, shape: tuple[int, ...]) -> np.ndarray:
+    """The star's (x, y) in a cube of this shape: (frames, 2) or (channels, frames, 2)."""
+    grid = read_grid(path, _STAR_X, max_axes=3)
+    if grid.names or (not grid.is_image and grid.shape[0] != 2):
+        stars = grid.columns(_two_columns(grid, _STAR_X, _STAR_Y, path)).values
+    else:
+        stars = grid.values if grid.shape[-1] == 2 else grid.values.T
+    expected = dict.fromkeys([(shape[-3], 2), (*shape[:-2], 2)])
+    if stars.shape not in expected:
+        raise ValueError(
+            f"{path} has shape {stars.shape}; expected {' or '.join(map(str, expected))}: the "
+            "star's x and y in each frame"
+        )
+    if not np.isfinite(stars).all():
+        raise ValueError(f"{path} has NaN or infinite values; expected the star's x and y")
+    return stars
 
 
 def read_spectra(path: PathLike, channels: int, wavelengths: np.ndarray | None) -> np.ndarray:
     """(priors, channels) spectra. Of the cube's ``wavelengths``, only the ratios matter."""
     grid = _without_counter(read_grid(path, ("spectra", "spectrum", "flux")), keep=1)
-    rows, columns = grid.values.shape
+    rows, columns = grid.shape
     if channels not in (rows, columns):
         raise ValueError(f"{path} holds {rows} by {columns} values; expected {channels} a spectrum")
     if rows == columns > 1 and not grid.names and not grid.is_image:
@@ -98,10 +109,10 @@ def read_spectra(path: PathLike, channels: int, wavelengths: np.ndarray | None) 
 
 def _named_spectra(grid: Grid, wavelengths: np.ndarray | None, path: PathLike) -> np.ndarray:
     axis = grid.find(WAVELENGTHS)
-    if axis is None and len(grid.names) > 1 and _proportional(grid.values[:, 0], wavelengths):
+    if axis is None and len(grid.names) > 1 and _proportional(grid.cells[:, 0], wavelengths):
         axis = 0
-    comparable = axis is not None and wavelengths is not None
-    if comparable and not _proportional(grid.values[:, axis], wavelengths):
+    own = None if axis is None else grid.columns([axis]).values[:, 0]
+    if own is not None and wavelengths is not None and not _proportional(own, wavelengths):
         raise ValueError(f"{path} has other wavelengths than the cube, or in another order")
     errors = {"err", "error", "sigma"}
     kept = [
@@ -109,7 +120,7 @@ def _named_spectra(grid: Grid, wavelengths: np.ndarray | None, path: PathLike) -
         for column, name in enumerate(grid.names)
         if column != axis and not errors & set(column_key(name).split("_"))
     ]
-    return grid.values[:, kept].T
+    return grid.columns(kept).values.T
 
 
 def _proportional(values: np.ndarray, wavelengths: np.ndarray | None) -> bool:
@@ -120,27 +131,31 @@ def _proportional(values: np.ndarray, wavelengths: np.ndarray | None) -> bool:
 
 
 def _read_vector(path: PathLike, aliases: tuple[str, ...]) -> tuple[np.ndarray, u.UnitBase]:
-    grid = read_grid(path, aliases, one_column=True)
-    if len(grid.values) > 1:
+    return _vector(read_grid(path, aliases, one_column=True), aliases, path)
+
+
+def _vector(grid: Grid, aliases: tuple[str, ...], path: PathLike) -> tuple[np.ndarray, u.UnitBase]:
+    usual = "angles" if aliases is ANGLES else aliases[0]
+    if grid.shape[0] > 1:
         column = grid.find(aliases)
         grid = _without_counter(grid, keep=1) if column is None else grid.columns([column])
     if len(grid.names) == 1 and grid.find(_COUNTERS) is not None:
-        raise ValueError(f"{path} has numbers only under {grid.names[0]!r}; expected {aliases[0]}")
-    if min(grid.values.shape) > 1:
-        rows, columns = grid.values.shape
+        raise ValueError(f"{path} has numbers only under {grid.names[0]!r}; expected {usual}")
+    if min(grid.shape) > 1:
+        rows, columns = grid.shape
         raise ValueError(
             f"{path} holds {rows} rows of {columns} numbers; expected one row or one column. Name "
-            f"a column {aliases[0]!r}, or choose one with {path}[name or number from 0]"
+            f"a column {usual!r}, or choose one with {path}[name or number from 0]"
         )
     return grid.values.ravel(), _parse_unit(grid.unit(0))
 
 
 def _without_counter(grid: Grid, keep: int) -> Grid:
     """Drop a first column that only numbers the rows, if ``keep`` others remain."""
-    rows, columns = grid.values.shape
+    rows, columns = grid.shape
     if grid.is_image or columns <= keep or (rows < 3 and not grid.names):
         return grid
-    if any(np.array_equal(grid.values[:, 0], np.arange(rows) + start) for start in (0, 1)):
+    if any(np.array_equal(grid.cells[:, 0], np.arange(rows) + start) for start in (0, 1)):
         return grid.columns(range(1, columns))
     return grid
 
@@ -151,8 +166,8 @@ def _two_columns(
     first, second = grid.find(first_names), grid.find(second_names)
     if first is not None and second is not None:
         return [first, second]
-    width = grid.values.shape[1]
-    if _without_counter(grid, keep=2).values.shape[1] != 2:
+    width = grid.shape[1]
+    if _without_counter(grid, keep=2).shape[1] != 2:
         raise ValueError(
             f"{path} has {width} column(s) of numbers; expected two, or a header line that names "
             f"{first_names[0]} and {second_names[0]}"

@@ -1,0 +1,112 @@
+"""What header cards say: numbers, exposure times, units, angles and the star's position."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+
+from .fits_input import Image, card_value
+from .text import to_number
+
+# The time behind one frame's values comes first: ESO's EXPTIME may be that of a whole cube.
+_EXPOSURES = ["ESO DET SEQ1 DIT", "ESO DET DIT", "DIT", "ITIME", "EFFINTTM", "EXPTIME"]
+_EXPOSURES += ["INTTIME", "TINT", "EXP_TIME", "TEXP", "XPOSURE"]
+_COUNTED_FROM_ONE = ("CRPIX", "STARCEN", "MASKCEN")
+_SPELLINGS = (
+    (r"(?i)\b(adus?|dn|counts?|cts?|data numbers?)\b", "adu"),
+    (r"(?i)\b(electrons?\b|e\b-?(?!\d))", "electron"),
+    (r"(?i)\bphotons?\b", "ph"),
+    (r"(?i)\b(seconds?|sec|s)\b", "s"),
+    (r"(?i)\s+per\s+", "/"),
+    (r"(?i)\s*/\s*(coadd|pixel|pix|px)\b", ""),
+    (r"(?i)\bjy\b", "Jy"),
+    (r"(?i)\bsr\b", "sr"),
+)
+
+
+def number(header: fits.Header, keyword: str) -> float | None:
+    """A card's finite number, even if it is written as text; None if there is none."""
+    value = card_value(header, keyword)
+    if isinstance(value, str):
+        value = to_number(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        return None
+    return float(value)
+
+
+def word(header: fits.Header, *keywords: str) -> str:
+    """The text of the first of these cards that has one."""
+    values = (card_value(header, keyword) for keyword in keywords)
+    return next((value.strip() for value in values if isinstance(value, str) and value.strip()), "")
+
+
+def every(images: Sequence[Image], keyword: str) -> np.ndarray | None:
+    """A card's number in each image; None unless all have it."""
+    values = [number(image.header, keyword) for image in images]
+    return None if None in values else np.array(values)
+
+
+def required(images: Sequence[Image], keyword: str, cure: str) -> np.ndarray:
+    """A card's number in each image, or an error that names the first without it."""
+    for image in images:
+        if number(image.header, keyword) is None:
+            value = card_value(image.header, keyword)
+            found = f"no card {keyword}" if value is None else f"{keyword} = {value!r}"
+            raise ValueError(f"{image} has {found}; expected a number there. {cure}")
+    return np.array([number(image.header, keyword) for image in images])
+
+
+def angles_in(images: Sequence[Image], keyword: str) -> np.ndarray:
+    """Each image's angle in degrees, converted if the card's comment begins with ``[rad]``."""
+    angles = required(images, keyword, f"Nor is there a file called {keyword}")
+    radians = [image.header.comments[keyword].lower().startswith("[rad") for image in images]
+    return np.where(radians, np.degrees(angles), angles)
+
+
+def counts_from_one(keyword: str) -> bool:
+    """Whether a card's convention makes the first pixel number 1."""
+    return keyword.upper().startswith(_COUNTED_FROM_ONE)
+
+
+def positions_in(images: Sequence[Image], keywords: Sequence[str]) -> np.ndarray:
+    """Each image's (x, y) in two cards, counted from 0."""
+    cure = "Give --cxy two numbers, or two cards that every file has"
+    return np.column_stack([required(images, key, cure) - counts_from_one(key) for key in keywords])
+
+
+def exposure(header: fits.Header) -> tuple[str, float] | None:
+    """The card that gives a frame's exposure time, and that time."""
+    for keyword in _EXPOSURES:
+        time = number(header, keyword)
+        if time is not None and time > 0:
+            coadds = number(header, "COADDS") if keyword == "ITIME" else None
+            return ("ITIME x COADDS", time * coadds) if coadds else (keyword, time)
+    return None
+
+
+def flux_unit(spelling: str) -> u.UnitBase | None:
+    """The unit that a BUNIT card spells; None if it is blank or unknown."""
+    for pattern, standard in _SPELLINGS:
+        spelling = re.sub(pattern, standard, spelling)
+    unit = u.Unit(spelling.strip(), parse_strict="silent")
+    known = not isinstance(unit, u.UnrecognizedUnit) and unit != u.dimensionless_unscaled
+    return unit if known else None
+
+
+def grows_with_time(spelling: str) -> bool | None:
+    """True for counts, False for rates and fluxes, None for a unit that does not tell."""
+    unit = flux_unit(spelling)
+    return None if unit is None else any(map(unit.is_equivalent, (u.adu, u.electron, u.ph, u.J)))
+
+
+def conversion(source: str, target: str) -> float | None:
+    """The factor from one BUNIT to another: 1 if either is blank, None if there is none."""
+    if not source or not target:
+        return 1.0
+    units = flux_unit(source), flux_unit(target)
+    if units[0] is None or units[1] is None:
+        return 1.0 if source.casefold() == target.casefold() else None
+    return float(units[0].to(units[1])) if units[0].is_equivalent(units[1]) else None

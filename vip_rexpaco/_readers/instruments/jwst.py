@@ -1,0 +1,150 @@
+"""JWST's coronagraphic ``calints`` files, with their reference stars and a model PSF."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from .. import cards
+from ..fits_input import Image, card_value, image_values, is_image, list_images
+from ..masks import JWST_BAD, has_bits
+from ..psf_file import is_model, read_psf
+from ..source import Psf, Reference, Source, listed, one_group
+from ..stack import Cut, Stack
+from .files import data_images, named
+
+EXPECTED = "JWST's *_calints.fits"
+_SETUP = ("FILTER", "PUPIL", "CORONMSK", "DETECTOR", "SUBARRAY")
+
+
+def find(files: list[Path], select: str | None) -> Source | None:
+    """The sequence among these files, and the references that were taken as it was."""
+    calints = named(files, "_calints")
+    images = [image for image in data_images(calints) if _is_on_a_star(image)]
+    if not images:
+        return None
+    others = [image for image in images if _is_true(image, "IS_PSF")]
+    targets = [image for image in images if not _is_true(image, "IS_PSF")]
+    if not targets:
+        raise ValueError(
+            f"every file is of a reference star (IS_PSF): {listed(others)}; expected a target's too"
+        )
+    science = one_group(targets, lambda image: (_target(image), *_setup(image)), select)
+    references = [image for image in others if _setup(image) == _setup(science[0])]
+    source = _Jwst(science, references, [file for file in files if file not in calints])
+    if left := len(calints) - len(science) - len(references):
+        source.note("cube", f"{left} file(s) of other targets, set-ups or purposes were left out")
+    return source
+
+
+def _is_true(image: Image, keyword: str) -> bool:
+    return str(card_value(image.header, keyword)).strip().upper() in ("TRUE", "T", "1")
+
+
+def _is_on_a_star(image: Image) -> bool:
+    acquisition = "_TAC" in cards.word(image.header, "EXP_TYPE")
+    return not acquisition and not _is_true(image, "BKGDTARG")
+
+
+def _target(image: Image) -> str:
+    return cards.word(image.header, "TARGPROP", "TARGNAME")
+
+
+def _setup(image: Image) -> tuple[str, ...]:
+    return tuple(cards.word(image.header, keyword) for keyword in _SETUP)
+
+
+def _is_flagged(hdus: fits.HDUList, path: Path, cut: Cut) -> Any:
+    if "DQ" not in hdus or not is_image(hdus["DQ"]):
+        return False
+    return has_bits(image_values(hdus["DQ"], path, cut), JWST_BAD)
+
+
+class _Jwst(Source):
+    def __init__(self, science: list[Image], references: list[Image], others: list[Path]) -> None:
+        super().__init__(Stack(science, bad=_is_flagged))
+        self.science, self.references, self.others = science, references, others
+        instrument = cards.word(science[0].header, "INSTRUME")
+        labels = ("JWST", instrument, _target(science[0]), *_setup(science[0])[:3])
+        self.name = ", ".join(filter(None, labels))
+        self.note("cube", "pixels flagged DO_NOT_USE or NON_SCIENCE in DQ are ignored")
+        if instrument.upper() not in ("NIRCAM", ""):
+            self.doubt(
+                "cube",
+                f"NIRCam's conventions are assumed, which is unconfirmed for {instrument}. Check a "
+                "known source; --cxy and --angle-offset correct them",
+            )
+
+    def angles(self) -> np.ndarray:
+        roll, ideal, parity = (
+            cards.required(self.science, keyword, "Give --angles")
+            for keyword in ("ROLL_REF", "V3I_YANG", "VPARITY")
+        )
+        self.note("angles", "ROLL_REF - V3I_YANG x VPARITY")
+        if np.any(parity != -1):
+            self.doubt(
+                "angles",
+                "VPARITY is not -1, so the frames may be mirrored, but they were read as they are. "
+                "Check on a known source that east is to the left",
+            )
+        return self.stack.by_frame(roll - ideal * parity)
+
+    def _stars(self, images: list[Image], topic: str) -> np.ndarray:
+        positions, nominal = [], []
+        for image in images:
+            measured = cards.number(image.header, "STARCENX") is not None
+            keywords = ("STARCENX", "STARCENY") if measured else ("CRPIX1", "CRPIX2")
+            positions.append(cards.positions_in([image], keywords)[0])
+            # Older versions of spaceKLIP move CRPIX to the star, and leave this extension.
+            if not measured and "IMSHIFTS" not in [part.name for part in list_images(image.path)]:
+                nominal.append(image)
+        if nominal:
+            cure = ", or give --cxy or --cxy-file" if topic == "cxy" else ""
+            self.doubt(
+                topic,
+                f"the star is assumed to be on CRPIX in {listed(nominal)}, but without STARCENX "
+                f"that is only the mask's nominal position. Centre the files with spaceKLIP{cure}",
+            )
+        return np.array(positions)
+
+    def star(self) -> Any:
+        self.note("cxy", "STARCENX and STARCENY, or else CRPIX1 and CRPIX2, less 1")
+        return self.stack.by_frame(self._stars(self.science, "cxy"))
+
+    def reference(self) -> Reference | None:
+        if not self.references:
+            self.note("cube_ref", "no file of this set-up is marked IS_PSF")
+            return None
+        stack = Stack(self.references, bad=_is_flagged)
+        if stack.shape[1:] != self.stack.shape[1:]:
+            raise ValueError(
+                f"the references {listed(self.references)} have frames of {stack.shape[1:]}; "
+                f"expected the target's, {self.stack.shape[1:]}"
+            )
+        for image in self.references:
+            self.note("cube_ref", f"reference star {_target(image)}, {image.path.name}")
+        return Reference(stack, stack.by_frame(self._stars(self.references, "cube_ref")))
+
+    def psf(self) -> Psf | None:
+        band = _setup(self.science[0])[0]
+        models = [
+            images[0]
+            for images in map(list_images, self.others)
+            if any(map(is_model, images)) and cards.word(images[0].header, "FILTER") in ("", band)
+        ]
+        if len(models) > 1:
+            self.doubt("psf", f"none of the models {listed(models)} was taken; choose with --psf")
+        if len(models) != 1:
+            return None
+        self.doubt(
+            "psf",
+            f"{models[0].path.name} is assumed to be the PSF of a source clear of the mask. If it "
+            "is that of the occulted star, give another with --psf",
+        )
+        area = cards.number(self.science[0].header, "PIXAR_A2")
+        return read_psf(models[0].path, self, area and area**0.5)
+
+    def pixel_scale(self) -> float | None:
+        area = cards.number(self.science[0].header, "PIXAR_A2")
+        return area**0.5 if area and area > 0 else None

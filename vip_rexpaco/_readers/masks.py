@@ -1,0 +1,53 @@
+"""Masks from files, which may hold quality flags of which only some bits mean "bad"."""
+
+from pathlib import Path
+
+import numpy as np
+
+from . import cards
+from .fits_input import read_image
+from .source import Source
+
+JWST_BAD = 1 | 512  # DO_NOT_USE and NON_SCIENCE
+_FLAG_NAMES = ("DQ", "QUAL", "FLAG", "PIXELDQ", "GROUPDQ")
+
+
+def read_mask(path: Path, source: Source, bits: int | None) -> np.ndarray:
+    """A boolean mask with the cube's number of axes and its frame shape."""
+    shape = source.stack.shape
+    flags, header = read_image(path)
+    leading = [(), shape[:-2], *((length,) for length in shape[:-2])]
+    if flags.shape not in [(*axes, *shape[-2:]) for axes in leading]:
+        raise ValueError(
+            f"{path} has shape {flags.shape}; expected {shape[-2:]}, or one such image for each "
+            f"channel, each frame or both of a cube of shape {shape}"
+        )
+    if flags.ndim == 3 and len(shape) == 4 and len(flags) == shape[0]:
+        if shape[0] == shape[1]:
+            raise ValueError(f"{path} may be by channel or by frame; expected the shape {shape}")
+        flags = flags[:, None]
+    flags = flags[(None,) * (len(shape) - flags.ndim)]
+    named = cards.word(header, "EXTNAME").upper().startswith(_FLAG_NAMES)
+    if bits is None and named and cards.word(header, "TELESCOP").upper() == "JWST":
+        bits = JWST_BAD
+        source.note("mask", "JWST's flags DO_NOT_USE and NON_SCIENCE; other bits do not mask")
+    if bits is not None:
+        return has_bits(flags, bits)
+    mask = flags != 0
+    values = flags[mask]
+    values = np.unique(values[np.isfinite(values)])
+    if len(values) > 1 or (named and np.any(values != 1)):
+        shown = ", ".join(f"{value:.10g}" for value in values[:4]) + ", ..." * (len(values) > 4)
+        source.doubt(
+            "mask",
+            f"{path.name} holds the values {shown}, like quality flags, and all that are not 0 "
+            f"were masked ({mask.mean():.0%} of the pixels). If only some bits mean bad, give "
+            "their sum with --mask-bits",
+        )
+    return mask
+
+
+def has_bits(flags: np.ndarray, bits: int) -> np.ndarray:
+    """True where flags have one of these bits, or no value."""
+    known = np.isfinite(flags)
+    return ~known | (np.where(known, flags, 0).astype(np.int64) & bits != 0)

@@ -1,0 +1,228 @@
+"""The numbers of a text file, whatever its delimiter, decimal mark, title and header.
+
+`csv` splits the cells. The layout is found here, as `astropy.io.ascii` reads no decimal comma and
+no title, and would take the first line of a bare list for a header or a mistyped number for text.
+"""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from . import text
+from .text import Line, column_key, to_number
+
+_MISSING = r"(?i)#?n/?a|none|null|#[A-Z/0]+[!?]"
+_MOST_TITLE_LINES = 30
+
+
+class Numbers(NamedTuple):
+    """(rows, columns), the columns' names if any, and for each column what is wrong with it."""
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    faults: tuple[str, ...] = ()
+
+
+class _Row(NamedTuple):
+    line: Line
+    cells: list[str]
+
+    @property
+    def layout(self) -> tuple[bool, ...]:
+        return tuple(to_number(cell) is not None for cell in self.cells)
+
+
+def read_numbers(content: str, path: Path, one_column: bool) -> Numbers:
+    """``one_column`` says that a line such as ``1,5`` is more likely one number than two."""
+    if re.fullmatch(r"\s*\[[^][]*\]\s*", content):  # A printed list, perhaps wrapped.
+        content = " ".join(content.strip()[1:-1].split())
+    everything = text.filled_lines(content)
+    lines = [Line(number, _without_comment(line)) for number, line in everything]
+    lines = [line for line in lines if line.text.strip()]
+    if table := _table_with_gaps(everything, lines, path):
+        return table
+    delimiter = _find_delimiter(lines, path, one_column)
+    rows = [_Row(line, text.split_cells(line.text, delimiter)) for line in lines]
+    rows = _data_rows(rows, path)
+    _check_decimal_marks(rows, path)
+    numeric = [column for column, is_number in enumerate(rows[0].layout) if is_number]
+    values = np.array([[to_number(row.cells[column]) for column in numeric] for row in rows])
+    above = [line.text for line in everything if line.number < rows[0].line.number]
+    header = _header(above, delimiter, len(rows[0].cells))
+    names = tuple(header[column] for column in numeric) if header else ()
+    return Numbers(values, names)
+
+
+def _table_with_gaps(everything: list[Line], lines: list[Line], path: Path) -> Numbers | None:
+    """A table with a header, in whose columns of numbers some cells hold none; else None.
+
+    The header fixes the columns, so such a cell harms only its own.
+    """
+    for delimiter in (*text.DELIMITERS, None):
+        if delimiter and not any(delimiter in line.text for line in lines[-3:]):
+            continue
+        rows = [_Row(line, text.split_cells(line.text, delimiter)) for line in lines]
+        for line in everything[:_MOST_TITLE_LINES]:
+            header = _Row(line, _names(line.text.lstrip("#%!/ "), delimiter))
+            below = [row for row in rows if row.line.number > line.number]
+            if _heads(header, below, delimiter):
+                return _with_gaps(header.cells, below, path)
+    return None
+
+
+def _heads(header: _Row, rows: list[_Row], delimiter: str | None) -> bool:
+    """Whether a line names the columns of these rows, leaving no doubt which cell is in which."""
+    width = len(header.cells)
+    if width < 2 or len(rows) < 2 or any(header.layout) or not any(rows[0].layout):
+        return False
+    if not all(header.cells[1:]) or any(re.fullmatch(_MISSING, name) for name in header.cells):
+        return False
+    if any(len(row.cells) > width for row in rows):
+        return False
+    short = [row for row in rows if len(row.cells) < width]
+    if delimiter is None or not short:
+        return not short
+    # Under "angle, degrees", the line 12,5 is one number.
+    points = any(re.search(r"\d\.\d", row.line.text) for row in rows)
+    closed = all(row.line.text.count(delimiter) >= width - 1 for row in short)
+    return closed or (points and delimiter != "\t" and 2 * len(short) < len(rows))
+
+
+def _with_gaps(names: list[str], rows: list[_Row], path: Path) -> Numbers | None:
+    cells = [
+        [to_number(cell) for cell in (*row.cells, *[""] * len(names))[: len(names)]] for row in rows
+    ]
+    if len({tuple(value is None for value in row) for row in cells}) == 1:
+        return None
+    _refuse_summaries(rows, path)
+    _check_decimal_marks(rows, path)
+    values = np.array(cells, float)
+    numeric = np.flatnonzero(np.isfinite(values).any(axis=0))
+    faults = []
+    for column in numeric:
+        row = next((row for row, found in zip(rows, cells) if found[column] is None), None)
+        faults.append(
+            ""
+            if row is None
+            else f"{path}, line {row.line.number}: found {row.line.text.strip()[:60]!r}; expected "
+            f"a number under {names[column]!r}. Start comments with #"
+        )
+    return Numbers(values[:, numeric], tuple(names[column] for column in numeric), tuple(faults))
+
+
+def _without_comment(line: str) -> str:
+    # A spreadsheet's #N/A or #DIV/0! is a missing value, which must not vanish as a comment.
+    return re.sub(r'^\s*("?#(?!N/A|[A-Z/0]+[!?])|%|!|//).*|#(?!N/A|[A-Z/0]+[!?]).*', "", line)
+
+
+def _find_delimiter(lines: list[Line], path: Path, one_column: bool) -> str | None:
+    """The delimiter that leaves the most lines readable; None is white space."""
+
+    def score(delimiter: str | None) -> tuple[int, int]:
+        layouts = [_Row(line, text.split_cells(line.text, delimiter)).layout for line in lines]
+        return sum(any(x) and all(x) for x in layouts), sum(map(any, layouts))
+
+    spaced_commas = any(re.search(r"\d, ", line.text) for line in lines[-1:])
+    order = [";", "|", ",", "\t", None] if spaced_commas else [";", "|", "\t", None, ","]
+    present = [d for d in order if d is None or any(d in line.text for line in lines[-3:])]
+    best = max(present, key=score)
+    if best is None and "," in present and score(",") == score(None):
+        return None if _commas_are_decimal(lines, path, one_column) else ","
+    return best
+
+
+def _commas_are_decimal(lines: list[Line], path: Path, one_column: bool) -> bool:
+    """Decide for a file, of lines such as ``12,5``, that can be read both ways."""
+    numbers = [line for line in lines if to_number(line.text.strip('" ')) is not None]
+    if not numbers or any('"' in line.text for line in numbers):
+        return True
+    if not one_column or all(line.text.rstrip().endswith(",") for line in numbers[:-1] or numbers):
+        return False
+    if any("," not in line.text for line in numbers):
+        return True
+    above = [line for line in lines if line.number < numbers[0].number]
+    if above and re.fullmatch(r"[^,]*,[^, ][^,]*", above[-1].text):
+        return False
+    before_commas = [line.text.split(",")[0].strip() for line in numbers]
+    counts = [[str(n + start) for n in range(len(numbers))] for start in (0, 1)]
+    if not above and (len(numbers) == 1 or (len(numbers) > 2 and before_commas in counts)):
+        raise ValueError(
+            f"{path}, line {numbers[0].number}: {numbers[0].text.strip()!r} may be one number or "
+            "two; use a decimal point, or separate columns with semicolons"
+        )
+    return True
+
+
+def _data_rows(rows: list[_Row], path: Path) -> list[_Row]:
+    """The rows below any title and header. All must have their numbers in the same columns."""
+    layouts = Counter(row.layout for row in reversed(rows) if any(row.layout))
+    if not layouts:
+        where = f", line {rows[-1].line.number}: {rows[-1].line.text[:60]!r}" if rows else ""
+        raise ValueError(f"{path}{where} holds no numbers")
+    layout = max(layouts, key=lambda found: (layouts[found], all(found)))
+    first = next(i for i, row in enumerate(rows) if _looks_like_data(row, layout))
+    numeric = [column for column, is_number in enumerate(layout) if is_number]
+    _refuse_summaries(rows[first:], path)
+    for row in rows[first:]:
+        if [column for column, is_number in enumerate(row.layout) if is_number] != numeric:
+            raise ValueError(
+                f"{path}, line {row.line.number}: found {row.line.text.strip()[:60]!r}; expected "
+                f"{len(numeric)} number(s), as on the other lines. Start comments with #"
+            )
+    return rows[first:]
+
+
+def _refuse_summaries(rows: list[_Row], path: Path) -> None:
+    for row in rows:
+        if row.cells and column_key(row.cells[0]) in ("total", "sum", "mean", "average"):
+            raise ValueError(f"{path}, line {row.line.number} is a summary, not data; remove it")
+
+
+def _looks_like_data(row: _Row, layout: tuple[bool, ...]) -> bool:
+    """Whether a row is data, perhaps mistyped or incomplete, rather than a title or header."""
+    if row.layout == layout or (row.cells and all(row.layout)):
+        return True
+    if len(row.cells) != len(layout) or row.cells == ["", "0"]:  # The latter is pandas's header.
+        return False
+    nearly_number = rf"{_MISSING}|[-+]?[\d.,]+\w?[\d.,]*"
+    cells = [cell for cell, is_number in zip(row.cells, layout) if is_number]
+    return any(re.fullmatch(nearly_number, cell) for cell in cells)
+
+
+def _check_decimal_marks(rows: list[_Row], path: Path) -> None:
+    """Refuse commas that may group thousands."""
+    cells = [(row, c) for row in rows for c in row.cells if to_number(c) is not None]
+    commas = [(row, cell) for row, cell in cells if "," in cell and "." not in cell]
+    if not commas:
+        return
+    others = [cell for _, cell in cells if "," not in cell]
+    grouped = all(re.fullmatch(r"[1-9],\d{3}", cell) for _, cell in commas)
+    if any("." in cell for cell in others) or (grouped and any(len(c) == 3 for c in others)):
+        row, cell = commas[0]
+        raise ValueError(
+            f"{path}, line {row.line.number}: the comma in {cell!r} is ambiguous beside the other "
+            "numbers; write all with a decimal point, and no thousands separator"
+        )
+
+
+def _names(line: str, delimiter: str | None) -> list[str]:
+    """A header's cells. A unit in brackets stays with its name."""
+    return text.split_cells(line if delimiter else re.sub(r"\s+(?=[(\[])", "", line), delimiter)
+
+
+def _header(above: list[str], delimiter: str | None, width: int) -> list[str]:
+    """Column names from the nearest of two lines, commented or not, that has one for each."""
+    for line in reversed(above[-2:]):
+        line = line.lstrip("#%!/ ")
+        if delimiter and len(names := text.split_cells(line, delimiter)) > width:
+            return names[:width]  # The last columns are empty.
+        if width == 1:
+            return [line.strip('",; \t')]
+        for candidate in (delimiter, None, ","):
+            names = _names(line, candidate)
+            if len(names) == width and any(map(column_key, names)):
+                return names
+    return []
