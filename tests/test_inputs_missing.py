@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.utils.masked import Masked
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from inputs_cases import ANGLES, ignored, noise, observe, star, whole
 from numpy.testing import assert_allclose, assert_array_equal
@@ -151,6 +151,7 @@ def test_refusals(changes, message):
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@example(shape=(2, 5, 8, 9), dtype="<f4", layout="C", share=0.3, border=1, start=0.0, seed=0)
 @given(
     shape=st.tuples(st.integers(1, 4), st.integers(5, 9), st.integers(8, 21), st.integers(8, 21)),
     dtype=st.sampled_from(["<f4", ">f4", "<f8", ">f8", ">i4", "<u2"]),

@@ -156,6 +156,12 @@ class _ChannelScan:
         return magnitudes[magnitudes > 0]
 
 
+def _empty_lines(zero: np.ndarray, filled: np.ndarray, axis: int) -> np.ndarray:
+    """A line that is nearly all masked says nothing of its zeros, unless another frame's does."""
+    empty = ~filled.any(axis=axis)
+    return empty & (empty & (zero.sum(axis=axis, dtype=np.int32) > 2)).any(axis=0)
+
+
 def _zero_borders(values: np.ndarray, ignored: np.ndarray) -> np.ndarray:
     """Zeros that pad each frame, as opposed to counts that happen to be zero."""
     zero = (values == 0) & ~ignored
@@ -163,9 +169,7 @@ def _zero_borders(values: np.ndarray, ignored: np.ndarray) -> np.ndarray:
         return zero
     height, width = values.shape[1:]
     filled = ~(zero | ignored)
-    # A line that is nearly all masked says nothing about the zeros left in it.
-    empty_rows = ~filled.any(axis=2) & (zero.sum(axis=2, dtype=np.int32) > 2)
-    empty_columns = ~filled.any(axis=1) & (zero.sum(axis=1, dtype=np.int32) > 2)
+    empty_rows, empty_columns = (_empty_lines(zero, filled, axis) for axis in (2, 1))
     border = zero & (empty_rows[:, :, None] | empty_columns[:, None, :])
 
     # A tilted or round field leaves runs of zeros at the ends of its rows. They are padding if
