@@ -95,12 +95,20 @@ def _append(target: fits.Header, keyword: str, card: Any) -> None:
         target.append((keyword, str(value)), bottom=True)
         return
     fresh = fits.Card(escape(keyword), value, escape(comment))
-    fresh.verify("exception")
-    read_back = fits.Card.fromstring(fresh.image)
-    read_back.verify("exception")
-    if isinstance(value, str) and read_back.value != value.rstrip():
-        # astropy garbles some long strings; a comment keeps their text.
-        target.add_comment(f"{escape(keyword)} = {value}")
+    if isinstance(value, str) and not _holds_its_text(fresh):
+        # astropy garbles or refuses some long strings; a comment keeps their text.
+        # A line that ended in a space would lose it.
+        for line in re.findall(r".{0,71}[^ ]", f"{escape(keyword)} = {value}"):
+            target.add_comment(line)
     else:
+        fresh.verify("exception")
+        fits.Card.fromstring(fresh.image).verify("exception")
         target.remove(fresh.keyword, ignore_missing=True, remove_all=True)
         target.append(fresh)
+
+
+def _holds_its_text(card: fits.Card) -> bool:
+    try:
+        return fits.Card.fromstring(card.image).value == card.value.rstrip()
+    except ValueError:  # before astropy 7, a long keyword cannot have a long value
+        return False
