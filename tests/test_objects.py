@@ -68,11 +68,25 @@ def test_sessions_stand_beside_pca_and_survive_a_file(tmp_path):
 def test_vips_snr_map_goes_to_the_right_session():
     results = vip.PPResult()
     results.register_session(np.zeros((33, 33)), "earlier", {})
-    detection = objects.PPPaco(dataset(), False, results)
-    detection.run()
-    detection.make_snrmap(approximated=True, nproc=1)
+    disk = objects.PPRexpaco(dataset(), False, results)
+    disk.run()
+    disk.make_snrmap(approximated=True, nproc=1)
     assert results.sessions[0].snr_map is None
-    assert results.sessions[1].snr_map is detection.snr_map is not detection.output.snr
+    assert results.sessions[1].snr_map is disk.snr_map is disk.vip_snr_map is not None
+
+
+def test_vips_snr_map_leaves_the_calibrated_one():
+    results, data = vip.PPResult(), dataset()
+    detection = objects.PPPaco(data, False, results)
+    detection.run()
+    calibrated = detection.output.snr.copy()
+    detection.make_snrmap(approximated=True, nproc=1)
+    for kept in (detection.snr_map, detection.detection_map, results.sessions[0].snr_map):
+        np.testing.assert_array_equal(kept, calibrated)
+    vips = vip_module("metrics").snrmap(
+        detection.frame_final, data.fwhm.mean(), approximated=True, nproc=1, verbose=False
+    )
+    np.testing.assert_array_equal(detection.vip_snr_map, vips)
 
 
 @pytest.mark.parametrize(

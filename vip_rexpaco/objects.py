@@ -60,6 +60,7 @@ class _Algorithm(PostProc):
     output: Any = _output()
     snr_map: np.ndarray | None = _output()
     detection_map: np.ndarray | None = _output()
+    vip_snr_map: np.ndarray | None = _output()
 
     @calculates("frame_final", "output")
     def run(self, dataset: Dataset | None = None, **options: Any) -> None:
@@ -77,7 +78,7 @@ class _Algorithm(PostProc):
         self.output = function(**self._data(), **self._keywords(), full_output=True)
         self.frame_final = self.output.frame
         self.fwhm = float(np.mean(self.output.details.setup.fwhm))
-        self.snr_map = self.detection_map = None
+        self.snr_map = self.detection_map = self.vip_snr_map = None
         self._unpack()
         if self.results is not None:
             self.results.register_session(self.frame_final, self._algo_name[0], self._parameters())
@@ -86,7 +87,9 @@ class _Algorithm(PostProc):
     def make_snrmap(self, *args: Any, **kwargs: Any) -> None:
         """Compute VIP's S/N map of ``frame_final``, with the arguments of VIP's method.
 
-        A reconstructed disk has almost no noise left to measure, so its map flatters.
+        The map goes to ``vip_snr_map``. It also goes to ``snr_map`` and ``detection_map``, as in
+        VIP, except in `PPPaco`, where those keep the calibrated S/N. A reconstructed disk has
+        almost no noise left to measure, so its map flatters.
         """
         if self.output is None:
             raise ValueError("there is no frame_final yet: call run() first")
@@ -98,6 +101,8 @@ class _Algorithm(PostProc):
             super().make_snrmap(*args, **kwargs)
         finally:
             self.results = results
+        self.vip_snr_map = self.snr_map
+        self._unpack()  # puts back a calibrated map
         self._register_snr_map()
 
     def get_params_from_results(self, session_id: int) -> None:
@@ -216,7 +221,7 @@ class PPPaco(_Algorithm):
     ----------
     frame_final, flux_map : ndarray, (y, x)
     snr_map, detection_map : ndarray, (y, x)
-        The calibrated S/N: there is no need for ``make_snrmap``.
+        The calibrated S/N. ``make_snrmap`` leaves it, and puts VIP's map in ``vip_snr_map``.
     output : PacoResult
         The whole result, with the candidates and the contrast curve.
     """
