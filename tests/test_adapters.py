@@ -1,0 +1,170 @@
+"""VIP's and applefy's own functions, run on what `vip_rexpaco.adapters` gives them."""
+
+import pickle
+import warnings
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, difference, distance_from, run
+
+from vip_rexpaco import paco, rexpaco, unmix
+from vip_rexpaco._vip import vip_module
+from vip_rexpaco.adapters import Algorithm, ApplefyReduction, negfc_frame, residual_cube
+from vip_rexpaco.exceptions import InputWarning
+from vip_rexpaco.simulate import simulate
+
+metrics, fm, preproc = map(vip_module, ("metrics", "fm", "preproc"))
+COUNTS = 1e8  # the star's peak: VIP's tolerances and grids suit counts, not contrasts
+FAST = {"imlib": "opencv", "interpolation": "lanczos4"}
+
+
+@pytest.mark.parametrize("function", [rexpaco, paco, unmix])
+def test_residuals_hold_the_whole_source_and_little_starlight(function):
+    residuals = residual_cube(CUBE, clean(function), NIGHT.psf)
+    source = CUBE - NIGHT.cube
+    assert residuals.shape == CUBE.shape
+    # A plain temporal mean would take a third of the source with it.
+    kept = (residuals * source).sum(axis=(1, 2, 3)) / (source**2).sum(axis=(1, 2, 3))
+    assert_allclose(kept, 1, atol=0.08)
+    assert np.median(np.abs(residuals - source)) < 0.1 * np.median(NIGHT.cube)
+
+
+def test_stim_peaks_on_the_planet():
+    plain, derotated = (
+        residual_cube(CUBE, clean(paco), NIGHT.psf, derotated=each, **FAST).mean(axis=0)
+        for each in (False, True)
+    )
+    stim = metrics.stim_map(derotated)
+    assert distance_from(SOURCE).flat[stim.argmax()] < 1.5
+    assert stim.max() > 3 * metrics.inverse_stim_map(plain, NIGHT.angles, **FAST).max()
+
+
+@pytest.mark.parametrize(
+    ("imlib", "imlib2", "interpolation"),
+    [("vip-fft", "vip-fft", "lanczos4"), ("opencv", "opencv", "bilinear")]
+    + [("skimage", "ndimage", "bicubic")],
+)
+def test_rescaling_and_derotation_are_vips(imlib, imlib2, interpolation):
+    made = partial(
+        residual_cube, CUBE, clean(paco), NIGHT.psf, imlib=imlib, interpolation=interpolation
+    )
+    vips, *_ = preproc.cube_rescaling_wavelengths(
+        made()[:, 5], NIGHT.scale_list, imlib=imlib2, interpolation=interpolation
+    )
+    turned = preproc.cube_derotate(vips, NIGHT.angles[[5, 5]], imlib, interpolation)
+    assert difference(made(rescaled=True)[:, 5], vips) < 1e-5
+    inside = distance_from((21, 21), (43, 43)) < 18
+    assert difference(made(rescaled=True, derotated=True)[:, 5, inside], turned[:, inside]) < 1e-3
+
+
+def test_residuals_keep_the_callers_order_and_mask():
+    mask = distance_from((16, 16)) < 3
+    cube, psf = CUBE[::-1, ::-1], NIGHT.psf[::-1]
+    order = {"angle_list": NIGHT.angles[::-1], "scale_list": NIGHT.scale_list[::-1]}
+    turned = residual_cube(cube, run(paco, cube=cube, psf=psf, mask=mask, **order), psf, mask=mask)
+    straight = residual_cube(CUBE, run(paco, mask=mask), NIGHT.psf, mask=mask)
+    assert not turned[..., mask].any()
+    assert difference(turned[::-1, ::-1], straight) < 1e-3
+
+
+def test_residuals_of_an_off_centre_star_are_centred_for_vip():
+    cube, psf = CUBE[0, :, 1:, :], NIGHT.psf[0]
+    result = run(paco, cube=cube, scale_list=None, psf=psf, cxy=(16, 15))
+    with pytest.warns(InputWarning, match=r"cropped to 31 pixels.*Add \(1, 0\)"):
+        frame = residual_cube(cube, result, psf, derotated=True, **FAST).mean(axis=0)
+    assert distance_from(SOURCE - 1, (31, 31)).flat[frame.argmax()] < 1
+    assert frame.max() == pytest.approx(FLUX[0], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: residual_cube(CUBE, clean(paco).frame, NIGHT.psf), "result must be"),
+        (lambda: residual_cube(CUBE[:, 1:], clean(paco), NIGHT.psf), "cube must be the one"),
+        (lambda: residual_cube(CUBE, clean(paco), NIGHT.psf / 9), "psf must be the one"),
+        (lambda: residual_cube(CUBE, clean(rexpaco), NIGHT.psf * 2), "psf must be the one"),
+        (lambda: residual_cube(CUBE, clean(paco), NIGHT.psf, cxy=(15, 16)), "cxy must be the one"),
+        (lambda: Algorithm(np.mean), "function must be rexpaco, paco or unmix"),
+        (lambda: Algorithm(paco, full_output=True), "full_output cannot be fixed"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_negfc_recovers_a_sloped_spectrum():
+    psfn = fm.normalize_psf(NIGHT.psf, FWHM, size=19, verbose=False)
+    truth = np.array([1, 1.44]) * 7e3 / psfn[0].max()
+    cube = fm.cube_inject_companions(
+        NIGHT.cube * COUNTS, psfn, NIGHT.angles, truth, 9, theta=39, **FAST
+    )
+    # Steps of 20 % that miss both fluxes by 3 %; a frame of mixed channels prefers the last.
+    grid = truth[0] * 1.03 * 1.2 ** np.arange(-1, 4)
+    *_, (found,) = fm.firstguess(
+        *(cube, NIGHT.angles, psfn, [(16 + 9 * np.cos(0.6807), 16 + 9 * np.sin(0.6807))]),
+        **{"fwhm": 4.0, "algo": negfc_frame, "simplex": False, "f_range": grid, **FAST},
+        algo_options={"psf": psfn, "scale_list": NIGHT.scale_list, "nproc": 1},
+        verbose=False,
+    )
+    assert_allclose(found, truth, rtol=0.1)
+
+
+def test_contrast_curve_with_a_titled_plot_and_a_partial(tmp_path, capsys):
+    plt.switch_backend("agg")
+    psf = NIGHT.psf[0]
+    data = NIGHT.cube[0] * COUNTS, NIGHT.angles, psf, 3.5, 0.01, 1e9
+    titled = {"object_name": "star", "frame_size": 33, "ncomp": 0, "cube_ref": None}
+    curve, _, empty, _ = metrics.contrast_curve(
+        *(*data, Algorithm(partial(paco, psf=psf), nproc=1)),
+        **{"verbose": 2, "save_plot": tmp_path / "curve.png", "mask_rdi": None, **titled, **FAST},
+        full_output=True,
+    )
+    assert "star" in plt.gca().get_title() and "ALGO : paco" in capsys.readouterr().out
+    plt.close("all")
+    assert_allclose(empty, paco(*data[:2], psf=psf, verbose=False, nproc=1))
+    assert 0.5 < curve["throughput"].median() < 2
+    assert 5e-7 < curve["sensitivity_gaussian"].median() < 5e-5  # photon noise to speckles
+
+
+def test_algorithm_adds_the_residual_to_a_reconstruction_and_survives_pickling():
+    algo = Algorithm(rexpaco, psf=NIGHT.psf, scale_list=NIGHT.scale_list, nproc=1)
+    frame = pickle.loads(pickle.dumps(algo))(CUBE, NIGHT.angles)
+    expected = clean(rexpaco).frame + clean(rexpaco).details.diagnostics.residual
+    assert difference(frame, expected) < 1e-4 and frame.min() < 0
+
+
+def test_fixed_reference_outlasts_vips_none_and_needs_no_mask_rdi():
+    reference = NIGHT.cube[:, ::2] * 1.1
+    fixed = {"psf": NIGHT.psf, "scale_list": NIGHT.scale_list, "nproc": 1, "cube_ref": reference}
+    algo = Algorithm(paco, mask_rdi=np.ones((33, 33)), **fixed)
+    frame = algo(CUBE, NIGHT.angles, cube_ref=None)
+    assert_allclose(frame, run(paco, cube_ref=reference).frame)
+    assert difference(frame, clean(paco).frame) > 1e-3
+
+
+@pytest.mark.parametrize("even", [False, True])
+def test_applefy_finds_its_own_planets(even, tmp_path):
+    applefy = pytest.importorskip("applefy.detections.contrast")
+    night = simulate(1, 12, 33, rotation=80)
+    cube, psf = night.cube[0] * COUNTS, night.psf[0]
+    if even:  # applefy's star and PSF then lie between four pixels
+        cube, psf = (
+            (each[..., 1:, 1:] + each[..., :-1, 1:] + each[..., 1:, :-1] + each[..., :-1, :-1]) / 4
+            for each in (cube, psf)
+        )
+    angles = np.radians(night.angles)
+    contrast = applefy.Contrast(cube, psf * COUNTS, 1.75, angles, 1, 1, checkpoint_dir=tmp_path)
+    contrast.design_fake_planet_experiments(1e-4, num_planets=1, separations=np.array([9.0]))
+    contrast.run_fake_planet_experiments(ApplefyReduction(paco, nproc=1), num_parallel=1)
+    (_, empty), (setup, frame) = contrast.results_dict["paco"]
+    assert distance_from(setup["planet_position"][:2], frame.shape).flat[frame.argmax()] < 1
+    assert frame.max() == pytest.approx(1e-4 * COUNTS * psf.max(), rel=0.2)
+    star = (15.5, 15.5) if even else (16, 16)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "psf was recentred")
+        direct = paco(cube, night.angles, psf=psf * COUNTS, cxy=star, verbose=False, nproc=1)
+    assert difference(empty, direct) < 0.05

@@ -1,0 +1,203 @@
+"""Residual cubes, as VIP's ``pca(full_output=True)`` gives them."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units
+from scipy import ndimage
+
+from .._arguments import disk_of, require_result
+from .._inputs.options import flag
+from .._inputs.prepare import Needs
+from .._inputs.warn import warn
+from .._night import Night, blurred, moved, read_night, sky_in_frames
+from .._vip import safe_angles, vip_module
+from ..exceptions import InputWarning
+from ..results import PacoResult, RexpacoResult, UnmixResult
+
+Result = RexpacoResult | PacoResult | UnmixResult
+
+
+def residual_cube(
+    cube: Any,
+    result: Result,
+    psf: Any,
+    *,
+    rescaled: bool = False,
+    derotated: bool = False,
+    imlib: Any = "vip-fft",
+    interpolation: Any = "lanczos4",
+    transmission: Any = None,
+    mask: Any = None,
+    cxy: Any = None,
+    cube_ref: Any = None,
+    mask_rdi: Any = None,
+) -> np.ndarray:
+    """Subtract the starlight from each frame, for VIP's STIM maps and for inspection.
+
+    As with PCA, the residuals hold the sky, plus what is left of the starlight.
+
+    Parameters
+    ----------
+    cube : array, (channels, frames, y, x) or (frames, y, x)
+        The cube that gave ``result``.
+    result : RexpacoResult, PacoResult or UnmixResult
+        From ``full_output=True`` or `vip_rexpaco.load`. It holds the angles and the wavelengths.
+    psf : array or None
+        The PSF that gave ``result``; None if it was made from ``fwhm`` alone.
+    rescaled : bool
+        Align the speckles of the channels with VIP's ``cube_rescaling_wavelengths``, which
+        enlarges the frames by the largest scale factor. The sky is then not aligned.
+    derotated : bool
+        Align the sky of the frames with VIP's ``cube_derotate``, after any rescaling.
+    imlib, interpolation : str
+        VIP's, for those two steps. With ``"skimage"``, VIP's ``"ndimage"`` rescales.
+    transmission, mask, cxy, cube_ref : optional
+        Those that gave ``result``. ``cxy`` is needed only if it had one position a frame.
+    mask_rdi : optional
+        Accepted and unused.
+
+    Returns
+    -------
+    ndarray, like ``cube`` unless rescaled or cropped, float32
+        In the cube's units, not corrected for the coronagraph, and 0 where a pixel was ignored.
+        VIP needs square frames with the star on pixel ``n // 2``. Other cubes are cropped and
+        shifted to that form, with a warning that gives the offset.
+
+    Notes
+    -----
+    The starlight is a simple estimate, made here and not inside the method. The result's sky (its
+    disk, and the sources in its table) is subtracted from each frame. The starlight of a channel is
+    the mean of what remains over the frames, each weighted by the inverse of its variance. So the
+    sky does not subtract itself, but speckles that change during the sequence stay in the
+    residuals, although the method itself discounts them. ``cube_ref`` is not used in this mean.
+
+    Whatever the result holds is spared in this way, a false feature too. A STIM map of these cubes
+    is therefore not an independent confirmation of it.
+
+    References
+    ----------
+    VIP's ``vip_hci.psfsub.pca``, ``vip_hci.metrics.stim_map`` and ``inverse_stim_map``.
+
+    Examples
+    --------
+    >>> from vip_rexpaco import paco
+    >>> from vip_rexpaco.simulate import inject_source, simulate
+    >>> night = simulate(channels=1, frames=12, size=33, rotation=80)
+    >>> psf = night.psf[0]
+    >>> cube = inject_source(night.cube[0], night.angles, psf, (25, 20), 1e-4)
+    >>> found = paco(cube, night.angles, psf=psf, verbose=False, full_output=True)
+    >>> frame = residual_cube(cube, found, psf, derotated=True).mean(axis=0)
+    >>> bool(frame[20, 25] == frame.max())
+    True
+    """
+    require_result(result, RexpacoResult, PacoResult, UnmixResult)
+    rescaled, derotated = flag("rescaled", rescaled), flag("derotated", derotated)
+    night = _night_of(
+        cube, result, psf, transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref
+    )
+    residuals = _centred(np.nan_to_num(night.cube - _starlight(night, result), copy=False), night)
+    if rescaled and np.ptp(night.scales) > 0:
+        residuals = _rescaled(residuals, night.scales, imlib, interpolation)
+    if derotated:
+        # With scikit-image, VIP would fill the corners with the frame's lowest value.
+        border = "edge" if imlib == "skimage" else "constant"
+        for channel in residuals:
+            channel[:] = vip_module("preproc").cube_derotate(
+                channel, safe_angles(night.angles), imlib, interpolation, border_mode=border
+            )
+    return residuals if night.spectral else residuals[0]
+
+
+def _night_of(cube: Any, result: Result, psf: Any, cxy: Any, **about: Any) -> Night:
+    """The observation behind a result, refused where it cannot be that one."""
+    setup = result.details.setup
+    expected = (len(setup.scale_list), len(setup.angles), *result.frame.shape)
+    if np.shape(cube) != expected and (1, *np.shape(cube)) != expected:
+        raise ValueError(
+            f"cube must be the one that gave result, of shape {expected}; got {np.shape(cube)}"
+        )
+    star = setup.cxy if cxy is None else cxy
+    needs = Needs(joint_channels=bool(np.ptp(setup.scale_list) > 0))
+    angles = setup.angles * units.deg
+    night = read_night(cube, angles, setup.scale_list, psf, setup.fwhm, needs, cxy=star, **about)
+    if not np.allclose(night.cxy, setup.cxy, atol=1e-3):
+        raise ValueError(f"cxy must be the one that gave result, {setup.cxy}; got {night.cxy}")
+    _require_same_psf(night, result)
+    return night
+
+
+def _require_same_psf(night: Night, result: Result) -> None:
+    """A PSF that is normalised otherwise would put the wrong amount of sky in the frames."""
+    if isinstance(result, PacoResult):
+        # Its frame is its flux times a peak, and the channels' peaks differ.
+        peaks = night.psf.max(axis=(1, 2, 3)) * np.abs(result.flux).sum()
+        least, most, held = peaks.min(), peaks.max(), np.abs(result.frame).sum()
+    else:
+        disk = disk_of(result)
+        least = most = blurred(night, disk.deconvolved.reshape(-1, *disk.frame.shape)).sum()
+        held = disk.reblurred.sum()
+    if not 0.7 * least <= held <= most / 0.7:
+        raise ValueError(
+            f"psf must be the one that gave result, but it is about {most / held:.3g} times as "
+            "bright; pass it with the same normalisation"
+        )
+
+
+def _starlight(night: Night, result: Result) -> np.ndarray:
+    """The (channels, 1, y, x) weighted mean of the frames without the result's sky."""
+    radial_gradient = result.details.setup.options.get("radial_gradient", True)
+    frames = sky_in_frames(night, _sky(result, len(night.cube)), radial_gradient)
+    np.subtract(night.cube, frames, out=frames)
+    starlight = np.zeros_like(frames[:, :1])
+    for index in night.alive:
+        channel = np.ma.masked_invalid(frames[index].astype(float))
+        variance = ((channel - np.ma.median(channel, axis=0)) ** 2).mean(axis=(1, 2))
+        # The frame that lies nearest the median must not take all the weight.
+        floor = max(np.ma.median(variance) / 2, np.finfo(np.float32).tiny)
+        weights = 1 / np.maximum(np.ma.filled(variance, np.inf), floor)
+        starlight[index] = np.ma.filled(np.ma.average(channel, axis=0, weights=weights), 0)
+    return starlight
+
+
+def _sky(result: Result, channels: int) -> np.ndarray:
+    """The (channels, y, x) flux of the disk and of the point sources, before any blur."""
+    sky = np.zeros((channels, *result.frame.shape))
+    if not isinstance(result, PacoResult):
+        sky += disk_of(result).deconvolved
+    if not isinstance(result, RexpacoResult):
+        for source in result.details.sources if isinstance(result, PacoResult) else result.sources:
+            point = np.zeros(result.frame.shape)
+            point[tuple(np.array(point.shape) // 2)] = 1
+            offset = np.array([source["y"], source["x"]]) - np.array(point.shape) // 2
+            fluxes = np.nan_to_num(np.reshape(source["flux"], (-1, 1, 1)))
+            sky += fluxes * ndimage.shift(point, offset, order=5)
+    return sky
+
+
+def _centred(cube: np.ndarray, night: Night) -> np.ndarray:
+    """Square frames with the star on pixel ``n // 2``."""
+    height, width = cube.shape[-2:]
+    if height == width and night.cxy == (width // 2, height // 2):
+        return cube
+    x, y = np.rint(night.cxy).astype(int)
+    half = min(x, y, width - 1 - x, height - 1 - y)
+    warn(
+        f"VIP needs square frames with the star in the middle, so the residuals are cropped to "
+        f"{2 * half + 1} pixels around it. Add ({night.cxy[0] - half:g}, {night.cxy[1] - half:g}) "
+        "to an (x, y) in them, unless rescaled, to get the result's.",
+        InputWarning,
+    )
+    for channel in cube:
+        channel[:] = moved(channel, np.subtract((x, y), night.cxy))
+    return cube[..., y - half : y + half + 1, x - half : x + half + 1].copy()
+
+
+def _rescaled(cube: np.ndarray, scales: np.ndarray, imlib: Any, interpolation: Any) -> np.ndarray:
+    rescale = vip_module("preproc").cube_rescaling_wavelengths
+    options = {"imlib": "ndimage" if imlib == "skimage" else imlib, "interpolation": interpolation}
+    frames = [
+        rescale(channels, scales, **options)[0].astype(np.float32)
+        for channels in cube.swapaxes(0, 1)
+    ]
+    return np.stack(frames, axis=1)
