@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._methods.paco import paco
     from ._methods.rexpaco import rexpaco
     from ._methods.unmix import unmix
+    from ._recovery.run import recovery
     from ._result_file.result_file import load, save
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "load",
     "paco",
     "read",
+    "recovery",
     "rexpaco",
     "save",
     "unmix",
@@ -32,6 +34,7 @@ _HOMES = {
     "load": "._result_file.result_file",
     "paco": "._methods.paco",
     "read": "._jobs.reading",
+    "recovery": "._recovery.run",
     "rexpaco": "._methods.rexpaco",
     "save": "._result_file.result_file",
     "unmix": "._methods.unmix",

@@ -15,6 +15,7 @@ from ._diagnostics import (
     whitened_residuals,
 )
 from ._disk import errors, images, invariant_flux, profiles, pseudo_colour, region_spectrum
+from ._recovery import plot_recovery
 from ._sources import contrast_curve, detections, source_spectra, unmixing
 from ._summary import summary
 
@@ -27,6 +28,7 @@ __all__ = [
     "frame_weights",
     "images",
     "invariant_flux",
+    "plot_recovery",
     "profiles",
     "pseudo_colour",
     "region_spectrum",
