@@ -318,6 +318,33 @@ def test_a_short_or_padded_row_is_not_taken_for_a_gap(text, tmp_path):
     assert_array_equal(read_angles("a.txt"), [-12.5, 0.25, 7])
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "file;mjd;pa\n;d;rad\na;5,5;1\nb;5,6;2\n",
+        "file,r0,pa [rad]\n,-,-\na,,1\nb,5.6,2\n",
+        "# mjd pa\n# [d] [rad]\n5.5 1\n5.6 2\n",
+        'sky,pa [rad],r0\n"thin,\ncirrus",1,\nclear,2,0.5\n',
+    ],
+)
+def test_a_row_of_units_and_a_cell_of_two_lines(text, tmp_path):
+    (tmp_path / "a.txt").write_text(text)
+    assert_allclose(read_angles("a.txt"), np.degrees([1, 2]))
+
+
+def test_an_empty_column_is_not_replaced_in_silence():
+    with pytest.warns(InputWarning, match="no number under 'derot'"):
+        read_angles(table(parang=ANGLES, mjd=ANGLES + 57000, derot=[""] * 12))
+    with pytest.raises(ValueError, match="names both x and y"):
+        read(cxy_file=table(frame=range(12), x=[8.5] * 12, y=[""] * 12))
+
+
+def test_one_extension_of_many_files():
+    for t, frame in enumerate(CUBE[0]):
+        write(f"f{t}.fits", {"PARANG": ANGLES[t]}, ("LEFT", {}, -frame), ("RIGHT", {}, frame))
+    assert_array_equal(read("f*.fits[RIGHT]", "PARANG").cube, CUBE[0])
+
+
 def declaring(*shape, first=False, **cards):
     """A header's bytes, for data that are not there."""
     start = [("SIMPLE", True)] if first else [("XTENSION", "IMAGE")]

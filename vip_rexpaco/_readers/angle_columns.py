@@ -32,6 +32,13 @@ def doubt_the_choice(grid: Grid, path: PathLike) -> None:
         return
     angles, name = grid.cells[:, chosen], grid.names[chosen]
     turn = np.ptp(_from_first(angles))
+    for other in grid.empty:
+        if column_key(other) in _DEROTATION and column_key(name) not in _DEROTATION:
+            warn(
+                f"{path} has no number under {other!r}, so {name!r} was used, which may lack the "
+                f"instrument's offsets. Fill that column, or confirm by writing '{path}[{name}]'",
+                InputWarning,
+            )
     rivals = []
     for column, other in enumerate(grid.names):
         key, values = column_key(other), grid.cells[:, column]

@@ -23,6 +23,7 @@ class Grid:
     units: tuple[str, ...] = ()
     is_image: bool = False
     faults: tuple[str, ...] = ()  # for each column, why it cannot be used, if so
+    empty: tuple[str, ...] = ()  # the names of the file's columns that hold no number
 
     @property
     def values(self) -> np.ndarray:
@@ -67,8 +68,8 @@ def read_grid(
     elif text.is_ecsv(content := text.decode(file)):
         grid = _from_table(read_ecsv(content, file), file)
     else:
-        values, names, faults = read_numbers(content, file, one_column)
-        grid = Grid(values, names, tuple(map(text.column_unit, names)), faults=faults)
+        values, names, empty, faults = read_numbers(content, file, one_column)
+        grid = Grid(values, names, tuple(map(text.column_unit, names)), False, faults, empty)
     if len(grid.shape) > max_axes:
         raise ValueError(f"{file} has shape {grid.shape}; expected {max_axes} axes at most")
     if selector is None:

@@ -167,10 +167,10 @@ def _two_columns(
     if first is not None and second is not None:
         return [first, second]
     width = grid.shape[1]
-    if _without_counter(grid, keep=2).shape[1] != 2:
+    if _without_counter(grid, keep=2).shape[1] != 2 or grid.find(_COUNTERS) == width - 2:
         raise ValueError(
             f"{path} has {width} column(s) of numbers; expected two, or a header line that names "
-            f"{first_names[0]} and {second_names[0]}"
+            f"both {first_names[0]} and {second_names[0]}"
         )
     return [width - 2, width - 1]
 

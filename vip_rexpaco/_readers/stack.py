@@ -110,7 +110,10 @@ class Stack:
         image = self.images[index]
 
         def cut(stored: np.ndarray) -> np.ndarray:
-            block = np.broadcast_to(np.squeeze(stored), image.shape).reshape(self._block(image))
+            block = np.squeeze(stored)
+            if block.shape != image.shape:  # One map of flags for every plane.
+                block = np.broadcast_to(block, image.shape)
+            block = block.reshape(self._block(image))
             return (block[..., ::-1] if self.mirrored else block)[channels, :, rows, columns]
 
         values = image_values(hdus[image.number], image.path, cut)

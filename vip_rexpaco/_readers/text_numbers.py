@@ -1,11 +1,12 @@
 """The numbers of a text file, whatever its delimiter, decimal mark, title and header.
 
-`csv` splits the cells. The layout is found here, as `astropy.io.ascii` reads no decimal comma and
-no title, and would take the first line of a bare list for a header or a mistyped number for text.
+`csv` splits the cells. The layout is found here, as `astropy.io.ascii` reads no decimal comma, and
+its guessing returns other numbers, without an error, for many files with a title or semicolons.
 """
 
 import re
 from collections import Counter
+from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,15 +16,18 @@ from . import text
 from .text import Line, column_key, to_number
 
 _MISSING = r"(?i)#?n/?a|none|null|#[A-Z/0]+[!?]"
+_UNIT = r"(?i)[(\[]\D*[)\]]|°|%|deg(rees?)?|rad(ians?)?|arcsec|mas"
+_UNIT += r"|pix(els?)?|px|[nuµμ]?m|microns?|[sdh]"
 _MOST_TITLE_LINES = 30
 
 
 class Numbers(NamedTuple):
-    """(rows, columns), the columns' names if any, and for each column what is wrong with it."""
+    """The columns that hold numbers, as (rows, columns), and the names of those that do not."""
 
     values: np.ndarray
     names: tuple[str, ...]
-    faults: tuple[str, ...] = ()
+    empty: tuple[str, ...]
+    faults: tuple[str, ...] = ()  # for each column, why it cannot be used, if so
 
 
 class _Row(NamedTuple):
@@ -39,7 +43,7 @@ def read_numbers(content: str, path: Path, one_column: bool) -> Numbers:
     """``one_column`` says that a line such as ``1,5`` is more likely one number than two."""
     if re.fullmatch(r"\s*\[[^][]*\]\s*", content):  # A printed list, perhaps wrapped.
         content = " ".join(content.strip()[1:-1].split())
-    everything = text.filled_lines(content)
+    everything = _with_units_in_names(text.filled_lines(_one_line_a_row(content)))
     lines = [Line(number, _without_comment(line)) for number, line in everything]
     lines = [line for line in lines if line.text.strip()]
     if table := _table_with_gaps(everything, lines, path):
@@ -53,7 +57,32 @@ def read_numbers(content: str, path: Path, one_column: bool) -> Numbers:
     above = [line.text for line in everything if line.number < rows[0].line.number]
     header = _header(above, delimiter, len(rows[0].cells))
     names = tuple(header[column] for column in numeric) if header else ()
-    return Numbers(values, names)
+    return Numbers(values, names, tuple(name for name in header if name not in names))
+
+
+def _one_line_a_row(content: str) -> str:
+    """Join a quoted cell that spans lines. The lines below keep their numbers."""
+    row = r'(?m)(?:^|(?<=[,;\t]))"[^"\n]*\n[^"]*"(?=[,;\t]|$).*'
+    return re.sub(
+        row, lambda match: match[0].replace("\n", " ") + "\n" * match[0].count("\n"), content
+    )
+
+
+def _with_units_in_names(lines: list[Line]) -> list[Line]:
+    """Turn a header and a row of units below it into one line, such as ``angle [deg]``."""
+    for index, (header, below) in enumerate(pairwise(lines[:_MOST_TITLE_LINES])):
+        delimiter = next((mark for mark in text.DELIMITERS if mark in header.text), None)
+        names, units = (text.split_cells(x.text.lstrip("# "), delimiter) for x in (header, below))
+        stated = [unit for unit in units if unit.strip("-")]
+        # Without a delimiter, a column that has no unit would shift the others.
+        fits = len(units) == len(names) or (delimiter is not None and len(units) < len(names))
+        named = len(names) > 1 and not any(_Row(header, names).layout)
+        if named and fits and units and all(re.fullmatch(_UNIT, unit) for unit in stated):
+            pairs = zip_longest(names, (unit.strip("()[]-") for unit in units), fillvalue="")
+            cells = [f'"{name}[{unit}]"' if unit else f'"{name}"' for name, unit in pairs]
+            merged = Line(below.number, (delimiter or " ").join(cells))
+            return [*lines[:index], merged, *lines[index + 2 :]]
+    return lines
 
 
 def _table_with_gaps(everything: list[Line], lines: list[Line], path: Path) -> Numbers | None:
@@ -110,7 +139,10 @@ def _with_gaps(names: list[str], rows: list[_Row], path: Path) -> Numbers | None
             else f"{path}, line {row.line.number}: found {row.line.text.strip()[:60]!r}; expected "
             f"a number under {names[column]!r}. Start comments with #"
         )
-    return Numbers(values[:, numeric], tuple(names[column] for column in numeric), tuple(faults))
+    kept = tuple(names[column] for column in numeric)
+    return Numbers(
+        values[:, numeric], kept, tuple(n for n in names if n not in kept), tuple(faults)
+    )
 
 
 def _without_comment(line: str) -> str:
@@ -218,7 +250,7 @@ def _header(above: list[str], delimiter: str | None, width: int) -> list[str]:
     for line in reversed(above[-2:]):
         line = line.lstrip("#%!/ ")
         if delimiter and len(names := text.split_cells(line, delimiter)) > width:
-            return names[:width]  # The last columns are empty.
+            return names  # The last columns are empty.
         if width == 1:
             return [line.strip('",; \t')]
         for candidate in (delimiter, None, ","):

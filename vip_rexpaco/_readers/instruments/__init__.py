@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._paths import split_selector
 from .. import cards
 from ..source import Source
 from . import charis, gpi, jwst, nirc2, sphere_dc, vlt_sphere
@@ -20,6 +21,8 @@ def recognise(paths: Sequence[Path], select: str | None, others: Collection[Path
 
     ``others`` are files that the user gave another role, such as the PSF.
     """
+    if any(split_selector(path)[1] for path in paths):  # The user chose the images.
+        return None
     if len(paths) > 1 or not paths[0].is_dir():
         return _first_reader(list(paths), select)
     taken = {path.resolve() for path in others}

@@ -55,6 +55,11 @@ def _setup(image: Image) -> tuple[str, ...]:
     return tuple(cards.word(image.header, keyword) for keyword in _SETUP)
 
 
+def _star_cards(image: Image) -> tuple[str, str]:
+    measured = cards.number(image.header, "STARCENX") is not None
+    return ("STARCENX", "STARCENY") if measured else ("CRPIX1", "CRPIX2")
+
+
 def _is_flagged(hdus: fits.HDUList, path: Path, cut: Cut) -> Any:
     if "DQ" not in hdus or not is_image(hdus["DQ"]):
         return False
@@ -93,8 +98,8 @@ class _Jwst(Source):
     def _stars(self, images: list[Image], topic: str) -> np.ndarray:
         positions, nominal = [], []
         for image in images:
-            measured = cards.number(image.header, "STARCENX") is not None
-            keywords = ("STARCENX", "STARCENY") if measured else ("CRPIX1", "CRPIX2")
+            keywords = _star_cards(image)
+            measured = "STARCENX" in keywords
             positions.append(cards.positions_in([image], keywords)[0])
             # Older versions of spaceKLIP move CRPIX to the star, and leave this extension.
             if not measured and "IMSHIFTS" not in [part.name for part in list_images(image.path)]:
@@ -109,7 +114,8 @@ class _Jwst(Source):
         return np.array(positions)
 
     def star(self) -> Any:
-        self.note("cxy", "STARCENX and STARCENY, or else CRPIX1 and CRPIX2, less 1")
+        used = dict.fromkeys(" and ".join(_star_cards(image)) for image in self.science)
+        self.note("cxy", f"{', or '.join(used)}, less 1")
         return self.stack.by_frame(self._stars(self.science, "cxy"))
 
     def reference(self) -> Reference | None:
