@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._paths import first_bytes, split_selector
 from .._readers import cards, plain, quantities
 from .._readers.instruments import recognise
 from .._readers.masks import read_mask
@@ -38,6 +39,9 @@ def ask(name: str, reader: Callable[..., Any], *extra: Any) -> Any:
 
 def open_source(job: Job) -> tuple[Source, Arguments]:
     """The cube's files; and the user's lists, whose lengths tell how those files make a cube."""
+    for path in job.cubes:  # If a whole folder is absent, the cube is what to name.
+        if not path.is_dir():
+            ask("cube", first_bytes, split_selector(path)[0])
     lists = {
         "angle_list": read_file(job, "angles", quantities.read_angles),
         "wavelengths": read_file(job, "wavelengths", quantities.read_wavelengths),
