@@ -13,7 +13,7 @@ import vip_rexpaco
 from vip_rexpaco import plots, recovery, rexpaco
 from vip_rexpaco._inputs.prepare import Needs
 from vip_rexpaco._night import blurred, read_night, sky_in_frames
-from vip_rexpaco._recovery.measure import annuli, faintest, limits
+from vip_rexpaco._recovery.measure import annuli, faintest, kept_by_annulus, limits
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, simulate
 
@@ -61,20 +61,24 @@ def test_standard_set_measures_a_known_share(standard):
     assert list(table["shape"][::4]) == ["thin ring", "broad disk", "face-on ring"]
     assert_allclose(table["peak"][:4] / table["peak"][0], [1, 5, 25, 125])
     assert_allclose(table["kept"], 0.8, atol=0.02)
-    assert_allclose(standard.kept, 0.8, atol=0.03)
+    assert np.isfinite(standard.kept[:8]).all()  # a face-on ring need not cross every annulus
+    assert_allclose(standard.kept[np.isfinite(standard.kept)], 0.8, atol=0.03)
 
 
 def test_limit_is_five_times_the_false_light(standard):
-    assert len(standard.limits) == 3 * len(standard.separation)
+    assert len(standard.limits) == np.isfinite(standard.kept[::4]).sum() >= 5
     assert_allclose(standard.limits["brightness"], 5 * 2e-6 / 0.8, rtol=0.1)
     assert not standard.limits["upper_bound"].any()
 
 
-def test_a_disk_that_loses_half_its_light_is_not_detected_and_no_light_is_no_row():
+def test_a_disk_that_loses_half_its_light_is_not_detected_and_psf_wings_give_no_limit():
     separation, masks = annuli(night_of())
     injected = np.array([1.0, 10.0])[:, None, None] * masks[0]
+    with_wings = injected + 0.2 * injected.max(axis=(1, 2), keepdims=True) * masks[1]
+    lit = np.isfinite(kept_by_annulus(injected, with_wings, with_wings, masks))
+    shapes = np.array(["a", "a"])
     found = [
-        limits(np.array(["a", "a"]), injected, share * injected, 0 * RADIUS, separation, masks)
+        limits(shapes, lit, with_wings, share * with_wings, 0 * RADIUS, separation, masks)
         for share in (0.45, 0.55)
     ]
     assert [[tuple(row)[2:] for row in table] for table in found] == [

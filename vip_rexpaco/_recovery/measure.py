@@ -7,7 +7,7 @@ from .._night import Night
 
 _INNER = 1.5  # FWHM: nearer the star, too few resolution elements to measure anything
 _LEAST_ANNULI = 2
-# An annulus with less than this share of the fullest one's mean brightness holds only PSF wings.
+# An annulus with less than this share of the fullest one's mean brightness holds no disk.
 _LEAST_LIGHT = 0.05
 _LEAST_KEPT = 0.5
 _OVER_FALSE_LIGHT = 5.0
@@ -46,33 +46,36 @@ def sums(images: np.ndarray, masks: np.ndarray) -> np.ndarray:
     return np.tensordot(images, masks.astype(float), ((-2, -1), (1, 2)))
 
 
-def lit(injected: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    """Which annuli, (..., annuli), hold enough of each disk to be measured."""
-    mean = sums(injected, masks) / masks.sum(axis=(1, 2))
-    return mean > _LEAST_LIGHT * mean.max(axis=-1, keepdims=True)
+def kept_by_annulus(
+    skies: np.ndarray, injected: np.ndarray, recovered: np.ndarray, masks: np.ndarray
+) -> np.ndarray:
+    """The (injections, annuli) flux recovered over flux injected; NaN where there is no disk.
 
-
-def kept_by_annulus(injected: np.ndarray, recovered: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    """The (injections, annuli) flux recovered over flux injected; NaN where there is no disk."""
-    return sums(recovered, masks) / np.where(lit(injected, masks), sums(injected, masks), np.nan)
+    The sharp ``skies`` say where there is one. The PSF's wings come back with the disk that casts
+    them, however faint they are, and would give a limit that no disk reaches.
+    """
+    mean = sums(skies, masks) / masks.sum(axis=(1, 2))
+    lit = mean > _LEAST_LIGHT * mean.max(axis=-1, keepdims=True)
+    return sums(recovered, masks) / np.where(lit, sums(injected, masks), np.nan)
 
 
 def limits(
     shapes: np.ndarray,
+    lit: np.ndarray,
     injected: np.ndarray,
     recovered: np.ndarray,
     false_light: np.ndarray,
     separation: np.ndarray,
     masks: np.ndarray,
 ) -> Table:
-    """The faintest detectable surface brightness of each shape at each separation."""
+    """The faintest detectable surface brightness of each shape, wherever it is ``lit``."""
     threshold = _OVER_FALSE_LIGHT * np.sqrt(sums(false_light**2, masks) / masks.sum(axis=(1, 2)))
     table = Table(
         names=("shape", "separation", "brightness", "upper_bound"), dtype=(str, float, float, bool)
     )
     for shape in dict.fromkeys(shapes):
         put, got = injected[shapes == shape], recovered[shapes == shape]
-        for index in np.flatnonzero(lit(put[0], masks)):
+        for index in np.flatnonzero(lit[shapes == shape][0]):
             # Weighted by the disk's own light: the brightness on the disk, however thin it is.
             weights = np.maximum(put[0], 0) * masks[index]
             brightness, found = np.tensordot([put, got], weights / weights.sum())

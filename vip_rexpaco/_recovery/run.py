@@ -155,11 +155,14 @@ def recovery(
         "kept": recovered[:, field].sum(axis=1) / injected[:, field].sum(axis=1),
         "converged": [run.converged and null.converged and own.converged for run in runs],
     }
+    sharp = np.array([disk.sky.mean(axis=0) for disk in disks])
+    kept = measure.kept_by_annulus(sharp, injected, recovered, masks)
+    lit = np.isfinite(kept)
     return RecoveryResult(
         injections=Table(columns),
         separation=separation,
-        kept=measure.kept_by_annulus(injected, recovered, masks),
-        limits=measure.limits(shapes, injected, recovered, null.frame, separation, masks),
+        kept=kept,
+        limits=measure.limits(shapes, lit, injected, recovered, null.frame, separation, masks),
         injected=injected,
         recovered=recovered,
     )

@@ -1,5 +1,7 @@
 """The figure of an injection test."""
 
+from typing import Any
+
 import numpy as np
 from astropy.table import Table
 from matplotlib import colormaps
@@ -45,7 +47,7 @@ def _draw_kept(axes: Axes, result: RecoveryResult, shape: str) -> None:
     for row, colour in zip(rows, colormaps["viridis"](np.linspace(0, 0.85, len(rows)))):
         lines += axes.plot(result.separation, result.kept[row], "o-", color=colour)
         doubt = "" if table["converged"][row] else ", not converged"
-        labels.append(f"{table['peak'][row]:.2g}: {table['kept'][row]:.0%}{doubt}")
+        labels.append(f"{table['peak'][row]:.2g}: {round(100 * table['kept'][row])} %{doubt}")
     axes.axhline(1, color="grey", linestyle=":")
     low, high = axes.get_ylim()
     axes.set(ylabel="flux recovered / injected", ylim=(min(low, -0.05), max(high, 1.2)))
@@ -63,8 +65,8 @@ def _draw_limits(axes: Axes, limits: Table, shapes: list[str]) -> None:
         shown = np.where(missed, np.nan, brightness)
         lines += axes.plot(radius, shown, "o-", color=colour, markevery=measured)
         axes.plot(radius[bound], brightness[bound], "v", color=colour)
-        top = np.full(missed.sum(), 0.97 - 0.04 * index)
-        axes.plot(radius[missed], top, "x", color=colour, transform=axes.get_xaxis_transform())
+        edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        axes.plot(radius[missed], np.ones(missed.sum()), "x", c=colour, ms=11 - 3 * index, **edge)
     if np.isfinite(limits["brightness"]).any():
         axes.set_yscale("log")
         axes.margins(y=0.25)
