@@ -9,6 +9,7 @@ from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, distance_from
 
 from vip_rexpaco import paco, rexpaco
 from vip_rexpaco._vip import vip_module
+from vip_rexpaco.adapters import Algorithm
 
 metrics, fm, psfsub = map(vip_module, ("metrics", "fm", "psfsub"))
 COUNTS = 1e8  # the star's peak: VIP's tolerances and grids suit counts, not contrasts
@@ -18,6 +19,7 @@ STARPHOT = COUNTS / float(PSFN.max())
 ROTATION = {"imlib": "opencv", "interpolation": "lanczos4"}
 OPTIONS = {"nproc": 1, **ROTATION}
 
+with_residual = Algorithm(rexpaco)
 both = pytest.mark.parametrize("algo", [rexpaco, paco])
 
 
@@ -26,12 +28,6 @@ def no_display():
     plt.switch_backend("agg")
     yield
     plt.close("all")
-
-
-def with_residual(cube, angle_list, verbose=False, **options):
-    """The recipe of docs/from-vip.md."""
-    result = rexpaco(cube, angle_list, verbose=verbose, full_output=True, **options)
-    return result.frame + result.details.diagnostics.residual
 
 
 def curve(algo, cube=EMPTY, angles=NIGHT.angles, template=PSF, fwhm=3.5, **options):
