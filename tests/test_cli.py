@@ -9,15 +9,17 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from files_support import local_dask, write_night
+from files_support import local_dask, made_up, write_night
 from numpy.testing import assert_allclose
 
 import vip_rexpaco
 from vip_rexpaco import __version__, load
 from vip_rexpaco._cli import main
+from vip_rexpaco._recovery.result import RecoveryResult
+from vip_rexpaco.simulate import disk_image
 
 FILES = "cube.fits --angles angles.txt --wavelengths wavelengths.txt --psf psf.fits"
-COMMANDS = ["demo", "disk", "detect", "unmix", "benchmark", "speed", "batch"]
+COMMANDS = ["demo", "disk", "detect", "unmix", "check", "recovery", "benchmark", "speed", "batch"]
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +75,9 @@ def test_every_command_explains_itself(line, capsys):
     assert expected in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("line", ["", "disc", "disk", "detect cube.fits --errors"])
+@pytest.mark.parametrize(
+    "line", ["", "disc", "disk", "detect cube.fits --errors", "recovery a --levels 0"]
+)
 def test_wrong_usage_is_one_line(line, capsys):
     with pytest.raises(SystemExit, match="2"):
         run(line)
@@ -93,6 +97,11 @@ def test_wrong_usage_is_one_line(line, capsys):
         ("disk absent.fits --angles angles.txt -o no/x.fits", "there is no folder"),
         ("disk absent.fits --angles angles.txt -o psf.fits", "already exists"),
         (f"detect {FILES} -o cube.fits --overwrite", "is also the cube"),
+        (f"recovery {FILES} -o test.xlsx", "ending in .ecsv"),
+        (f"recovery {FILES} -o cube.fits --overwrite", "is also the cube"),
+        (f"recovery {FILES} --model m.fits", "cannot read"),
+        (f"recovery {FILES} --model psf.fits -q", "model must have shape (33, 33)"),
+        (f"recovery {FILES} --levels none -q", "at least one without a model"),
         ("benchmark --crop 20", "crop describes a cube"),
         ("benchmark -o scores.xlsx", "ending in .ecsv"),
         ("batch angles.txt", "no header line"),
@@ -119,7 +128,8 @@ def test_disk_gives_what_the_function_gives(night, capsys):
     assert result.details.regularization == (1, 0.1)
     assert_close(result.frame, vip_rexpaco.rexpaco(**night, regularization=(1, 0.1), verbose=False))
     header = fits.getheader("cube_disk.fits")
-    assert (header["OBJECT"], header["CDELT2"], header["FINISHED"]) == ("made up", 0.01225, True)
+    assert (header["OBJECT"], header["CDELT2A"], header["FINISHED"]) == ("made up", 0.01225, True)
+    assert header["CDELT2"] == pytest.approx(0.01225 / 3600)  # the celestial WCS is in degrees
     with open("cube_disk.png", "rb") as picture:
         assert picture.read(4) == b"\x89PNG"
 
@@ -195,3 +205,56 @@ def test_benchmark_scores_the_same_on_dask(night):
     here, there = Table.read("benchmark.ecsv"), Table.read("dask.fits")
     assert list(here["method"]) == ["pca"] and os.path.exists("benchmark.png")
     assert_allclose(there["reblurred"], here["reblurred"], rtol=1e-3)
+
+
+def test_recovery_gives_back_a_bright_ring(night, capsys):
+    fits.writeto("ring.fits", 3e-5 * disk_image("ellipse", 33))
+    assert run(f"recovery {FILES} --model ring.fits --levels none --nproc 1") == 0
+    table = Table.read("cube_recovery.ecsv")
+    assert list(table["shape"]) == ["model"] * 2
+    assert_allclose([table["kept"], table["kept_in_all"]], 1, atol=0.2)
+    assert "Wrote cube_recovery.ecsv" in capsys.readouterr().out
+    with open("cube_recovery.png", "rb") as picture:
+        assert picture.read(4) == b"\x89PNG"
+
+
+@pytest.mark.parametrize("name", ["test.ecsv", "test.csv", "test.fits"])
+def test_recovery_tabulates_each_disk_and_annulus(night, monkeypatch, name):
+    injections = Table(
+        rows=[("ring", 1.0, 2.0, 0.4, True), ("ring", 3.0, 6.0, 0.9, True)]
+        + [("broad", 2.0, 2.0, 0.1, False)],
+        names=("shape", "peak", "level", "kept", "converged"),
+    )
+    limits = Table(
+        rows=[("ring", 12.0, 1.5, False), ("broad", 8.0, np.inf, False), ("broad", 12.0, 2, True)],
+        names=("shape", "separation", "brightness", "upper_bound"),
+    )
+    kept, given = np.array([[np.nan, 0.45], [np.nan, 0.95], [0.05, 0.6]]), {}
+
+    def recovery(**arguments):
+        given.update(arguments)
+        return RecoveryResult(injections, np.array([8.0, 12]), kept, limits, None, None)
+
+    monkeypatch.setattr(vip_rexpaco, "recovery", recovery)
+    options = "--levels 2 6 --crop 29 --mode adi --pixel-scale 10mas --no-png -q"
+    assert run(f"recovery {FILES} {options} -o {name}") == 0
+    assert (given["levels"], given["mode"], given["cube"].shape[-1]) == ([2, 6], "adi", 29)
+    table = Table.read(name)
+    assert list(table["shape"]) == ["ring", "ring", "broad", "broad"]
+    assert_allclose(table["kept"], [0.45, 0.95, 0.05, 0.6])
+    assert_allclose(table["kept_in_all"], [0.4, 0.9, 0.1, 0.1])
+    assert_allclose(table["separation_arcsec"], [0.12, 0.12, 0.08, 0.12])
+    assert_allclose(table["limit"], [1.5, 1.5, np.inf, 2])
+    assert name == "test.csv" or "option mode = adi" in table.meta["comments"]
+    if name == "test.fits":
+        with fits.open(name) as hdus:
+            hdus.verify("exception")
+            assert all(hdu.verify_checksum() == 1 for hdu in hdus)
+
+
+def test_recovery_does_not_take_a_blurred_result_for_a_model_nor_replace_the_model(night, capsys):
+    vip_rexpaco.save(made_up("rexpaco"), "disk.fits")
+    assert run(f"recovery {FILES} --model disk.fits") == 1
+    assert "expected a disk before any blur" in capsys.readouterr().err
+    assert run(f"recovery {FILES} --model disk.fits[DECONVOLVED] -o disk.fits --overwrite") == 1
+    assert "is also the model" in capsys.readouterr().err

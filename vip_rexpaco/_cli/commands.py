@@ -1,6 +1,5 @@
 """What each command does. Each imports what it alone needs, and returns the exit code."""
 
-import io
 import os
 import shlex
 from argparse import Namespace
@@ -12,12 +11,12 @@ from typing import Any
 
 from .._jobs.job import FUNCTIONS, OPTIONS, SETTINGS, Job, make_job, parse_settings
 from .._jobs.messages import warnings_so_far
-from .._paths import atomic_write, check_writable, stem
+from .._paths import stem
 from .cluster import executor_at
 from .console import DONE, FAILED, INTERRUPTED, complain, graceful_interrupt
 from .parser import setting_texts
+from .tables import check_outputs, print_table, write_outputs
 
-_TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits"}
 _SHOWN_COLUMNS = ("x", "y", "separation", "position_angle", "snr", "status")
 
 
@@ -31,7 +30,7 @@ def _reduce(options: Namespace) -> int:
     from .._result_file.result_file import is_finished
 
     job = make_job(options.command, setting_texts(options), Path())
-    output = (options.output or _default_output(job)).expanduser()
+    output = (options.output or _named_after(job, f"{job.command}.fits")).expanduser()
     if output.suffix.lower() == ".png":
         raise ValueError(
             f"output is {output}; expected a FITS file, which gets a picture beside it"
@@ -60,10 +59,10 @@ def _reduce(options: Namespace) -> int:
     return DONE
 
 
-def _default_output(job: Job) -> Path:
+def _named_after(job: Job, ending: str) -> Path:
     first = job.cubes[0]
     name = Path(os.path.abspath(first)).name if first.is_dir() else stem(first)
-    return Path(f"{name}_{job.command}.fits")
+    return Path(f"{name}_{ending}")
 
 
 def _check(options: Namespace) -> int:
@@ -88,15 +87,7 @@ def _print_sources(result: Any) -> None:
         print("No source.")
         return
     shown = sources[[name for name in _SHOWN_COLUMNS if name in sources.colnames]]
-    _print_table(shown, ".2f")
-
-
-def _print_table(table: Any, number_format: str) -> None:
-    table = table.copy()
-    for column in table.itercols():
-        if column.dtype.kind == "f":
-            column.format = number_format
-    table.pprint_all()
+    print_table(shown, ".2f")
 
 
 def _batch(options: Namespace) -> int:
@@ -127,30 +118,52 @@ def _batch(options: Namespace) -> int:
     return FAILED if counts["failed"] else INTERRUPTED if counts["unfinished"] else DONE
 
 
+def _recovery(options: Namespace) -> int:
+    from .._jobs.arguments import read_inputs
+    from .._jobs.injection import read_model, recovery_table
+    from .._jobs.run import refuse_to_replace_inputs
+
+    job = make_job("disk", setting_texts(options), Path())
+    if options.model is not None:
+        job.settings["model"] = options.model.expanduser().absolute()
+    output = (options.output or _named_after(job, "recovery.ecsv")).expanduser()
+    refuse_to_replace_inputs(job, output)
+    check_outputs(output, options.png, options.overwrite)
+    trials: dict[str, Any] = {}
+    if options.levels is not None:
+        trials["levels"] = [level for level in options.levels if level is not None]
+    if options.model is not None:
+        trials["model"] = read_model(job.files["model"])
+    inputs = read_inputs(job)
+    if not options.quiet:
+        print(*inputs.notes, sep="\n", flush=True)
+
+    from .. import recovery
+    from ..plots import plot_recovery
+
+    with executor_at(options.scheduler) as executor:
+        test = recovery(**inputs.arguments, **trials, verbose=not options.quiet, executor=executor)
+    table = recovery_table(test, job, inputs)
+    write_outputs(table, lambda: plot_recovery(test), output, options.png, options.overwrite)
+    if not options.quiet:
+        print_table(test.injections, ".3g")
+        print(f"Wrote {output}")
+    return DONE
+
+
 def _benchmark(options: Namespace) -> int:
     output = (options.output or Path("benchmark.ecsv")).expanduser()
-    if output.suffix not in _TABLE_FORMATS:
-        raise ValueError(f"output is {output}; expected a name ending in .ecsv, .csv or .fits")
-    picture = output.with_suffix(".png")
-    for path in (output, picture) if options.png else (output,):
-        check_writable(path, options.overwrite)
+    check_outputs(output, options.png, options.overwrite)
     arguments = _benchmark_arguments(setting_texts(options), output)
     arguments |= _given(options, "shapes contrasts orientations methods ncomp seed")
 
-    from .._jobs.run import draw
     from ..benchmark import plot_benchmark, run_benchmark, summarise_benchmark
 
     with executor_at(options.scheduler) as executor:
         table = run_benchmark(**arguments, verbose=not options.quiet, executor=executor)
     if not options.quiet:
-        _print_table(summarise_benchmark(table), ".3g")
-    buffer = io.BytesIO() if output.suffix == ".fits" else io.StringIO()
-    table.write(buffer, format=_TABLE_FORMATS[output.suffix])
-    content = buffer.getvalue()
-    with atomic_write(output, options.overwrite) as stream:
-        stream.write(content.encode() if isinstance(content, str) else content)
-    if options.png:
-        draw(lambda: plot_benchmark(table), picture, options.overwrite)
+        print_table(summarise_benchmark(table), ".3g")
+    write_outputs(table, lambda: plot_benchmark(table), output, options.png, options.overwrite)
     if not options.quiet:
         print(f"Wrote {output}")
     return DONE
@@ -190,6 +203,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "detect": _reduce,
     "unmix": _reduce,
     "check": _check,
+    "recovery": _recovery,
     "benchmark": _benchmark,
     "speed": _speed,
     "batch": _batch,

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .._jobs import values
 from .._jobs.job import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
 from .._version import __version__
 from .console import PROGRAM, USAGE
@@ -15,10 +16,12 @@ _PURPOSES = {
     "detect": "detect and measure point sources with PACO ASDI",
     "unmix": "separate point sources from a disk",
     "check": "say what would be read, and every doubt about it, without computing",
+    "recovery": "inject disks into your cube, and measure how much of each comes back",
     "benchmark": "score each method on synthetic disks, in your cube or a simulated one",
     "speed": "time this package against VIP's PCA ASDI on this computer",
     "batch": "run disk, detect or unmix on a table of targets",
 }
+_ABOUT_ONE_RESULT = ("resume", "errors", "star_flux")
 _GROUPS = {"inputs": INPUTS, "part of the cube": SELECTION, "method": OPTIONS}
 _FILES = "FILE[NAME] selects a FITS extension or a column. Positions are in the cube's pixels."
 
@@ -42,6 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_settings(commands[name], name)
         _add_output(commands[name], f"the result (default: CUBE_{name}.fits, in this folder)")
     _add_settings(commands["check"], "check")
+    _add_recovery(commands["recovery"])
     _add_benchmark(commands["benchmark"])
     _add_speed(commands["speed"])
     _add_batch(commands["batch"])
@@ -94,14 +98,41 @@ def _add_switches(parser: Any, command: str) -> None:
     if command not in ("demo", "speed", "check"):
         parser.add_argument("--no-png", dest="png", action="store_false", help="draw no picture")
         parser.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors")
-    if command in ("disk", "unmix", "benchmark", "batch"):
+    if command in ("disk", "unmix", "recovery", "benchmark", "batch"):
         parser.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
 
 
+def _add_recovery(parser: Any) -> None:
+    _add_settings(parser, "disk", without=_ABOUT_ONE_RESULT)
+    _add_output(parser, "table: .ecsv, .csv or .fits (default: CUBE_recovery.ecsv, in this folder)")
+    add = parser.add_argument_group("injections").add_argument
+    add(
+        "--model",
+        type=Path,
+        metavar="FILE",
+        help="FITS image of a disk before any blur, on the pixels and channels that are kept; a "
+        "flux of 1 is one PSF (default: a thin ring, a broad disk and a face-on ring)",
+    )
+    add(
+        "--levels",
+        nargs="+",
+        type=_level,
+        metavar="LEVEL",
+        help="peaks in units of the noise, or none for the model alone (default: 1 5 25 125)",
+    )
+
+
+def _level(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else values.positive(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, or none") from None
+
+
 def _add_benchmark(parser: Any) -> None:
     parser.add_argument("cube", nargs="?", metavar="CUBE", help="FITS cube (default: simulated)")
-    _add_settings(parser, "disk", without=("cube", "resume", "errors", "star_flux"))
+    _add_settings(parser, "disk", without=("cube", *_ABOUT_ONE_RESULT))
     _add_output(parser, "table of scores: .ecsv, .csv or .fits (default: benchmark.ecsv)")
     add = parser.add_argument_group("trials").add_argument
     add("--shapes", nargs="+", metavar="SHAPE", help="(default: ellipse circle spiral)")
