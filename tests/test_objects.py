@@ -26,7 +26,9 @@ def test_options_are_those_of_the_function(name):
     from_dataset = {"cube", "angle_list", "scale_list", "wavelengths", "psf", "fwhm", "cube_ref"}
     parameters = inspect.signature(getattr(vip_rexpaco, name)).parameters
     expected = parameters.keys() - from_dataset - {"full_output"}
-    assert CLASSES[name]()._keywords() == {each: parameters[each].default for each in expected}
+    defaults = {"radial_gradient": True} | ({"preset": None} if name == "unmix" else {})
+    defaults |= {each: parameters[each].default for each in expected}
+    assert CLASSES[name]()._keywords() == defaults
 
 
 @pytest.mark.parametrize("name", CLASSES)

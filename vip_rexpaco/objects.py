@@ -36,6 +36,7 @@ with warnings.catch_warnings():  # importing VIP would silence the whole process
 __all__ = ["PPPaco", "PPRexpaco", "PPUnmix", "PacoBuilder", "RexpacoBuilder", "UnmixBuilder"]
 
 _NOT_KEYWORDS = {"dataset", "results", "frame_final", "signf", "use_psfn"}
+_OMITTED_AT_DEFAULT = {"radial_gradient": True, "preset": None}
 
 
 def _output() -> Any:
@@ -57,6 +58,7 @@ class _Algorithm(PostProc):
     patch_size: int | None = None
     imlib: Any = None
     interpolation: Any = None
+    radial_gradient: bool = field(default=True, kw_only=True)
     output: Any = _output()
     snr_map: np.ndarray | None = _output()
     detection_map: np.ndarray | None = _output()
@@ -75,7 +77,11 @@ class _Algorithm(PostProc):
         """
         self._update(dataset, options)
         function = getattr(vip_rexpaco, self._algo_name[0])
-        self.output = function(**self._data(), **self._keywords(), full_output=True)
+        keywords = self._keywords()
+        for name, default in _OMITTED_AT_DEFAULT.items():
+            if name in keywords and keywords[name] is default:
+                del keywords[name]
+        self.output = function(**self._data(), **keywords, full_output=True)
         self.frame_final = self.output.frame
         self.fwhm = float(np.mean(self.output.details.setup.fwhm))
         self.snr_map = self.detection_map = self.vip_snr_map = None
@@ -260,6 +266,7 @@ class PPUnmix(_Algorithm):
     initial: Any = None
     callback: Callable | None = None
     executor: Executor | None = None
+    preset: str | None = None
     disk: Any = _output()
     source_table: Table | None = _output()
 

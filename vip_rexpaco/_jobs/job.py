@@ -21,22 +21,26 @@ FUNCTIONS = {"disk": "rexpaco", "detect": "paco", "unmix": "unmix"}
 
 @dataclass(frozen=True)
 class Setting:
-    """How one setting is written and read. A ``parse`` of `Path` marks an input file."""
+    """How one setting is written and read. A ``parse`` of `Path` marks an input file.
+
+    A yes or a no that equals ``default`` counts as not given.
+    """
 
     name: str
     parse: Callable[[str], Any]
     metavar: str
     help: str
     commands: tuple[str, ...] = tuple(FUNCTIONS)
+    default: bool = False
 
 
-def _choice(name: str, choices: str, help: str) -> Setting:
+def _choice(name: str, choices: str, help: str, commands: tuple[str, ...] = ("disk",)) -> Setting:
     def parse(text: str) -> str:
         if text.lower() not in choices.split():
             raise ValueError(f"one of {', '.join(choices.split())}")
         return text.lower()
 
-    return Setting(name, parse, "|".join(choices.split()), help, ("disk",))
+    return Setting(name, parse, "|".join(choices.split()), help, commands)
 
 
 _SOLVING, _MEASURING = ("disk", "unmix"), ("detect", "unmix")
@@ -78,12 +82,19 @@ SELECTION = (
 OPTIONS = (
     Setting("fwhm", values.positive, "PIXELS", "width of the PSF; without a PSF, that of a model"),
     Setting(
+        "radial_gradient",
+        values.flag,
+        "yes|no",
+        "whether the coronagraph dims after the blur (default), or before it as VIP injects",
+        default=True,
+    ),
+    Setting(
         "regularization", values.regularization, "WEIGHTS", "auto, sure or SMOOTH,SPARSE", _SOLVING
     ),
     _choice("strategy", "hierarchical partial alternating", "how the statistics are estimated"),
     _choice("covariance", "full spatial spectral diagonal", "model of the starlight"),
     _choice("mode", "asdi adi", "adi treats each channel on its own"),
-    _choice("preset", "paper", "the published estimator"),
+    _choice("preset", "paper", "the published estimator", _SOLVING),
     _choice("forward", "approximate full", "full blurs after rotating, and takes a PSF a frame"),
     _choice("solver", "vmlmb adam", "adam works on random subsets of frames"),
     Setting("errors", values.flag, "", "estimate error bars of the disk", _SOLVING),
@@ -140,7 +151,7 @@ def parse_settings(command: str, texts: Mapping[str, str], folder: Path) -> dict
             )
         except ValueError as error:
             raise ValueError(f"{name} is {text!r}; expected {error}") from None
-        if value is False:
+        if value is setting.default:
             continue
         if command not in setting.commands:
             raise ValueError(f"{name} is for {' and '.join(setting.commands)}, not for {command}")

@@ -55,6 +55,7 @@ def recovery(
     mask: Any = None,
     cxy: Any = None,
     cube_ref: Any = None,
+    radial_gradient: bool = True,
     executor: Executor | None = None,
     **options: Any,
 ) -> RecoveryResult:
@@ -77,6 +78,9 @@ def recovery(
         The peaks of the blurred disks, in units of the noise where they lie. That noise is a
         pixel's scatter from frame to frame, over the square root of the number of frames. With a
         ``model``, an empty sequence injects it only as given.
+    radial_gradient : bool
+        The coronagraph's model, both for injecting and for reconstructing. If True, it dims each
+        pixel after the blur. If False, it dims the sky before the blur, as VIP does by default.
     executor : concurrent.futures.Executor, optional
         Runs the reconstructions, one a task.
     **options
@@ -98,7 +102,7 @@ def recovery(
     -----
     The cube's own sky is reconstructed and subtracted, and the rotation is then reversed, so that
     what is left of that sky no longer adds up. Each disk is turned by VIP's
-    ``cube_inject_fakedisk``, blurred, dimmed by the coronagraph as `rexpaco` assumes, and added.
+    ``cube_inject_fakedisk``, blurred, dimmed as ``radial_gradient`` says, and added.
     The reconstruction without any injection is subtracted from each result.
 
     A disk counts as detected in an annulus if at least half of its brightness comes back there,
@@ -122,6 +126,8 @@ def recovery(
     True
     """
     verbose = flag("verbose", verbose)
+    if not flag("radial_gradient", radial_gradient):
+        options["radial_gradient"] = False
     for name in options.keys() & set(_ABOUT_ONE_RUN):
         raise ValueError(f"{name} is about a single reconstruction; recovery does not take it")
     needs = Needs(

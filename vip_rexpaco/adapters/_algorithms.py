@@ -31,7 +31,8 @@ class Algorithm:
     **options
         Keywords of ``function``, such as ``psf`` and ``scale_list``. They hold for every call,
         whatever VIP passes. PCA's ``ncomp`` and ``mask_rdi`` are accepted, here and in a call,
-        and are unused.
+        and are unused. VIP does not pass on the ``transmission`` and ``radial_gradient`` with which
+        it injects, so fix them here if ``function`` should know them.
 
     Notes
     -----

@@ -42,7 +42,8 @@ def residual_cube(
     cube : array, (channels, frames, y, x) or (frames, y, x)
         The cube that gave ``result``.
     result : RexpacoResult, PacoResult or UnmixResult
-        From ``full_output=True`` or `vip_rexpaco.load`. It holds the angles and the wavelengths.
+        From ``full_output=True`` or `vip_rexpaco.load`. It holds the angles, the wavelengths and
+        the coronagraph's model, ``radial_gradient``.
     psf : array or None
         The PSF that gave ``result``; None if it was made from ``fwhm`` alone.
     rescaled : bool

@@ -27,6 +27,7 @@ METHODS = ("rexpaco", "paco", "pca", "median", "ipca")
 # Tried by ncomp="best". Iterative PCA costs in proportion to its highest rank.
 _RANKS = {"pca": (1, 2, 3, 5, 10, 20, 40), "ipca": (1, 2, 3, 4, 5, 6)}
 _ABOUT_THE_CUBE = ("wavelengths", "transmission", "mask", "cxy", "cube_ref")
+_FOR_PACO = ("nproc", "radial_gradient")
 
 
 class _Trial(NamedTuple):
@@ -94,7 +95,8 @@ def run_benchmark(
         Runs one task a disk. The default is this process.
     **options
         Keywords of `vip_rexpaco.rexpaco`. Those that describe the cube (``wavelengths``,
-        ``transmission``, ``mask``, ``cxy``, ``cube_ref``) and ``nproc`` serve ``paco`` too.
+        ``transmission``, ``mask``, ``cxy``, ``cube_ref``), ``nproc`` and ``radial_gradient`` serve
+        ``paco`` too. The disks are injected with that model of the coronagraph.
 
     Returns
     -------
@@ -197,7 +199,7 @@ def _run_all(
 def _run_trial(campaign: _Campaign, trial: _Trial) -> list[dict[str, Any]]:
     scene = campaign.scene
     truth = trial.contrast * disk_image(trial.shape, len(scene.field), trial.orientation)
-    cube = scene.with_disk(truth)
+    cube = scene.with_disk(truth, campaign.options.get("radial_gradient", True))
     vip_module("psfsub")  # so that its import is not timed
     rows = []
     for method in campaign.methods:
@@ -234,7 +236,8 @@ def _reduce(
         "cube_ref": scene.reference,
     }
     if method == "paco":
-        maps = vip_rexpaco.paco(cube, **common, nproc=campaign.options.get("nproc"))
+        common |= {name: campaign.options[name] for name in _FOR_PACO if name in campaign.options}
+        maps = vip_rexpaco.paco(cube, **common)
         return {0: (maps.flux, maps.frame)}
     disk = vip_rexpaco.rexpaco(cube, **common, **campaign.options)
     return {0: (disk.deconvolved.mean(axis=0), disk.frame)}

@@ -8,6 +8,7 @@ from scipy import ndimage
 from scipy.signal import fftconvolve
 
 from .._inputs.observation import Frames, Observation
+from .._night import Night, sky_in_frames
 from ..simulate import inject_disk
 
 SCORES = ("deconvolved", "on_disk", "reblurred", "reblurred_on_disk")
@@ -25,13 +26,21 @@ class Scene:
     reference: np.ndarray | None
     angles: np.ndarray
     scales: np.ndarray
+    fwhm: np.ndarray
     psf: np.ndarray
     transmission: np.ndarray
     field: np.ndarray
 
-    def with_disk(self, truth: np.ndarray) -> np.ndarray:
-        cube = inject_disk(np.zeros_like(self.cube), self.angles, self.psf, truth)
-        cube *= self.transmission
+    def with_disk(self, truth: np.ndarray, radial_gradient: bool = True) -> np.ndarray:
+        """The cube with a grey disk, which the coronagraph dims after the blur, or else before."""
+        if radial_gradient:
+            cube = inject_disk(np.zeros_like(self.cube), self.angles, self.psf, truth)
+            cube *= self.transmission
+        else:
+            middle = float(len(self.field) // 2)
+            optics = self.fwhm, self.psf[:, None], self.transmission, (middle, middle)
+            night = Night(self.cube, None, self.angles, self.scales, *optics, spectral=True)
+            cube = sky_in_frames(night, truth[None], radial_gradient=False)
         cube += self.cube
         return cube
 
@@ -91,6 +100,7 @@ def centred_scene(observation: Observation) -> Scene:
         reference=None if observation.reference is None else centred(observation.reference),
         angles=observation.angles,
         scales=observation.scales,
+        fwhm=observation.fwhm,
         psf=observation.psf,
         transmission=transmission[rows, columns],
         field=scored_field(2 * half + 1, fwhm),
