@@ -138,6 +138,10 @@ SETTINGS |= {"pixel_scale": 0.0125}
         "Survey\r\n\r\nName;Cube;Angles;cxy;Pixel scale [mas]\r\nβ Pic;a\\c.fits;pa.txt;5,5 6;12,5",
         '# name cube angles psf cxy pixel-scale\n"β Pic" a/c.fits pa.txt - "5.5 6" 12.5mas',
         "cube\tangles\ttarget\tcxy\tPixelScale\n#\n a/c.fits\tpa.txt\tβ Pic\t(5.5, 6)\t.0125\n\t",
+        "name,cube,angles,cxy,pixel_scale\n# units\n,,deg,px,mas\nβ Pic,a/c.fits,pa.txt,5.5 6,12.5",
+        "name;cube;angles;pixel_scale;cxy\n-;file;°;[mas/px]\nβ Pic;a/c.fits;pa.txt;12,5;5,5 6",
+        '# name cube angles cxy pixel_scale\n# - - - pix mas\n"β Pic" a/c.fits pa.txt 5.5,6 12.5',
+        "name,cube,angles,cxy,pixel_scale\n# night one\nβ Pic,a/c.fits,pa.txt,5.5 6,0.0125",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -164,12 +168,35 @@ def test_a_table_of_targets_from_astropy(tmp_path, name):
         ("name,cube,angles\nA,a,b\na,c,d", "line 3: the name 'a' is taken by .*line 2"),
         ("cube,angles\nété.fits,b", "line 2 is in an unknown encoding"),
         ('cube,angles\n"a,b\nc,d', "quote left open"),
+        ("cube,angles,fwhm\n,,mas\na,b,40", "line 3: fwhm is in mas; expected pix"),
+        ("cube,angles,star_flux [mag]\na,b,4", "star_flux is in mag; expected Jy"),
+        ("cube,angles\n,rad\na,b", "state it in that file"),
     ],
 )
 def test_doubtful_tables_are_refused(tmp_path, text, message):
     (tmp_path / "t.csv").write_bytes(text.encode("cp1252"))
     with pytest.raises(ValueError, match=message):
         read_targets(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "cube,angles,angle_offset,star_flux\n,,rad,mJy",
+        "cube,angles,angle offset (rad),star flux [mJy]",
+    ],
+)
+def test_a_column_in_another_unit_is_converted(tmp_path, header):
+    (tmp_path / "t.csv").write_text(f"{header}\na,b,-0.5,250 1500")
+    _, settings = only_job(tmp_path / "t.csv")
+    assert settings["angle_offset"] == pytest.approx(np.degrees(-0.5))
+    assert settings["star_flux"] == pytest.approx((0.25, 1.5))
+
+
+@pytest.mark.parametrize("first", ["m,s,deg", "lost,,pa.txt", "one,frames,"])
+def test_a_first_target_is_not_taken_for_a_row_of_units(tmp_path, first):
+    (tmp_path / "t.csv").write_text(f"name,cube,angles\n{first}\nnext,a,b")
+    assert [each.name for each in read_targets(tmp_path / "t.csv")] == [first.split(",")[0], "next"]
 
 
 def test_a_misspelt_column_is_told_and_a_name_stays_in_the_folder():

@@ -6,15 +6,18 @@ import io
 import re
 import unicodedata
 import warnings
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from astropy import units as u
 from astropy.table import Table
 
 from .._paths import PathLike, split_selector, stem
 from .._readers import fits_input, text
 from .._readers.numbers import read_ecsv
+from .._readers.quantities import parse_unit
 from .._readers.text import column_key
 from ..exceptions import InputWarning
 from .job import SETTINGS, locate
@@ -22,6 +25,10 @@ from .job import SETTINGS, locate
 _COLUMNS = ("name", "command", *SETTINGS)
 _ALIASES = {"target": "name", "angle_list": "angles", "wavelength": "wavelengths"}
 _BLANKS = ("", "-", "--", "nan", "none", "null", "na", "n/a", "#n/a")
+# The units that the settings are in. A column in another one is converted, or else refused.
+_CONVERTED = {"angle_offset": u.deg, "star_flux": u.Jy}
+_UNITS = _CONVERTED | dict.fromkeys(("fwhm", "crop", "patch_size", "cxy", "source"), u.pix)
+_NO_UNIT = r"(?i)files?|paths?|fits|text|frames?|channels?|yes/no"
 
 
 class Target(NamedTuple):
@@ -50,7 +57,7 @@ def read_targets(table: PathLike | Table) -> list[Target]:
     for row in rows:
         place = f"{label}, {row.place}"
         cells = {
-            key: _with_unit(cell, name) if key == "pixel_scale" else cell
+            key: _in_our_unit(cell, name, place)
             for key, name, cell in zip(keys, names, row.cells)
             if key in _COLUMNS and cell.lower() not in _BLANKS
         }
@@ -96,8 +103,26 @@ def _names_a_folder(table: PathLike | Table, rows: list[_Row], column: int) -> b
     return any(locate(cube, home).is_dir() for cube in cubes)
 
 
-def _with_unit(cell: str, column_name: str) -> str:
-    return cell + text.column_unit(column_name) if text.to_number(cell) is not None else cell
+def _in_our_unit(cell: str, column_name: str, place: str) -> str:
+    """A cell as the command line would have it, given the unit in its column's name."""
+    key, spelling = _key(column_name), text.column_unit(column_name)
+    if key == "pixel_scale":
+        return cell + spelling if text.to_number(cell) is not None else cell
+    unit = parse_unit(spelling)
+    if key == "angles" and unit.is_equivalent(u.deg) and unit != u.deg:
+        raise ValueError(
+            f"{place}: the unit {spelling} of the column angles cannot reach the file that it "
+            "names; remove it, and state it in that file"
+        )
+    if key not in _UNITS or unit in (_UNITS[key], u.dimensionless_unscaled):
+        return cell
+    if key not in _CONVERTED or not unit.is_equivalent(_UNITS[key]):
+        raise ValueError(f"{place}: {key} is in {spelling}; expected {_UNITS[key]}")
+    try:
+        numbers = np.atleast_1d(SETTINGS[key].parse(cell))
+    except ValueError:
+        return cell  # Its own target fails on it, and the others go on.
+    return " ".join(f"{number:.12g}" for number in unit.to(_UNITS[key], numbers))
 
 
 def _default_name(cells: dict[str, str]) -> str:
@@ -144,9 +169,15 @@ def _from_table(table: Table) -> tuple[list[str], list[_Row]]:
 
 def _from_csv(content: str, path: Path) -> tuple[list[str], list[_Row]]:
     header, delimiter, names = _find_header(content, path)
-    filled = {line.number for line in text.filled_lines(content)}
+    below = [line for line in text.filled_lines(content) if line.number > header]
+    labels, filled = names, {line.number for line in below}
+    for first in below:
+        if with_units := _with_units(names, first.text, delimiter):
+            labels, filled = with_units, filled - {first.number}
+        if with_units or not first.text.lstrip().startswith("#"):
+            break
     lines = [
-        line if number > header and number in filled and not line.lstrip().startswith("#") else ""
+        line if number in filled and not line.lstrip().startswith("#") else ""
         for number, line in enumerate(content.split("\n"), start=1)
     ]
     if delimiter is None:
@@ -167,7 +198,34 @@ def _from_csv(content: str, path: Path) -> tuple[list[str], list[_Row]]:
         if any("\n" in cell and _key(name) in _COLUMNS for name, cell in zip(names, cells)):
             raise ValueError(f"{path}, {place}: a cell spans several lines; is a quote left open?")
         rows.append(_Row(place, cells))
-    return names, rows
+    return labels, rows
+
+
+def _with_units(names: list[str], line: str, delimiter: str | None) -> list[str] | None:
+    """Names such as ``fwhm [px]`` if a line, commented or not, is a row of units; else None."""
+    cells = text.split_cells(line.lstrip("# "), delimiter)
+    bare = [cell.strip("()[] ") for cell in cells]
+    units = ["" if cell.lower() in _BLANKS else cell for cell in bare]
+    # Without a delimiter, a column that has no unit would shift the others.
+    if len(units) > len(names) or (delimiter is None and len(units) < len(names)):
+        return None
+    pairs = list(zip_longest(names, units, fillvalue=""))
+    stated = {_key(name): unit for name, unit in pairs if unit and _key(name) in _COLUMNS}
+    # A target may be called m or K, but then it has a cube.
+    if "cube" in stated and not re.fullmatch(_NO_UNIT, stated["cube"]):
+        return None
+    # A folder may be called frames or fits, so such a word alone makes no row of units.
+    telling = [unit for unit in stated.values() if not re.fullmatch(_NO_UNIT, unit)]
+    if not all(map(_is_unit, telling)) or not (telling or stated.keys() - {"cube"}):
+        return None
+    return [
+        f"{name} [{unit}]" if unit and not text.column_unit(name) else name for name, unit in pairs
+    ]
+
+
+def _is_unit(cell: str) -> bool:
+    spelling = re.sub(r"(?i)\s*(/|per)\s*(px|pix|pixel)$", "", cell)
+    return text.to_number(cell) is None and parse_unit(spelling) != u.dimensionless_unscaled
 
 
 def _find_header(content: str, path: Path) -> tuple[int, str | None, list[str]]:

@@ -62,7 +62,7 @@ def channels(text: str) -> tuple[int, int | None]:
 
 
 def pixel_scale(text: str) -> float:
-    match = re.fullmatch(r"(.*?) *(mas|arcsec|)(/(px|pix|pixel))?", text.lower())
+    match = re.fullmatch(r"(.*?) *(mas|arcsec|)( *(/|per) *(px|pix|pixel))?", text.lower())
     value = to_number(match[1]) if match else None
     if match and value is not None:
         value /= 1000 if match[2] == "mas" else 1

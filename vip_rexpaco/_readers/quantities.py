@@ -19,7 +19,13 @@ _STAR_X = ("x", "cx", "xc", "star_x", "starx", "x_star", "center_x", "x_center",
 _STAR_Y = tuple(name.replace("x", "y") for name in _STAR_X)
 _COUNTERS = ("frame", "channel", "index", "id", "row")
 _UNIT_SPELLINGS = {"°": "deg", '"': "arcsec", "microns": "um", "micron": "um", "µm": "um"}
-_UNIT_SPELLINGS |= {"degrees": "deg", "radians": "rad", "angstroms": "AA"}
+_UNIT_SPELLINGS |= {
+    "degrees": "deg",
+    "radians": "rad",
+    "angstroms": "AA",
+    "px": "pix",
+    "pixels": "pix",
+}
 
 
 def read_angles(path: PathLike) -> np.ndarray:
@@ -48,12 +54,12 @@ def read_transmission(path: PathLike, pixel_scale: float | None = None) -> np.nd
         return grid.values
     columns = _two_columns(grid, SEPARATIONS, THROUGHPUTS, path)
     separation, throughput = grid.columns(columns).values.T
-    unit = _parse_unit(grid.unit(columns[0]))
+    unit = parse_unit(grid.unit(columns[0]))
     if unit.is_equivalent(u.arcsec):
         if pixel_scale is None:
             raise ValueError(f"{path} has separations in {unit}; give the pixel scale, or pixels")
         separation = (separation * unit).to_value(u.arcsec) / pixel_scale
-    if _parse_unit(grid.unit(columns[1])) == u.percent:
+    if parse_unit(grid.unit(columns[1])) == u.percent:
         throughput = throughput / 100
     return np.array([separation, throughput])
 
@@ -65,7 +71,7 @@ def read_positions(path: PathLike) -> np.ndarray:
         return grid.values.T
     columns = _two_columns(grid, X_NAMES, Y_NAMES, path)
     if grid.find(SEPARATIONS) in columns or any(
-        _parse_unit(grid.unit(column)).is_equivalent(u.deg) for column in columns
+        parse_unit(grid.unit(column)).is_equivalent(u.deg) for column in columns
     ):
         raise ValueError(f"{path} holds separations or angles; expected x and y in pixels")
     return grid.columns(columns).values + _crop_origin(path)
@@ -147,7 +153,7 @@ def _vector(grid: Grid, aliases: tuple[str, ...], path: PathLike) -> tuple[np.nd
             f"{path} holds {rows} rows of {columns} numbers; expected one row or one column. Name "
             f"a column {usual!r}, or choose one with {path}[name or number from 0]"
         )
-    return grid.values.ravel(), _parse_unit(grid.unit(0))
+    return grid.values.ravel(), parse_unit(grid.unit(0))
 
 
 def _without_counter(grid: Grid, keep: int) -> Grid:
@@ -175,7 +181,8 @@ def _two_columns(
     return [width - 2, width - 1]
 
 
-def _parse_unit(spelling: str) -> u.UnitBase:
+def parse_unit(spelling: str) -> u.UnitBase:
+    """The unit that a table spells; dimensionless if it is blank or unknown."""
     spelling = spelling.strip()
     for candidate in (spelling, spelling.lower()):
         unit = u.Unit(_UNIT_SPELLINGS.get(candidate, candidate), parse_strict="silent")
