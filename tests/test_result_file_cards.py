@@ -11,8 +11,9 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from files_support import assert_same, made_up
 
-from vip_rexpaco import load, save
+from vip_rexpaco import load, rexpaco, save
 from vip_rexpaco.exceptions import InputWarning
+from vip_rexpaco.simulate import disk_image, inject_disk, simulate
 
 
 @pytest.fixture
@@ -133,3 +134,77 @@ def test_a_damaged_image_is_noticed(path):
     path.write_bytes(content)
     with pytest.warns(InputWarning, match="SNR no longer matches its checksum"):
         load(path)
+
+
+def ring_seen_through(psf_sum, star_sum=(4e6, 9e6)):
+    """A result of a disk with 1 % of the star's light, whose PSF had ``psf_sum`` for a sum."""
+    result = made_up("rexpaco")
+    share = 0.01 * result.deconvolved / result.deconvolved.sum(axis=(1, 2), keepdims=True)
+    result.details.setup.options.update(psf="given", psf_sum=list(psf_sum))
+    return result._replace(deconvolved=share * np.divide(star_sum, psf_sum)[:, None, None])
+
+
+def jansky_in(path):
+    return fits.getdata(path, "SURFACE_BRIGHTNESS").sum(axis=(1, 2)) * 0.02**2 / 1e3
+
+
+@pytest.mark.parametrize("kind", ["rexpaco", "paco", "unmix"])
+def test_star_flux_is_refused_for_a_result_made_without_a_psf(path, kind):
+    result = made_up(kind)
+    result.details.setup.options.update(psf="gaussian", psf_sum=[14.0, 20.0])
+    with pytest.raises(ValueError, match="star_flux .* Gaussian"):
+        save(result, path, pixel_scale=0.02, star_flux=2)
+    assert not path.exists()
+
+
+def test_star_flux_is_that_of_the_psf_as_given(path):
+    save(ring_seen_through([4e5, 9e5]), path, pixel_scale=0.02, star_flux=[0.2, 0.5], unit="adu")
+    assert jansky_in(path) == pytest.approx([0.02, 0.05])
+
+
+@pytest.mark.parametrize("psf_sum", [[1.0, 1.0], [14.0, 20.0], [1e12, 1e12]])
+@pytest.mark.parametrize("unit", ["mJy", "Jy/pixel", "MJy/sr", "uJy/arcsec2"])
+def test_a_calibrated_cube_gives_the_right_brightness_with_any_psf(path, unit, psf_sum):
+    one = u.Unit(unit.removesuffix("/pixel"))
+    one *= 1 if one.is_equivalent(u.Jy) else (20 * u.mas) ** 2
+    star_sum = ([2, 5] * u.Jy / one).to_value("")
+    keywords = {"pixel_scale": 0.02, "star_flux": [2, 5], "unit": unit, "overwrite": True}
+    with pytest.warns(InputWarning, match="psf holds .* from the cube's unit instead"):
+        save(ring_seen_through(psf_sum, star_sum), path, **keywords)
+    assert jansky_in(path) == pytest.approx([0.02, 0.05])
+    # The star's own image, less the wings that its stamp lacks, needs no warning.
+    save(ring_seen_through(0.8 * star_sum, 0.8 * star_sum), path, **keywords)
+    assert jansky_in(path) == pytest.approx([0.02, 0.05])
+
+
+@pytest.mark.parametrize(
+    ("psf_sum", "star_sum", "cause"),
+    [([1.0, 1.0], [30, 40], "has a sum of 1"), ([2.1, 2.2], [4e6, 9e6], "times as bright as")],
+)
+def test_a_normalised_psf_beside_a_cube_in_counts_is_told(path, psf_sum, star_sum, cause):
+    with pytest.warns(InputWarning, match=f"{cause}.*divide star_flux"):
+        save(ring_seen_through(psf_sum, star_sum), path, pixel_scale=0.02, star_flux=2, unit="adu")
+
+
+def test_a_psf_of_sum_1_is_not_taken_for_a_star_of_about_1_jansky(path):
+    with pytest.warns(InputWarning, match="psf holds 0.5 times star_flux"):
+        save(ring_seen_through([1, 1], [2, 2]), path, pixel_scale=0.02, star_flux=2, unit="Jy")
+    assert jansky_in(path) == pytest.approx([0.02, 0.02])
+
+
+def test_a_cube_in_contrast_may_have_a_psf_of_sum_1(path):
+    save(ring_seen_through([1, 1], [1, 1]), path, pixel_scale=0.02, star_flux=2, unit="contrast")
+    assert jansky_in(path) == pytest.approx([0.02, 0.02])
+
+
+@pytest.mark.filterwarnings("ignore:psf holds")
+@pytest.mark.parametrize("factor", [1, 1e-3])
+def test_an_injected_ring_has_its_surface_brightness(path, factor):
+    night, ring = simulate(2, 12, 33, rotation=80), 3e-5 * disk_image("ellipse", 33)
+    cube = inject_disk(night.cube, night.angles, night.psf, ring)  # in Jy, with the star's own PSF
+    star = night.psf.sum(axis=(1, 2))
+    data = cube, night.angles, night.scale_list, factor * night.psf
+    result = rexpaco(*data, verbose=False, nproc=1, full_output=True)
+    result.details.setup.options.setdefault("psf_sum", (factor * star).tolist())
+    save(result, path, pixel_scale=0.02, star_flux=star, unit="Jy")
+    assert jansky_in(path) == pytest.approx(ring.sum() * star, rel=0.1)

@@ -1,14 +1,11 @@
-"""What each array of a result is, in cards that other programs read; and physical units."""
+"""What each array of a result is, in cards that other programs read."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from astropy import units as u
 from astropy.io import fits
 
-from .._inputs.arrays import positive_vector, unit_of
-from ..results import PacoResult, RexpacoResult, UnmixResult
 from .headers import escape
 
 # Fields by their own name. One that is in no list is saved all the same, without these cards.
@@ -69,29 +66,3 @@ def unit_text(unit: Any) -> str:
         return unit.to_string("fits")
     except ValueError:
         return str(unit)
-
-
-def calibrated(
-    result: RexpacoResult | PacoResult | UnmixResult, star_flux: Any, pixel_scale: float | None
-) -> dict[str, np.ndarray]:
-    """The star's flux a channel in Jy and, for a disk, its surface brightness in mJy/arcsec²."""
-    if star_flux is None:
-        return {}
-    flux, channels = positive_vector("star_flux", star_flux), len(result.details.setup.scale_list)
-    unit = unit_of(star_flux)
-    if unit is not None:
-        if not unit.is_equivalent(u.Jy):
-            raise ValueError(f"star_flux is in {unit}; expected Jy, or a unit that converts to it")
-        flux = unit.to(u.Jy, flux)
-    if flux.size not in (1, channels):
-        raise ValueError(
-            f"star_flux has {flux.size} values; expected 1, or {channels}: one a channel"
-        )
-    arrays = {"star_flux": np.broadcast_to(flux, channels)}
-    if isinstance(result, PacoResult):
-        return arrays
-    if pixel_scale is None:
-        raise ValueError("star_flux gives a surface brightness only with pixel_scale; pass both")
-    contrast = (result.disk if isinstance(result, UnmixResult) else result).deconvolved
-    millijansky = 1e3 * (flux[:, None, None] if contrast.ndim == 3 else flux)
-    return arrays | {"surface_brightness": contrast * millijansky / pixel_scale**2}

@@ -24,7 +24,8 @@ from .._version import __version__
 from ..exceptions import InputWarning
 from ..results import PacoResult, RexpacoResult, UnmixResult
 from . import coordinates, extensions, headers
-from .meaning import Meaning, calibrated, label_columns, unit_text
+from .calibration import calibrated
+from .meaning import Meaning, label_columns, unit_text
 
 __all__ = ["check_writable", "load", "read_header", "save"]
 
@@ -62,13 +63,21 @@ def save(
     star_flux : float, array of (channels,) or astropy.units.Quantity, optional
         Flux density in Jy of the star that ``psf`` shows, at the cube's exposure. With
         ``pixel_scale``, a disk then gets the extension ``SURFACE_BRIGHTNESS``, in mJy/arcsec².
+        If ``psf`` was divided by some number, divide ``star_flux`` by it too. In a cube whose unit
+        is like Jy or MJy/sr, a ``psf`` of any normalisation serves as it is.
     unit : str or astropy.units.Unit, optional
         The cube's unit, for the ``BUNIT`` of the images that share it. By default, ``header``'s.
 
     Raises
     ------
     ValueError
-        If an argument is invalid, or ``path`` exists or cannot be written.
+        If an argument is invalid, or ``path`` exists or cannot be written. If ``star_flux`` is
+        given for a result that was made from ``fwhm``, without a ``psf``.
+
+    Warns
+    -----
+    InputWarning
+        If ``psf`` does not seem to show a star of ``star_flux``.
     """
     kind = next((name for name, cls in _KINDS.items() if isinstance(result, cls)), None)
     if kind is None:
@@ -85,7 +94,7 @@ def save(
     sky = coordinates.sky_cards(setup.cxy, scale, given)
     spectral, lookup = coordinates.spectral_axis(setup)
     meaning = Meaning(result.frame.shape, sky, spectral, unit_text(unit), setup.wavelength_unit)
-    hdus = _build(result, kind, meaning, calibrated(result, star_flux, scale))
+    hdus = _build(result, kind, meaning, calibrated(result, star_flux, scale, meaning.cube_unit))
     if lookup is not None:
         hdus.insert(len(hdus) - 1, lookup)
     malformed = headers.inherit(hdus[0].header, header or {})
