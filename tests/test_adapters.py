@@ -7,14 +7,16 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from astropy import units
 from numpy.testing import assert_allclose
+from scipy import ndimage
 from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, difference, distance_from, run
 
 from vip_rexpaco import paco, rexpaco, unmix
 from vip_rexpaco._vip import vip_module
 from vip_rexpaco.adapters import Algorithm, ApplefyReduction, negfc_frame, residual_cube
 from vip_rexpaco.exceptions import InputWarning
-from vip_rexpaco.simulate import simulate
+from vip_rexpaco.simulate import inject_disk, simulate
 
 metrics, fm, preproc = map(vip_module, ("metrics", "fm", "preproc"))
 COUNTS = 1e8  # the star's peak: VIP's tolerances and grids suit counts, not contrasts
@@ -40,6 +42,13 @@ def test_stim_peaks_on_the_planet():
     stim = metrics.stim_map(derotated)
     assert distance_from(SOURCE).flat[stim.argmax()] < 1.5
     assert stim.max() > 3 * metrics.inverse_stim_map(plain, NIGHT.angles, **FAST).max()
+
+
+@pytest.mark.parametrize("function", [rexpaco, unmix])
+def test_normalised_stim_of_a_reconstruction_peaks_on_the_planet(function):
+    plain = residual_cube(CUBE, clean(function), NIGHT.psf).mean(axis=0)
+    stim = metrics.normalized_stim_map(plain, NIGHT.angles, **FAST)
+    assert distance_from(SOURCE).flat[stim.argmax()] < 1.5 and stim.max() > 3
 
 
 @pytest.mark.parametrize(
@@ -113,6 +122,22 @@ def test_negfc_recovers_a_sloped_spectrum():
     assert_allclose(found, truth, rtol=0.1)
 
 
+# VIP injects its innermost source one FWHM from the star, where paco may not pin it down.
+@pytest.mark.filterwarnings("ignore:the source at .* edge of its search box")
+def test_contrast_curve_with_branches_and_a_coronagraph():
+    psf, half = NIGHT.psf[0], np.array([[0, 30], [0.5, 0.5]])
+    data = NIGHT.cube[0] * COUNTS, NIGHT.angles, psf, 3.5, 0.01, 1e9
+    options = {"nbranch": 2, "wedge": (0, 360), "theta": 20, "sigma": 3, "plot": False, **FAST}
+    clear, dimmed = (
+        metrics.contrast_curve(
+            *data, Algorithm(paco, psf=psf, nproc=1), transmission=each, verbose=False, **options
+        )
+        for each in (None, half)
+    )
+    assert 0.5 < clear["throughput"].median() < 2
+    assert_allclose(dimmed["sensitivity_gaussian"], 2 * clear["sensitivity_gaussian"], rtol=1e-3)
+
+
 def test_contrast_curve_with_a_titled_plot_and_a_partial(tmp_path, capsys):
     plt.switch_backend("agg")
     psf = NIGHT.psf[0]
@@ -144,6 +169,18 @@ def test_fixed_reference_outlasts_vips_none_and_needs_no_mask_rdi():
     frame = algo(CUBE, NIGHT.angles, cube_ref=None)
     assert_allclose(frame, run(paco, cube_ref=reference).frame)
     assert difference(frame, clean(paco).frame) > 1e-3
+
+
+def test_a_reference_star_keeps_a_face_on_ring_for_which_pca_needs_mask_rdi():
+    night, radius = simulate(1, 24, 33, rotation=5), distance_from((16, 16))
+    ring, psf, angles = 1e-4 * np.exp(-((radius - 8) ** 2) / 2), night.psf[0], night.angles[::2]
+    cube = inject_disk(night.cube[0, ::2], angles, psf, ring)
+    reference, truth = 1.7 * night.cube[0, 1::2], ndimage.convolve(ring, psf, mode="constant")
+    ours = rexpaco(cube, angles * units.deg, psf=psf, cube_ref=reference, verbose=False, nproc=1)
+    pca = vip_module("psfsub").pca(cube, angles, cube_ref=reference, ncomp=3, verbose=False, **FAST)
+    on_ring = np.abs(radius - 8) < 3
+    assert ours[on_ring].sum() == pytest.approx(truth[on_ring].sum(), rel=0.1)
+    assert pca[on_ring].sum() < 0.7 * truth[on_ring].sum()
 
 
 @pytest.mark.parametrize("even", [False, True])

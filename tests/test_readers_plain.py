@@ -223,6 +223,8 @@ def test_a_model_psf_is_taken_at_the_detectors_sampling():
     fine = ({"EXTNAME": "OVERSAMP", "DET_SAMP": 3}, np.ones((33, 33)))
     write("psf.fits", fine, ("DET_SAMP", {}, 2 * PSF), ("DET_DIST", {"DET_SAMP": 3}, PSF))
     assert_array_equal(read(psf="psf.fits").psf, PSF)
+    write("psf.fits", fine, ("DET_SAMP", {"OVERSAMP": 1, "DET_SAMP": 1}, 2 * PSF))
+    assert_array_equal(read(psf="psf.fits").psf, 2 * PSF)
 
 
 @pytest.mark.parametrize(
