@@ -183,3 +183,11 @@ def test_unmixing_shows_the_parts_and_their_sum():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_summary_keeps_its_panels_when_no_frame_is_bad():
+    result = disk_result()
+    result.details.diagnostics.frame_weights[:] = 1
+    figure = plots.summary(result)
+    figure.draw_without_rendering()
+    assert min(axes.get_position().width for axes in figure.axes) > 0.12

@@ -106,6 +106,12 @@ def test_figure_shows_the_measurements(standard):
     assert figure.axes[3].texts[0].get_text() == "no injection was detected"
 
 
+def test_panels_keep_their_width_when_no_limit_is_missed(standard):
+    figure = plots.plot_recovery(standard)
+    figure.draw_without_rendering()
+    assert min(axes.get_position().width for axes in figure.axes) > 0.35
+
+
 def test_injection_turns_about_a_star_between_pixels():
     night, sky = night_of(cxy=(14.6, 17.3)), np.zeros((2, 33, 33))
     sky[:, 19, 18] = 1, 3

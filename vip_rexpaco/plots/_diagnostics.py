@@ -72,8 +72,8 @@ def draw_frame_weights(axes: Axes, details: RexpacoDetails) -> None:
     weights = details.diagnostics.frame_weights
     bad = np.flatnonzero(weights < _BAD_WEIGHT * np.median(weights))
     axes.plot(weights, ".-", linewidth=0.7)
-    marks = axes.plot(bad, weights[bad], "o", color="tab:red", clip_on=False)
-    if bad.size:
+    if bad.size:  # An unclipped line with no point would squeeze every panel of the figure.
+        marks = axes.plot(bad, weights[bad], "o", color="tab:red", clip_on=False)
         legend(axes, marks, [f"{bad.size} under half of the median"])
     axes.set(xlabel="frame", ylabel="weight", ylim=(0, 1.1 * peak(weights)))
     axes.set_title("Frame weights", fontsize="medium")

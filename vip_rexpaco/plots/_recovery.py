@@ -66,6 +66,8 @@ def _draw_limits(axes: Axes, limits: Table, shapes: list[str]) -> None:
         lines += axes.plot(radius, shown, "o-", color=colour, markevery=measured)
         axes.plot(radius[bound], brightness[bound], "v", color=colour)
         edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        # An unclipped line with no point counts as lying in the figure's corner.
+        edge["in_layout"] = False
         axes.plot(radius[missed], np.ones(missed.sum()), "x", c=colour, ms=11 - 3 * index, **edge)
     if np.isfinite(limits["brightness"]).any():
         axes.set_yscale("log")
