@@ -123,7 +123,8 @@ def test_the_missing_dask_extra_is_named(night, monkeypatch, capsys):
 
 def test_disk_gives_what_the_function_gives(night, capsys):
     assert run(f"disk {FILES} --pixel-scale 12.25mas --regularization 1,0.1 --quiet") == 0
-    assert capsys.readouterr() == ("", "")
+    printed, warned = capsys.readouterr()
+    assert not printed and all("around the star" in line for line in warned.splitlines())
     result = load("cube_disk.fits")
     assert result.details.regularization == (1, 0.1)
     assert_close(result.frame, vip_rexpaco.rexpaco(**night, regularization=(1, 0.1), verbose=False))

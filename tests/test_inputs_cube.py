@@ -172,7 +172,7 @@ REFUSALS = [
     ({"cube": noise((33, 33, 12))}, "angle_list has 12 angles.*moveaxis"),
     ({"cube": noise((2, 12, 7, 33))}, "7 by 33 pixels are smaller than a patch of 8"),
     ({"needs": Needs(patch_size=34)}, r"smaller than a patch of 34 pixels \(patch_size"),
-    ({"cube": noise((2, 3, 33, 33)), "angle_list": ANGLES[:3]}, "3 usable frames.*at least 4"),
+    ({"cube": noise((2, 1, 33, 33)), "angle_list": ANGLES[:1]}, "1 usable frame.*at least 2"),
     ({"angle_list": ANGLES[1:]}, "angle_list has 11 angles, but cube has 12 frames"),
     ({"angle_list": np.r_[ANGLES[1:], np.nan]}, "angle_list must be finite, got nan at index 11"),
     ({"angle_list": np.ma.masked_less(ANGLES, 11)}, "angle_list must be finite"),

@@ -130,7 +130,7 @@ def test_a_mask_of_frames_leaves_the_reference_alone():
         ({"cube": np.broadcast_to(noise((33, 33)), SHAPE)}, "cube has no usable pixel"),
         ({"mask": RADIUS >= 0}, "cube has no usable pixel.*True only where"),
         ({"cube_ref": np.full(SHAPE, np.nan)}, "cube_ref has no usable pixel"),
-        ({"mask": np.arange(12) > 2}, "cube has 3 usable frames"),
+        ({"mask": np.arange(12) > 0}, "cube has 1 usable frame"),
         ({"mask": [True, False], "angle_list": np.zeros(12)}, "no spectral range"),
         ({"mask": np.zeros((32, 33), bool)}, r"mask must have shape \(33, 33\) or.*\(32, 33\)"),
         ({"mask": RADIUS}, "mask must be boolean"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from core_support import decaying, draw, error, gram, noise
+from engine_support import decaying, draw, error, gram, noise
 
 from vip_rexpaco._kernels import covariance as kernels
 

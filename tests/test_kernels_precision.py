@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from core_support import error, gram, kron, noise
+from engine_support import error, gram, kron, noise
 
-from vip_rexpaco._core.geometry import turns_of
-from vip_rexpaco._kernels.hessian import add_curvature
+from vip_rexpaco._grids.geometry import turns_of
+from vip_rexpaco._kernels.hessian import add_hessian
 from vip_rexpaco._kernels.precision import colour_noise, pack_precision, weigh
 from vip_rexpaco._kernels.warp import sample_rotated
 
@@ -30,7 +30,7 @@ class Factors:
         self.blend = noise((ROWS, nodes), 4)
         self.points = np.random.default_rng(5).uniform(-1.5, 1.5, (pixels, 2))
         self.turns = turns_of(np.linspace(-20, 50, nodes))
-        self.gain = noise((pixels, depth), 6)
+        self.transmission = noise((pixels, depth), 6)
         self.parts = np.split(self.modes, self.ends[:-1])
 
     def in_time(self, group):
@@ -44,24 +44,18 @@ class Factors:
         )
 
     def from_nodes(self):
-        return np.kron(self.blend, np.eye(self.gain.size))
+        return np.kron(self.blend, np.eye(self.transmission.size))
 
-    def weigh(self, residual, learn=(), best=np.inf):
-        groups = len(self.ends)
+    def weigh(self, residual):
         return weigh(
             residual.copy(), self.blend, self.ends, self.modes, self.spatial, self.temporal,
-            self.weights, self.mean_precision, np.full(groups, best), np.isin(range(groups), learn),
+            self.weights, self.mean_precision,
         )  # fmt: skip
 
     def packed(self):
-        out = [
-            np.full((len(self.ends), len(axis), len(axis)), np.nan, np.float32)
-            for axis in (self.points, self.turns)
-        ]
-        pack_precision(
-            self.blend, self.spatial, self.temporal, self.weights, self.mean_precision, *out
+        return pack_precision(
+            self.blend, self.spatial, self.temporal, self.weights, self.mean_precision
         )
-        return out
 
 
 @groupings
@@ -76,21 +70,6 @@ def test_a_bright_mean_does_not_swamp_float32():
     residual = np.round(16 * noise((ROWS, PIXELS, 3), 7)) / 16
     bright = np.round(1e5 * noise((PIXELS, 3), 8))  # the sum is exact
     assert error(factors.weigh(residual + bright), factors.weigh(residual)) < 1e-5
-
-
-def test_the_precision_of_a_mean_is_learnt_from_its_power():
-    factors, residual = Factors(5, [1, 2, 4]), 2 + noise((ROWS, PIXELS, 5), 7)
-    mean = np.average(residual, axis=0, weights=factors.weights[2])
-    power = np.mean((factors.spatial[2] @ mean @ factors.parts[2].T) ** 2)
-    found = factors.weigh(residual, learn=[2])
-    np.testing.assert_allclose(factors.mean_precision, [0, 1, 1 / power], rtol=1e-5)
-    np.testing.assert_array_equal(found, factors.weigh(residual))
-
-
-def test_a_mean_of_zero_gets_the_best_precision_and_no_more():
-    factors = Factors(5, [1, 2, 4])
-    assert not factors.weigh(np.zeros((ROWS, PIXELS, 5), np.float32), [1, 2], best=40.0).any()
-    assert list(factors.mean_precision) == [0, 40, 40]
 
 
 @groupings
@@ -120,15 +99,15 @@ def test_coloured_noise_has_the_precision_as_its_covariance(depth, ends, rank):
 def sampling_matrix(factors, shape, star):
     columns = []
     for image in np.eye(np.prod(shape), dtype=np.float32):
-        seen = np.empty((len(factors.turns), *factors.gain.shape), np.float32)
+        seen = np.empty((len(factors.turns), *factors.transmission.shape), np.float32)
         sample_rotated(
-            image.reshape(shape), star, factors.points, factors.turns, factors.gain, seen
+            image.reshape(shape), star, factors.points, factors.turns, factors.transmission, seen
         )
         columns.append(seen.ravel())
     return np.transpose(columns)
 
 
-def test_curvature_sums_the_dense_hessians_of_unlike_patches():
+def test_the_kernel_sums_the_dense_hessians_of_unlike_patches():
     patches = [
         Factors(2, [2], nodes=1, pixels=2),
         Factors(9, [1, 2, 8], nodes=4, pixels=5),
@@ -142,11 +121,11 @@ def test_curvature_sums_the_dense_hessians_of_unlike_patches():
         assert seen.any()
         expected += seen.T @ patch.dense() @ seen @ model.ravel()
         ends = np.pad(patch.ends, (0, 3 - len(patch.ends)), "edge")
-        sizes.append([len(patch.turns), *patch.gain.shape, len(patch.modes), *ends])
-        floats += [patch.gain, patch.modes, patch.packed()[0]]
+        sizes.append([len(patch.turns), *patch.transmission.shape, len(patch.modes), *ends])
+        floats += [patch.transmission, patch.modes, patch.packed()[0]]
         in_time.append(patch.packed()[1])
     out = np.ones_like(model)
-    add_curvature(
+    add_hessian(
         model, star, np.array(sizes), np.concatenate([patch.points for patch in patches]),
         np.concatenate([patch.turns for patch in patches]), np.concatenate(floats, axis=None),
         np.concatenate(in_time, axis=None), out,

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from core_support import assert_adjoint, error, noise
+from engine_support import assert_adjoint, error, noise
 from scipy import ndimage
 
-from vip_rexpaco._core.geometry import turns_of
+from vip_rexpaco._grids.geometry import turns_of
 from vip_rexpaco._kernels.warp import sample_rotated, spread_rotated, subtract_rotated
 from vip_rexpaco._kernels.zoom import unzoom_channels, zoom_rows
 

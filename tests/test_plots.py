@@ -2,7 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from made_results import disk_result, paco_result, unmix_result
+from astropy.table import Table
+from made_results import disk_result, paco_result, spot, unmix_result
 from matplotlib.text import Text
 from photutils.aperture import CircularAperture
 
@@ -168,6 +169,47 @@ def test_unmixing_shows_the_parts_and_their_sum():
     assert shows(figure, result.disk.frame)
 
 
+def iterated(count, maps=True, sources=2):
+    """An unmixing in which half of what the disk holds of a source leaves it at each iteration."""
+    result, left = unmix_result(sources=sources), 0.5 ** np.arange(1, count + 1)
+    rows = [
+        (number, index, source["x"], source["y"], source["snr"], (1 - share) * source["flux"])
+        for number, share in enumerate(left, start=1)
+        for index, source in enumerate(result.sources)
+    ]
+    disks = result.disk.frame + np.multiply.outer(left, 3e-5 * spot(30.2, 28))
+    details = replace(
+        result.details,
+        history=Table(rows=rows or None, names=("iteration", "source", "x", "y", "snr", "flux")),
+        disk_history=np.array([result.frame, *disks]),
+        snr_history=np.multiply.outer(1 - left, paco_result().snr) if maps else None,
+    )
+    return result._replace(details=details)
+
+
+@pytest.mark.parametrize(
+    ("count", "numbers"), [(1, [1]), (3, [1, 2, 3]), (4, [1, 2, 3, 4]), (13, [1, 2, 6, 13])]
+)
+def test_iterations_run_from_the_first_to_the_last(count, numbers):
+    details = (result := iterated(count)).details
+    figure = plots.iterations(result)
+    assert f"Disk, iteration {count}" in drawn_text(figure)
+    expected = [*details.snr_history[np.subtract(numbers, 1)], *details.disk_history[numbers]]
+    np.testing.assert_array_equal([image.get_array() for image in pictures(figure)], expected)
+    for line, flux in zip(figure.axes[-1].lines[:2], result.sources["flux"], strict=True):
+        steps = np.arange(1, count + 1)
+        np.testing.assert_allclose(line.get_data(), [steps, (1 - 0.5**steps) * flux.mean()])
+
+
+@pytest.mark.parametrize(("sources", "words"), [(3, "source 2"), (0, "no source")])
+def test_iterations_of_the_joint_fit_have_no_snr_maps(sources, words):
+    figure = plots.iterations(iterated(20, maps=False, sources=sources))
+    text = drawn_text(figure)
+    assert len(pictures(figure)) == 4
+    assert words in text
+    assert "S/N" not in text
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -176,6 +218,8 @@ def test_unmixing_shows_the_parts_and_their_sum():
         (lambda: plots.errors(disk_result(errors=False)), "errors=True"),
         (lambda: plots.sure_curve(disk_result(errors=False)), 'regularization="sure"'),
         (lambda: plots.correlations(disk_result(), 2), "patch must be .* 0 to 1"),
+        (lambda: plots.iterations(paco_result()), "must be UnmixResult"),
+        (lambda: plots.iterations(iterated(0)), "holds no iteration"),
         (lambda: plots.images({}), "frames must hold at least one"),
         (lambda: plots.images(disk_result()), "use its frame"),
     ],

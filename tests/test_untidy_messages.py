@@ -24,7 +24,7 @@ REFUSALS = {
     "angle_list must be finite, got nan": {"angle_list": np.r_[NIGHT.angles[1:], np.nan]},
     "psf is empty": {"psf": np.zeros((9, 9))},
     "neither psf nor fwhm": {"psf": None},
-    "cube has 3 usable frames, but at least 4": {"cube": CUBE[:, :3], "angle_list": [0, 9, 18]},
+    "cube has 1 usable frame, but at least 2": {"cube": CUBE[:, :1], "angle_list": [0]},
     "cube's frames of 5 by 5 pixels are smaller than a patch": {"cube": CUBE[..., :5, :5]},
     "angle_list shows no rotation.*no spectral range": {
         "angle_list": np.full(12, 30.0),

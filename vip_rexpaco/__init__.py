@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from ._api.likelihood import DiskLikelihood
+    from ._api.paco import paco
+    from ._api.rexpaco import rexpaco
+    from ._api.unmix import unmix
     from ._jobs.reading import Reading, read
-    from ._methods.likelihood import DiskLikelihood
-    from ._methods.paco import paco
-    from ._methods.rexpaco import rexpaco
-    from ._methods.unmix import unmix
     from ._recovery.run import recovery
     from ._result_file.result_file import load, save
 
@@ -29,15 +29,15 @@ __all__ = [
 
 # Imported on first use, so that the command line answers without loading numba.
 _HOMES = {
-    "DiskLikelihood": "._methods.likelihood",
+    "DiskLikelihood": "._api.likelihood",
     "Reading": "._jobs.reading",
     "load": "._result_file.result_file",
-    "paco": "._methods.paco",
+    "paco": "._api.paco",
     "read": "._jobs.reading",
     "recovery": "._recovery.run",
-    "rexpaco": "._methods.rexpaco",
+    "rexpaco": "._api.rexpaco",
     "save": "._result_file.result_file",
-    "unmix": "._methods.unmix",
+    "unmix": "._api.unmix",
 }
 
 

@@ -1,6 +1,12 @@
 """The package's warnings, as classes that can be filtered."""
 
-__all__ = ["ConvergenceWarning", "InputWarning", "MissingDataWarning", "RexpacoWarning"]
+__all__ = [
+    "BlindSpotWarning",
+    "ConvergenceWarning",
+    "InputWarning",
+    "MissingDataWarning",
+    "RexpacoWarning",
+]
 
 
 class RexpacoWarning(UserWarning):
@@ -13,6 +19,10 @@ class InputWarning(RexpacoWarning):
 
 class MissingDataWarning(RexpacoWarning):
     """Some pixels, frames or channels were given no weight."""
+
+
+class BlindSpotWarning(RexpacoWarning):
+    """The disk probably has a part that these data cannot show."""
 
 
 class ConvergenceWarning(RexpacoWarning):

@@ -117,6 +117,10 @@ class RexpacoDetails:
     error_samples : ndarray, (samples, channels, y, x), or None
         With ``errors=True``: simulated errors of ``reblurred``. The root mean square, over the
         samples, of any linear measurement on them is that measurement's error.
+    background : ndarray, (channels,), or None
+        The flat level that was fitted in each channel and left out of the images, in the cube's
+        units. It may include smooth starlight, so it is no measure of the sky's brightness.
+        None where the statistics absorb it: with under five channels, for example.
     """
 
     setup: Setup
@@ -129,6 +133,7 @@ class RexpacoDetails:
     sigma: np.ndarray | None
     significance: np.ndarray | None
     error_samples: np.ndarray | None
+    background: np.ndarray | None = None
 
 
 class RexpacoResult(NamedTuple):
@@ -222,9 +227,13 @@ class UnmixDetails:
         As in `RexpacoDetails`.
     history : astropy.table.Table
         One row for each iteration and source: ``iteration``, ``source`` (its row in the source
-        table), ``x``, ``y``, ``snr`` and ``flux`` (channels,).
+        table), ``x``, ``y``, ``snr`` and ``flux`` (channels,). The joint fit calibrates the
+        S/N only at its end, so here it is the model's own.
     disk_history : ndarray, (iterations + 1, y, x)
         Disk and sources together, then the disk's ``frame`` after each iteration.
+    snr_history : ndarray, (iterations, y, x), or None
+        With ``preset="paper"``: the S/N map of each iteration. The first is that of the data
+        themselves, and the others are of the data less the last disk.
     """
 
     setup: Setup
@@ -232,6 +241,7 @@ class UnmixDetails:
     interrupted: bool
     history: Table
     disk_history: np.ndarray
+    snr_history: np.ndarray | None = None
 
 
 class UnmixResult(NamedTuple):

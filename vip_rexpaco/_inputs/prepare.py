@@ -24,7 +24,7 @@ from .samples import some_frames, telling_channel
 from .speckles import frames_grow_with
 from .transmission import transmission_map
 
-_LEAST_FRAMES = 4
+_LEAST_FRAMES = 2
 _LEAST_SPECTRAL_RANGE = 1.001
 
 

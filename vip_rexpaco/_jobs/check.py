@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from .._api.session import memory_needed
 from .._inputs.options import thread_count
 from .._inputs.prepare import Needs, prepare
 from .._inputs.warn import warn
-from .._methods.scene import memory_needed
 from ..exceptions import InputWarning
 from .arguments import Inputs
 

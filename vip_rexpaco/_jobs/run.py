@@ -88,9 +88,9 @@ def draw(make_figure: Callable[[], Any], path: Path, overwrite: bool) -> None:
 
 def _function(command: str) -> Callable[..., Result]:
     # Imported late, so that a faulty file is refused without waiting for numba.
-    from .._methods.paco import paco
-    from .._methods.rexpaco import rexpaco
-    from .._methods.unmix import unmix
+    from .._api.paco import paco
+    from .._api.rexpaco import rexpaco
+    from .._api.unmix import unmix
 
     functions: dict[str, Callable[..., Any]] = {"disk": rexpaco, "detect": paco, "unmix": unmix}
     return functions[command]

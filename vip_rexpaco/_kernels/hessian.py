@@ -7,7 +7,7 @@ from .warp import sample_rotated, spread_rotated
 
 
 @kernel
-def add_curvature(
+def add_hessian(
     model: np.ndarray,
     star: np.ndarray,
     sizes: np.ndarray,
@@ -20,7 +20,7 @@ def add_curvature(
     """Add each patch's R' P R, applied to ``model``, to ``out``.
 
     Patches are packed end to end. ``sizes`` has one row a patch: nodes, pixels, channels, modes,
-    and then the mode at which each group ends. ``floats`` holds, for each patch, its gain
+    and then the mode at which each group ends. ``floats`` holds, for each patch, its transmission
     (pixels, channels), its modes (modes, channels), and each group's spatial precision
     (pixels, pixels); ``in_time`` holds each group's temporal one (nodes, nodes).
     """
@@ -33,13 +33,13 @@ def add_curvature(
         nodes, pixels, channels, count = sizes[n, 0], sizes[n, 1], sizes[n, 2], sizes[n, 3]
         own_points, own_turns = points[point : point + pixels], turns[turn : turn + nodes]
         point, turn, area = point + pixels, turn + nodes, nodes * pixels
-        gain = floats[at : at + pixels * channels].reshape(pixels, channels)
+        transmission = floats[at : at + pixels * channels].reshape(pixels, channels)
         at += pixels * channels
         modes = floats[at : at + count * channels].reshape(count, channels)
         at += count * channels
 
         seen = first[: area * channels].reshape(nodes, pixels, channels)
-        sample_rotated(model, star, own_points, own_turns, gain, seen)
+        sample_rotated(model, star, own_points, own_turns, transmission, seen)
         by_mode = second[: count * area].reshape(count, area)
         np.dot(modes, seen.reshape(area, channels).T, by_mode)
         start = 0
@@ -57,4 +57,4 @@ def add_curvature(
                 np.dot(temporal, weighed[row : row + nodes], group[row : row + nodes])
             start = stop
         np.dot(by_mode.T, modes, seen.reshape(area, channels))
-        spread_rotated(seen, star, own_points, own_turns, gain, out)
+        spread_rotated(seen, star, own_points, own_turns, transmission, out)

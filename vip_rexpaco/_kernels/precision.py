@@ -16,14 +16,10 @@ def weigh(
     temporal: np.ndarray,
     weights: np.ndarray,
     mean_precision: np.ndarray,
-    best_precision: np.ndarray,
-    learn: np.ndarray,
 ) -> np.ndarray:
     """``blend' P residual``, as (nodes, pixels, channels); ``residual`` is overwritten.
 
-    The mean of a group counts as one more row, of precision ``mean_precision``. Where
-    ``learn`` is true, that precision is first set to the inverse of the mean's own power,
-    up to ``best_precision``.
+    The mean of a group counts as one more row, of precision ``mean_precision``.
     """
     rows, pixels, depth = residual.shape
     nodes = blend.shape[1]
@@ -43,14 +39,6 @@ def weigh(
             np.dot(project, by_mode[start + m], projected[m])
             for k in range(pixels):
                 means[m, k] += offset[start + m, k]
-        if learn[g]:
-            white = np.dot(means, spatial[g].T)
-            power = 0.0
-            for m in range(count):
-                for k in range(pixels):
-                    power += white[m, k] ** 2 / white.size
-            # A mean is never known better than its frames' noise allows.
-            mean_precision[g] = min(1 / power, best_precision[g])
         for m in range(count):
             for j in range(nodes):
                 share = np.float32(mean_precision[g] * node_weights[0, j])
@@ -70,11 +58,10 @@ def pack_precision(
     temporal: np.ndarray,
     weights: np.ndarray,
     mean_precision: np.ndarray,
-    in_space: np.ndarray,
-    in_time: np.ndarray,
-) -> None:
-    """Fill each group's precision ``in_space``, and ``in_time`` at the nodes."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's precision in space, and in time at the nodes."""
     nodes = blend.shape[1]
+    in_space, in_time = np.empty_like(spatial), np.empty((len(spatial), nodes, nodes), np.float32)
     for g in range(len(spatial)):
         np.dot(spatial[g].T, spatial[g], in_space[g])
         white, precision = np.dot(temporal[g], blend), in_time[g]
@@ -83,6 +70,7 @@ def pack_precision(
         for i in range(nodes):
             for j in range(nodes):
                 precision[i, j] += mean_precision[g] * node_weights[0, i] * node_weights[0, j]
+    return in_space, in_time
 
 
 @kernel
@@ -91,9 +79,9 @@ def thin_precision(
     interpolation: np.ndarray,
     missed: np.ndarray,
     roughness: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Carry each group's precision ``in_time`` to fewer nodes; see `_core.thinning.Thinning`."""
+) -> np.ndarray:
+    """Carry each group's precision ``in_time`` to fewer nodes; see `_grids.thinning.Thinning`."""
+    out = np.empty((len(in_time), len(roughness), len(roughness)), np.float32)
     for g in range(len(in_time)):
         lost = 0.0
         for i in range(len(missed)):
@@ -103,6 +91,7 @@ def thin_precision(
         for i in range(len(roughness)):
             for j in range(len(roughness)):
                 out[g, i, j] += max(lost, 0.0) * roughness[i, j]
+    return out
 
 
 @kernel

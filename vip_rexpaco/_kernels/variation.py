@@ -1,4 +1,4 @@
-"""The penalties, joint over channels, and their gradient."""
+"""The regularization, joint over channels, and its gradient."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .compile import kernel
 def add_variation(
     images: np.ndarray,
     weight: np.ndarray,
-    knee: np.ndarray,
+    epsilon: np.ndarray,
     metric: np.ndarray,
     start: int,
     stop: int,
@@ -17,9 +17,9 @@ def add_variation(
 ) -> float:
     """Cost of rows ``start:stop``; the whole cost's gradient on those rows is added.
 
-    The cost is the sum over pixels of ``weight * (sqrt(mean d' G d + knee^2) - knee)``. The mean
-    is over ``images`` (n, y, x), d holds an image's forward differences in x and y, and ``metric``
-    (3, y, x) holds the xx, xy and yy terms of G.
+    The cost sums over pixels ``weight * (sqrt(mean d' G d + epsilon^2) - epsilon)``. The
+    mean is over ``images`` (n, y, x), d holds an image's forward differences in x and y, and
+    ``metric`` (3, y, x) holds the xx, xy and yy terms of G.
     """
     count, height, width = images.shape
     along_x, along_y = np.zeros((count, width), np.float32), np.empty((count, width), np.float32)
@@ -41,9 +41,9 @@ def add_variation(
                 pull[x] += a * dx[x] + b * dy[x]
         row_cost = 0.0
         for x in range(width):
-            norm = np.sqrt(max(pull[x], 0) / count + np.float64(knee[y, x]) ** 2)
+            norm = np.sqrt(max(pull[x], 0) / count + np.float64(epsilon[y, x]) ** 2)
             pull[x] = weight[y, x] / (norm * count)
-            row_cost += weight[y, x] * (norm - knee[y, x])
+            row_cost += weight[y, x] * (norm - epsilon[y, x])
         if y >= start:
             cost += row_cost
         for n in range(count):
@@ -65,17 +65,13 @@ def add_variation(
 @kernel
 def add_pointwise(
     images: np.ndarray,
-    origin: np.ndarray,
     sparse: np.ndarray,
     colour: np.ndarray,
     start: int,
     stop: int,
     gradient: np.ndarray,
 ) -> float:
-    """As `add_variation`, for ``sparse`` times the images' mean and ``colour`` / 2 their variance.
-
-    The mean is counted from ``origin``'s, which keeps small changes of a large sum exact.
-    """
+    """Likewise for ``sparse`` times the images' mean and ``colour`` / 2 times their variance."""
     count, _, width = images.shape
     mean, share = np.empty(width, np.float32), np.float32(1 / count)
     cost = 0.0
@@ -86,11 +82,9 @@ def add_pointwise(
             for x in range(width):
                 mean[x] += share * images[n, y, x]
         for n in range(count):
-            here, before, own = images[n, y], origin[n, y], gradient[n, y]
+            here, own = images[n, y], gradient[n, y]
             for x in range(width):
                 tint = here[x] - mean[x]
                 own[x] += share * (sparse[y, x] + colour[y, x] * tint)
-                cost += share * (
-                    sparse[y, x] * (here[x] - before[x]) + colour[y, x] * tint * tint / 2
-                )
+                cost += share * (sparse[y, x] * here[x] + colour[y, x] * tint * tint / 2)
     return cost

@@ -36,8 +36,8 @@ def _offsets(shape: tuple[int, int, int]) -> tuple[int, ...]:
 
 
 @kernel
-def _attenuate(values: np.ndarray, gain: np.ndarray) -> None:
-    by_angle, flat = values.reshape(len(values), -1), gain.reshape(-1)
+def _attenuate(values: np.ndarray, transmission: np.ndarray) -> None:
+    by_angle, flat = values.reshape(len(values), -1), transmission.reshape(-1)
     for j in range(len(by_angle)):
         for i in range(len(flat)):
             by_angle[j, i] *= flat[i]
@@ -49,15 +49,15 @@ def sample_rotated(
     star: np.ndarray,
     points: np.ndarray,
     turns: np.ndarray,
-    gain: np.ndarray,
+    transmission: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill ``out`` (angles, points, n) from the first n channels of ``image``, times ``gain``.
+    """Fill ``out`` (angles, points, n) from n channels of ``image``, times ``transmission``.
 
     ``star`` and ``points`` (its offsets) are (x, y); ``turns`` holds each angle's (cos, sin);
-    ``gain`` is (points, n).
+    ``transmission`` is (points, n).
     """
-    channels, offsets, flat = gain.shape[1], _offsets(image.shape), image.reshape(-1)
+    channels, offsets, flat = transmission.shape[1], _offsets(image.shape), image.reshape(-1)
     if out.shape != (len(turns), len(points), channels) or channels > image.shape[2]:
         raise ValueError("the samples' shape does not match")
     for j in range(len(turns)):
@@ -77,7 +77,7 @@ def sample_rotated(
             for first in range(0, channels, LANES):
                 c = min(first, channels - LANES)
                 gather(out, at + c, image, start + c, offsets, weights)
-    _attenuate(out, gain)
+    _attenuate(out, transmission)
 
 
 @kernel
@@ -86,14 +86,14 @@ def spread_rotated(
     star: np.ndarray,
     points: np.ndarray,
     turns: np.ndarray,
-    gain: np.ndarray,
+    transmission: np.ndarray,
     image: np.ndarray,
 ) -> None:
     """Add the adjoint of `sample_rotated` to ``image``; ``values`` is overwritten."""
-    channels, offsets, flat = gain.shape[1], _offsets(image.shape), image.reshape(-1)
+    channels, offsets, flat = transmission.shape[1], _offsets(image.shape), image.reshape(-1)
     if values.shape != (len(turns), len(points), channels) or channels > image.shape[2]:
         raise ValueError("the samples' shape does not match")
-    _attenuate(values, gain)
+    _attenuate(values, transmission)
     for k in range(len(points)):  # successive angles overlap less than successive points
         dx, dy = points[k, 0], points[k, 1]
         for j in range(len(turns)):
@@ -119,13 +119,13 @@ def subtract_rotated(
     star: np.ndarray,
     points: np.ndarray,
     turns: np.ndarray,
-    gain: np.ndarray,
+    transmission: np.ndarray,
     blend: np.ndarray,
     data: np.ndarray,
 ) -> np.ndarray:
     """``data`` (rows, points, n) less the ``blend`` (rows, angles) of `sample_rotated`."""
-    seen = np.empty((len(turns), gain.shape[0], gain.shape[1]), np.float32)
-    sample_rotated(image, star, points, turns, gain, seen)
+    seen = np.empty((len(turns), transmission.shape[0], transmission.shape[1]), np.float32)
+    sample_rotated(image, star, points, turns, transmission, seen)
     out = np.dot(blend, seen.reshape(len(turns), -1))
     flat = data.reshape(len(data), -1)
     for t in range(len(flat)):

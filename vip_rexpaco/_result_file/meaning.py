@@ -9,9 +9,17 @@ from astropy.io import fits
 from .headers import escape
 
 # Fields by their own name. One that is in no list is saved all the same, without these cards.
-_IN_CUBE_UNITS = {"frame", "reblurred", "residual", "sigma", "error_samples", "disk_history"}
+_IN_CUBE_UNITS = {
+    "frame",
+    "reblurred",
+    "residual",
+    "sigma",
+    "error_samples",
+    "disk_history",
+    "background",
+}
 _IN_PSFS = {"deconvolved", "flux", "prior_flux", "contrast"}
-_RATIOS = {"snr", "prior_snr", "channel_snr", "significance"}
+_RATIOS = {"snr", "snr_history", "prior_snr", "channel_snr", "significance"}
 _DEROTATED = _IN_CUBE_UNITS | _IN_PSFS | _RATIOS | {"surface_brightness"}
 _BY_CHANNEL = {"deconvolved", "reblurred", "error_samples", "channel_snr", "surface_brightness"}
 _UNITS = {"angles": "deg", "fwhm": "pixel", "surface_brightness": "mJy/arcsec2", "star_flux": "Jy"}

@@ -16,7 +16,7 @@ from ._diagnostics import (
 )
 from ._disk import errors, images, invariant_flux, profiles, pseudo_colour, region_spectrum
 from ._recovery import plot_recovery
-from ._sources import contrast_curve, detections, source_spectra, unmixing
+from ._sources import contrast_curve, detections, iterations, source_spectra, unmixing
 from ._summary import summary
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "frame_weights",
     "images",
     "invariant_flux",
+    "iterations",
     "plot_recovery",
     "profiles",
     "pseudo_colour",

@@ -199,7 +199,7 @@ def sure_curve(result: DiskResult) -> Figure:
     risk = np.asarray(details.sure["risk"], float)
     excess = risk - np.nanmin(risk)
     # Linear near the minimum and logarithmic beyond, or the worst pairs would flatten the rest.
-    knee = 10 ** np.floor(np.log10(np.nanmedian(excess) or 1))
+    linear = 10 ** np.floor(np.log10(np.nanmedian(excess) or 1))
     figure, (*curves, plane) = panels(3)
     for axes, name, other in zip(curves, tried, reversed(tried)):
         # One line for each value of the other weight.
@@ -209,11 +209,13 @@ def sure_curve(result: DiskResult) -> Figure:
             axes.plot(tried[name][rows], excess[rows], ".-", label=f"{value:.3g}")
         axes.set(xlabel=f"{name} weight", ylabel="risk above the least")
         axes.set_xscale(**_weight_scale(tried[name]))
-        axes.set_yscale("symlog", linthresh=knee)
-        axes.set_ylim(-0.1 * knee, 2 * peak(excess))
+        axes.set_yscale("symlog", linthresh=linear)
+        axes.set_ylim(-0.1 * linear, 2 * peak(excess))
         _mark(axes.xaxis, tried[name])
         axes.legend(title=other, fontsize="x-small", ncols=2)
-    points = plane.scatter(tried["smooth"], tried["sparse"], c=excess, s=60, norm=SymLogNorm(knee))
+    points = plane.scatter(
+        tried["smooth"], tried["sparse"], c=excess, s=60, norm=SymLogNorm(linear)
+    )
     plane.plot(*details.regularization, "o", color="tab:red", fillstyle="none", markersize=15)
     plane.set(xlabel="smooth weight", ylabel="sparse weight")
     plane.set_xscale(**_weight_scale(tried["smooth"]))

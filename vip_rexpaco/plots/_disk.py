@@ -123,7 +123,7 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
     disk = disk_of(result)
     figure, (where, flux, brightness) = panels(3)
     show(where, disk.frame, f"Region of {table.meta['area']:.0f} px", star=disk.details.setup.cxy)
-    _outline(where, region)
+    _draw_border(where, region)
     for axes, column, title, unit in (
         (flux, "flux", "Deconvolved, summed (no error bars)", FLUX_UNITS),
         (
@@ -142,7 +142,7 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
     return figure
 
 
-def _outline(axes: Axes, region: Any) -> None:
+def _draw_border(axes: Axes, region: Any) -> None:
     axes.autoscale(False)
     if hasattr(region, "to_mask"):
         region.plot(ax=axes, color="tab:cyan")

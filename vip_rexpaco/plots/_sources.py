@@ -22,10 +22,12 @@ from ._canvas import (
     show,
     show_row,
     spectral_axis,
+    whole_numbers,
 )
 
 _DETECTION = 5.0
 _MOST_DRAWN = 10
+_MOST_ITERATIONS = 4
 
 
 def detections(result: PacoResult) -> Figure:
@@ -162,3 +164,61 @@ def draw_unmixing(row: list[Axes], result: UnmixResult) -> None:
     for index, source in enumerate(result.sources):
         firm = source["status"] == "source"
         _ring(row[-1], source, setup, f"{index}" if firm else f"{index}: {source['status']}", firm)
+
+
+def iterations(result: UnmixResult) -> Figure:
+    """Show how the disk and the sources came apart, from the first iteration to the last.
+
+    The rows are the S/N map and the disk at up to four iterations, then the channel-mean flux of
+    the first ten sources at every iteration. Only ``preset="paper"`` keeps S/N maps, so the joint
+    fit has no such row. Rings are numbered by row of the source table, and dashed where the flux
+    is 0.
+
+    Parameters
+    ----------
+    result : UnmixResult
+    """
+    require_result(result, UnmixResult)
+    details, setup = result.details, result.details.setup
+    disks, maps = details.disk_history[1:], details.snr_history
+    if not len(disks):
+        raise ValueError("result holds no iteration: it was stopped before the first one ended")
+    # Most of the change comes early.
+    count = min(len(disks), _MOST_ITERATIONS)
+    numbers = np.maximum(np.geomspace(1, len(disks), count).round(), 1 + np.arange(count))
+    numbers = numbers.astype(int)
+    figure, cells = panels(count * (2 if maps is None else 3), count, (3 + 1.4 / count, 3))
+    for cell in cells[-count:]:
+        cell.remove()
+    if maps is not None:
+        shown = {f"S/N, iteration {n}": maps[n - 1] for n in numbers}
+        top = np.clip(peak(*shown.values()), _DETECTION, 3 * _DETECTION)
+        show_row(cells[:count], shown, "S/N", setup.cxy, vmin=-3, vmax=top)
+    # The scale is the last disk's, as the first may still hold a bright source.
+    shown = {f"Disk, iteration {n}": disks[n - 1] for n in numbers}
+    top = peak(disks[-1]) if disks[-1].any() else peak(disks)
+    show_row(cells[-2 * count : -count], shown, CUBE_UNITS, setup.cxy, vmax=top)
+    rows = [row for row in details.history if row["source"] < _MOST_DRAWN]
+    for axes, number in zip(cells, numbers):
+        for row in rows:
+            if row["iteration"] == number:
+                _ring(axes, row, setup, f"{row['source']}", bool(np.any(row["flux"])))
+    axes = figure.add_subplot(cells[0].get_gridspec()[-1, :])  # type: ignore[index]
+    _draw_fluxes(axes, rows)
+    axes.set_xlim(0.5, len(disks) + 0.5)
+    return figure
+
+
+def _draw_fluxes(axes: Axes, rows: list[Mapping]) -> None:
+    sources, lines = sorted({int(row["source"]) for row in rows}), []
+    for source in sources:
+        own = [(row["iteration"], np.mean(row["flux"])) for row in rows if row["source"] == source]
+        lines += axes.plot(*zip(*own), ".-", color=f"C{source}")
+    if lines:
+        axes.axhline(0, color="grey", linewidth=0.5)
+        legend(axes, lines, (f"source {source}" for source in sources))
+    else:
+        note(axes, "no source")
+    axes.set(xlabel="iteration", ylabel=FLUX_UNITS)
+    axes.set_title("Flux of each source", fontsize="medium")
+    whole_numbers(axes)

@@ -1,0 +1,52 @@
+"""Disks and nights like those that astronomers meet: broad, face-on, short, with sky left in."""
+
+import numpy as np
+import pytest
+from methods_support import FIELD, SIZE, belt, blurred, call, night, nrmse, with_disk
+
+from vip_rexpaco import rexpaco
+from vip_rexpaco.exceptions import BlindSpotWarning
+from vip_rexpaco.simulate import disk_image, inject_source, simulate
+
+
+@pytest.mark.parametrize("shape", ["transition", "face_on_spiral"])
+def test_a_broad_disk_keeps_its_flux(shape):
+    truth = 1e-4 * disk_image(shape, SIZE, 70.0)
+    sequence = with_disk(night(channels=10), truth)
+    frame, expected = call(rexpaco, sequence).frame, blurred(truth, sequence)
+    assert nrmse(frame, expected) < 0.15
+    assert frame[FIELD].sum() == pytest.approx(expected[FIELD].sum(), rel=0.1)
+
+
+def test_one_channel_says_that_it_cannot_see_a_floor():
+    truth = 1e-4 * disk_image("face_on_spiral", SIZE)
+    with pytest.warns(BlindSpotWarning, match="cube_ref"):
+        call(rexpaco, with_disk(night(channels=1), truth))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_needle_has_no_blind_spot_to_warn_of():
+    y, x = np.indices((SIZE, SIZE)) - SIZE // 2
+    truth = 1e-4 * np.exp(-(y**2) - (x / 17.0) ** 8)
+    sequence = with_disk(night(channels=1), truth)
+    assert nrmse(call(rexpaco, sequence).frame, blurred(truth, sequence)) < 0.2
+
+
+def test_a_background_is_left_out():
+    sequence, truth, _ = belt()
+    outer = np.median(sequence.cube[..., 0, :])
+    levels = outer * np.array([0.2, 1.0, 0.3, 0.5, 1.5, 2.0])
+    found = call(rexpaco, sequence._replace(cube=sequence.cube + levels[:, None, None, None]))
+    assert nrmse(found.frame, blurred(truth, sequence)) < 0.08
+    # Its smooth part cannot be told from the starlight.
+    bends = np.diff(found.details.background, 2), np.diff(levels, 2)
+    np.testing.assert_allclose(*bends, atol=0.1 * outer)
+
+
+@pytest.mark.parametrize("frames", [2, 3, 9])
+def test_a_planet_outshines_the_ghosts_of_a_short_sequence(frames):
+    sequence = simulate(1, frames, SIZE, rotation=60, seed=5, bad_fraction=0)
+    cube = inject_source(sequence.cube, sequence.angles, sequence.psf, (35, 14), 2e-4)
+    frame = call(rexpaco, sequence._replace(cube=cube)).frame
+    y, x = np.indices(frame.shape)
+    assert frame[np.hypot(x - 35, y - 14) > 6].max() < 0.5 * frame[14, 35]

@@ -1,0 +1,51 @@
+"""Algorithm 1 of Flasseur et al. (2024): REXPACO and PACO, each on what the other leaves."""
+
+from collections.abc import Generator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._likelihood.point_sources import Sources, no_sources
+from .._tuning import TUNING
+from .detection import Search, detect, flux_change
+from .paper import reconstruct_as_published
+from .state import Problem, State, completed
+
+
+class Iteration(NamedTuple):
+    """What the paper keeps of an iteration."""
+
+    disk: State
+    search: Search  # its sources, and the S/N maps
+    settled: bool
+
+
+def alternate(
+    problem: Problem, disk: State, given: Sources | None
+) -> Generator[State | Iteration, None, None]:
+    """Yields every round of the disk, and every iteration.
+
+    Without ``given`` sources, the first detections stand for those that the paper's user names.
+    """
+    model, geometry = problem.approximate, disk.sources.geometry
+    flat, nothing = np.ones((1, len(geometry.zooms))), no_sources(geometry)
+    # Steps 1 and 2: both methods on the data themselves.
+    disk = yield from reconstruct_as_published(problem, disk)
+    search = completed(detect(problem, flat, nothing if given is None else given, given is None))
+    settled = not search.sources.active.any()
+    yield Iteration(disk, search, settled)
+    # Step 3: each on the data less the other's last estimate.
+    for _ in range(0 if settled else TUNING.most_alternations):
+        before = search.sources
+        less_disk = replace(
+            model, data=model.data.holding(replace(disk, sources=nothing).residuals(model))
+        )
+        disk = yield from reconstruct_as_published(problem, replace(disk, sources=before))
+        search = completed(
+            detect(replace(problem, approximate=less_disk, model=less_disk), flat, before, False)
+        )
+        settled = flux_change(before, search.sources) <= TUNING.source_tolerance
+        yield Iteration(disk, search, settled)
+        if settled:
+            return

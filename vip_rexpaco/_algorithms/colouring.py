@@ -1,0 +1,60 @@
+"""The disk's colours, while the statistics are learnt.
+
+When channels are weighed together, a wrong shape can make up for a wrong colour, so a coloured disk
+needs its colours free from the start. But free colours let a smooth disk pass for starlight, so a
+disk that is known to be grey is better fitted as one image.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._grids.annuli import smooth
+from .._likelihood.approximate_model import Signal
+from .._likelihood.hessian import channel_products
+from .._operators.colours import band_places, common_tint, refit_spectrum, tents
+from .._operators.patterns import harmonics
+from .._tuning import TUNING
+from .state import Problem, State
+
+
+def is_grey(problem: Problem, state: State) -> bool:
+    """Whether the channels, each on its own, rule out a slope of the disk or across it."""
+    model, apart = problem.approximate, [own.channels_apart() for own in state.statistics]
+    geometry, sky = (
+        model.data.geometry,
+        np.tensordot(state.colours.astype(np.float32), state.images, 1),
+    )
+    pull = -sky * model.gradient(apart, state.residuals(model)).images
+    power = sky * model.hessian(apart)(Signal(sky)).images
+    places = 2 * band_places(geometry.zooms) - 1
+    places -= np.average(places, weights=power.sum(axis=(1, 2)).clip(0) + 1e-30)
+    pull, power = np.tensordot(places, pull, 1), np.tensordot(places**2, power, 1)
+    y, x = np.indices(geometry.sky_shape)
+    parts = harmonics(np.arctan2(y - geometry.sky_star[1], x - geometry.sky_star[0]))[:3]
+    precisions = np.tensordot(parts**2, power, 2).clip(1e-30)
+    slopes = np.abs(np.tensordot(parts, pull, 2)) / precisions
+    return bool(slopes.max() + TUNING.slope_doubt / precisions[0] ** 0.5 < TUNING.grey_slope)
+
+
+def with_colours(problem: Problem, state: State) -> State:
+    """Move the images' common tint into the spectrum, and fit that to every channel."""
+    model, annuli, zooms = problem.approximate, problem.annuli, state.sources.geometry.zooms
+    if len(model.data.live_channels) == 1:
+        return state
+    details = np.array([own - annuli.ratio(own, 1 + 0 * own, annuli.fwhm) for own in state.images])
+    sharp = annuli.blur(details) - smooth(details, annuli.fwhm)
+    tint = common_tint(sharp, state.probed.of_pixels).astype(np.float32)
+    state = replace(state, images=state.images / tint[:, None, None], spectrum=state.colours @ tint)
+    shapes = np.tensordot(tents(zooms, len(tint)).astype(np.float32) / tint, details, 1)
+    of_sky = problem.model.gradient(state.statistics, state.residuals(problem.model), None).images
+    hessian = channel_products(
+        model.data, state.statistics, [model.grid(Signal(shapes))], model.team
+    )
+    gradient = np.einsum("lyx,lyx->l", of_sky, shapes, dtype=float)
+    spectrum = refit_spectrum(state.spectrum, hessian, gradient, zooms)
+    return replace(
+        state,
+        images=state.images * np.float32(spectrum.mean()),
+        spectrum=spectrum / spectrum.mean(),
+    )

@@ -1,0 +1,62 @@
+"""Error bars, by observing the estimate again in its own residuals.
+
+Each replica lets the sky turn the other way, from another starting angle, so that it meets other
+speckles. The whole estimation is then repeated from nothing: its errors hold the prior's bias.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._grids.geometry import mirrored
+from .._grids.patches import Patch, along_time
+from .._grids.patchwork import coverage_of
+from .._likelihood.approximate_model import ApproximateModel, Signal
+from .._threads import team_of
+from .._tuning import TUNING
+from .state import Plan, Problem, Rounds, State, completed, first_state, problem_of
+
+
+@dataclass(frozen=True)
+class Replay:
+    """All that a replica needs; it may travel to another process."""
+
+    empty: ApproximateModel  # of the residuals
+    sky: np.ndarray
+    plan: Plan
+    algorithm: Callable[[Problem, State], Rounds]
+
+
+def replay_of(
+    problem: Problem, state: State, algorithm: Callable[[Problem, State], Rounds]
+) -> Replay:
+    model = problem.approximate
+    empty = model.data.holding(state.residuals(model, restored=True))
+    return Replay(replace(model, data=empty), state.sky(), problem.plan, algorithm)
+
+
+def replica_error(replay: Replay, number: int) -> np.ndarray:
+    """(channels, y, x): one simulated error of the sky."""
+    data, geometry = replay.empty.data, replay.empty.data.geometry
+    offset = 180 * (number + 0.5) / TUNING.replicas  # disks are often alike after half a turn
+    with team_of(replay.empty.team.size) as team:
+        model = replace(replay.empty, team=team)
+        grid = model.grid(Signal(replay.sky))
+
+        def observe(patch: Patch) -> Patch:
+            turned = replace(patch, turns=mirrored(patch.turns, data.middle_angle + offset / 2))
+            seen = along_time(patch.blend, turned.sample(grid, geometry.model_star))
+            return replace(turned, data=patch.data + seen)
+
+        patches = team.map(observe, data.patches)
+        coverage, middle = coverage_of(patches, geometry, team), data.middle_angle + offset
+        model = replace(
+            model, data=replace(data, patches=patches, middle_angle=middle, coverage=coverage)
+        )
+        rounds = replay.algorithm(problem_of(model, replay.plan), first_state(model))
+        error = (
+            completed(rounds, lambda state: state.iterations >= replay.plan.max_iter).sky()
+            - replay.sky
+        )
+    return TUNING.replica_inflation * error + (-1) ** number * TUNING.photometric_error * replay.sky

@@ -1,0 +1,199 @@
+"""Our reconstruction: learn the statistics first, and regularize last.
+
+Statistics that are learnt from residuals which still hold a disk take it for starlight. So the
+first rounds fit everything that turns with the sky, noise and all, until the residuals hold none of
+it. Only then does the regularization choose among the images that fit.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._likelihood.preconditioner import Levels, probed_likeness
+from .._priors.adaptive import point_likeness, point_share, weak_regularization
+from .._priors.floor import disk_floor, flat_level, typical_brightness
+from .._priors.regularization import Clues
+from .._solvers.vmlmb import vmlmb
+from .._statistics.learning import is_short, sky_free_statistics, updated_statistics
+from .._tuning import TUNING
+from .colouring import is_grey, with_colours
+from .descent import Step, descend, nuisance_prior
+from .state import Problem, Rounds, State, Strategy
+
+
+def reconstruct(problem: Problem, state: State, step: Step = descend) -> Rounds:
+    """The default estimator."""
+    state = yield from learn_statistics(problem, state, step)
+    state = yield from regularize(problem, state, step)
+    return (yield from free_channels(problem, state, step))
+
+
+def learn_statistics(problem: Problem, state: State, step: Step = descend) -> Rounds:
+    """Fit the sky with hardly any regularization, and learn the statistics from what is left."""
+    problem = replace(problem, plan=replace(problem.plan, strategy=Strategy(), solver=vmlmb))
+    start = replace(problem, model=problem.approximate)  # far cheaper than a full model
+    count, (least, most) = (
+        min(TUNING.colour_images, len(start.approximate.data.live_channels)),
+        TUNING.sky_free_rounds,
+    )
+    first = _sky_free(start, state)
+    yield (state := _weak_round(start, first, step, 0))
+    if len(state.images) < count and not is_grey(start, state):
+        first = replace(first.with_images(count), history=state.history, coloured=True)
+        yield (state := _weak_round(start, first, step, 0))
+    for number in range(1, most):
+        state = _sky_free(start, state)
+        if number >= least and not state.leaking:
+            break
+        yield (state := _weak_round(start, state, step, number))
+    for number in range(least, least + TUNING.learning_rounds):
+        if number == least + TUNING.learning_rounds - 1:
+            state = state.with_images(count)
+        if not is_short(problem.approximate.data):
+            state = relearnt(problem, state, sweeps=2)
+        yield (state := _weak_round(problem, state, step, number))
+    return state
+
+
+def _sky_free(problem: Problem, state: State) -> State:
+    """With statistics that hardly hide what rotates, from the state's residuals."""
+    model, residuals = problem.approximate, state.residuals(problem.model)
+    if state.statistics and is_short(model.data):
+        return state  # an image can fit most of the noise of a few frames, and leave no residuals
+    new = sky_free_statistics(model.data, problem.plan.structure, residuals, model.team)
+    falls = sorted(before.excess_over(now) for before, now in zip(state.statistics, new))
+    starlight = model.data.starlight(residuals, model.nuisances.nodes)
+    leaking = min(falls[-3:], default=0) > TUNING.leak
+    return replace(state, statistics=new, starlight=starlight, leaking=leaking)
+
+
+def _weak_round(problem: Problem, state: State, step: Step, number: int) -> State:
+    if number:
+        state = _with_background(problem, with_colours(problem, state))
+    state = probed(problem, state)
+    prior = weak_regularization(Clues(state.images, state.probed.noise, problem.annuli))
+    damping = max(TUNING.first_damping * TUNING.damping_decay**number, TUNING.last_damping)
+    state = step(problem, replace(state, regularization=prior), TUNING.learning_iterations, damping)
+    return replace(state, flux_factor=1.0)
+
+
+def regularize(problem: Problem, state: State, step: Step = descend) -> Rounds:
+    """Set the weights from the image and the image from the weights, in turn, until it settles.
+
+    What the regularization takes from a ghost is learnt as starlight, so ghosts fade from round to
+    round. A real disk holds its brightness, and then weights and statistics are held too.
+    """
+    annuli, (least, most) = problem.annuli, TUNING.regularizing_rounds
+    points = point_share(point_snr(problem, state) / noise_excess(problem, state), annuli.fwhm)
+
+    def brightness(state: State) -> float:
+        disk = annuli.blur(state.images.mean(axis=0)) * (1 - points)
+        return typical_brightness(disk, state.probed.noise, annuli)
+
+    floor = state.prior.floor
+    if np.any(state.prior.lower):
+        state, floor = _on_its_floor(problem, _with_background(problem, state))
+    for number in range(most):
+        before, noise, weights = brightness(state), state.probed.noise, problem.plan.weights
+        clues = Clues(state.images, noise, annuli, floor, points, state.sources.nearness(0.5))
+        state = replace(
+            state, regularization=problem.plan.prior(clues).scaled(weights[0], 2 * weights[1])
+        )
+        if not number:  # the solver would take long to clear the noise near the star
+            above = (state.images - floor) / (1 + ((1 - points) * noise / before) ** 2)
+            state = replace(state, images=np.maximum(floor + above, 0))
+        yield (state := step(problem, state, TUNING.regularizing_iterations, TUNING.last_damping))
+        if number + 1 >= least and brightness(state) > TUNING.fading * before:
+            break
+        state = relearnt(problem, state)
+        if state.coloured and number in (0, 2):
+            state = with_colours(problem, state)
+        if is_short(problem.approximate.data):
+            state = probed(problem, state)
+    while state.history[-1].change > TUNING.settled:
+        yield (state := step(problem, state, TUNING.regularizing_iterations, TUNING.last_damping))
+    return state
+
+
+def _on_its_floor(problem: Problem, state: State) -> tuple[State, np.ndarray]:
+    """Replace the part of the image that rotation leaves unchanged by what the data vouch for."""
+    model, annuli, noise = problem.approximate, problem.annuli, state.probed.noise
+    blurred, floor = annuli.blur(state.images.mean(axis=0)), np.zeros_like(noise)
+    if not problem.is_blind:
+        precision = nuisance_prior(problem, state)[1]
+        error = state.probed.floor_error(precision, model.nuisances.halo_size, annuli.rings)
+        floor = disk_floor(blurred, noise, _haze(problem, state), error, annuli)
+    return replace(state, images=state.images - annuli.floor(blurred) + floor), floor
+
+
+def free_channels(problem: Problem, state: State, step: Step = descend) -> Rounds:
+    """Give every channel an image of its own."""
+    if len(state.images) < len(problem.approximate.data.live_channels):
+        state = state.with_images(len(state.spectrum))
+        yield (state := step(problem, state, TUNING.regularizing_iterations, TUNING.last_damping))
+    return state
+
+
+def relearnt(problem: Problem, state: State, sweeps: int = 1) -> State:
+    """With the statistics learnt from the state's residuals."""
+    model, statistics = problem.approximate, state.statistics
+    residuals = state.residuals(problem.model, restored=True)
+    for _ in range(sweeps):
+        statistics = updated_statistics(
+            model.data, problem.plan.structure, statistics, residuals, model.team
+        )
+    return replace(state, statistics=statistics)
+
+
+def probed(problem: Problem, state: State) -> State:
+    """With the likeness of the Hessian under the state's statistics."""
+    levels = state.likeness.levels if state.likeness else Levels(problem.approximate.imaging)
+    tilted = 1 < len(state.images) <= TUNING.colour_images
+    slope = state.colours @ np.linspace(-1, 1, len(state.images)) if tilted else None
+    arguments = state.statistics, state.spectrum, slope, levels, problem.annuli
+    return replace(state, likeness=probed_likeness(problem.approximate, *arguments))
+
+
+def point_snr(problem: Problem, state: State) -> np.ndarray:
+    """(y, x): how much the data, less the point sources, look like one more on each pixel."""
+    model, empty = problem.approximate, replace(state, images=0 * state.images)
+    gradient = model.gradient(state.statistics, empty.residuals(model), state.spectrum[:, None])
+    return point_likeness(-gradient.images[0] * state.probed.noise, problem.annuli.fwhm)
+
+
+def noise_excess(problem: Problem, state: State) -> np.ndarray:
+    """(y, x): the gradient's real noise over the model's, from a sky that turned the other way."""
+    model, spectrum = problem.approximate, state.spectrum[:, None]
+    null = model.gradient(
+        state.statistics, state.residuals(model), spectrum, reversed_rotation=True
+    )
+    ratio = (null.images[0] * state.probed.noise) ** 2
+    return np.sqrt(np.maximum(problem.annuli.typical(ratio, problem.annuli.fwhm), 1))
+
+
+def _haze(problem: Problem, state: State) -> np.ndarray:
+    """(y, x): the share of the starlight that does not grow with the wavelength, as a sky."""
+    model = problem.approximate
+    nodes = model.nuisances.nodes.ravel() * model.data.geometry.zooms.mean()
+    starlight = np.exp(np.interp(problem.annuli.radius, nodes, np.log(state.starlight)))
+    share = TUNING.haze[0] if model.nuisances.size else 0
+    return (share * starlight / model.imaging.psf_sums.mean()).astype(np.float32) + TUNING.haze[
+        1
+    ] * state.probed.noise
+
+
+def _with_background(problem: Problem, state: State) -> State:
+    """Move a flat level from the sky into the background."""
+    model = problem.approximate
+    if not model.nuisances.size:
+        return state
+    flat, amplitudes = state.spectrum * model.imaging.psf_sums, state.amplitudes.copy()
+    background = amplitudes[model.nuisances.halo_size :]
+    before = float(background @ flat / (flat @ flat))
+    blurred = problem.annuli.blur(state.images.mean(axis=0)) + before
+    most = (
+        TUNING.background_excess * np.linalg.norm(background - before * flat) / np.linalg.norm(flat)
+    )
+    level = min(flat_level(blurred, problem.annuli), float(most)) - before
+    background += level * flat
+    return replace(state, images=state.images - level, amplitudes=amplitudes)

@@ -1,0 +1,1 @@
+"""The public functions: check the inputs, run an algorithm, wrap its result."""

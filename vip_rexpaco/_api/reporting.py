@@ -1,0 +1,87 @@
+"""A finished, or interrupted, state as the caller's result."""
+
+from collections.abc import Callable
+
+import numpy as np
+from astropy.table import Table
+
+from .._algorithms.errors import replay_of, replica_error
+from .._algorithms.state import Problem, Rounds, State
+from .._grids.annuli import smooth
+from .._inputs.warn import warn
+from .._priors.floor import filled_share
+from .._tuning import TUNING
+from ..exceptions import BlindSpotWarning
+from ..results import RexpacoDetails, RexpacoResult, Setup
+from .diagnostics import diagnose
+from .units import Units
+from .watch import Watch
+
+
+def warn_of_blind_spot(problem: Problem, state: State) -> None:
+    if not problem.is_blind:
+        return
+    blurred = problem.annuli.blur(state.images.mean(axis=0))
+    if filled_share(blurred, state.probed.noise, problem.annuli) > TUNING.blind_spot:
+        warn(
+            "the disk reaches most of the way around the star, so it probably has a part that does "
+            "not change as the field turns. These data cannot show that part, and the flux is a "
+            "lower limit. Pass a reference star as cube_ref, or measure the loss with recovery. "
+            f"By default, {TUNING.many_channels} or more channels and frames show that part too.",
+            BlindSpotWarning,
+        )
+
+
+def disk_result(
+    problem: Problem,
+    state: State,
+    converged: bool,
+    units: Units,
+    watch: Watch,
+    setup: Setup,
+    algorithm: Callable[[Problem, State], Rounds],
+    sure: Table | None = None,
+) -> RexpacoResult:
+    """If the setup asks for error bars, ``algorithm`` makes their replicas."""
+    sky, nuisances = state.sky(), problem.approximate.nuisances
+    reblurred = units.reblurred(sky)
+    frame, errors = reblurred.mean(axis=0), None
+    if setup.options["errors"] and not watch.interrupted:
+        replay = replay_of(problem, state, algorithm)
+        errors = watch.gather(
+            "Error bars", replica_error, replay, range(TUNING.replicas), state, units
+        )
+    samples = sigma = significance = background = None
+    if errors is not None:
+        samples = np.array([units.reblurred(error) for error in errors], np.float32)
+        sigma = _standard_deviation(samples, state, units)
+        samples, significance = units.by_channel(samples, 1), frame / sigma
+    if nuisances.size:
+        levels = state.amplitudes[nuisances.halo_size :].astype(float)
+        background = units.by_channel(levels) * units.observation.unit
+    details = RexpacoDetails(
+        setup=setup,
+        diagnostics=diagnose(problem, state, units),
+        regularization=problem.plan.weights,
+        converged=converged and not watch.interrupted,
+        interrupted=watch.interrupted,
+        history=Table(rows=state.history, names=("iterations", "evaluations", "change")),
+        sure=sure,
+        sigma=sigma,
+        significance=significance,
+        error_samples=samples,
+        background=background,
+    )
+    return RexpacoResult(frame, units.cube(units.deconvolved(sky)), units.cube(reblurred), details)
+
+
+def _standard_deviation(samples: np.ndarray, state: State, units: Units) -> np.ndarray:
+    """(y, x): of the channel mean. Where the prior zeroes the sky, a point could lie unseen."""
+    variance, width = (
+        np.mean(samples.mean(axis=1, dtype=float) ** 2, axis=0),
+        units.geometry.fwhm / 2,
+    )
+    variance = smooth(variance, width) / smooth(np.ones_like(variance), width)
+    return np.maximum(
+        np.sqrt(variance), units.geometry.crop(state.probed.noise) * units.observation.unit
+    )

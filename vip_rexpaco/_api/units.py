@@ -1,0 +1,54 @@
+"""Between the sky grid's canonical form and the caller's pixels, units and order of channels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .._grids.geometry import Geometry
+from .._inputs.observation import Observation
+from .._operators.imaging import padded_shape, transfer_function
+
+
+@dataclass(frozen=True)
+class Units:
+    """Converts images between the sky grid's canonical form and the caller's."""
+
+    observation: Observation
+    geometry: Geometry
+
+    @property
+    def psf_peak(self) -> float:
+        return float(self.observation.psf.max(axis=(1, 2)).mean())
+
+    @property
+    def flux(self) -> float:
+        """The caller's flux for an internal flux of 1."""
+        return self.observation.unit / self.psf_peak
+
+    def by_channel(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """In the caller's order of channels."""
+        return np.take(values, np.argsort(self.observation.channel_order), axis)
+
+    def cube(self, images: np.ndarray) -> np.ndarray:
+        """(channels, y, x) in the caller's order, or (y, x) if the caller has no channels."""
+        return self.by_channel(images) if self.observation.spectral else images[0]
+
+    def sky(self, deconvolved: np.ndarray) -> np.ndarray:
+        return self.geometry.extend(deconvolved / self.flux)
+
+    def deconvolved(self, sky: np.ndarray) -> np.ndarray:
+        return self.geometry.crop(sky).astype(float) * self.flux
+
+    def frame(self, sky: np.ndarray) -> np.ndarray:
+        return self.reblurred(sky).mean(axis=0)
+
+    def reblurred(self, sky: np.ndarray) -> np.ndarray:
+        """Each channel of the sky through its PSF, light from beyond the frame included."""
+        psf = self.observation.psf / self.psf_peak
+        shape = padded_shape(self.geometry.sky_shape, psf.shape[-1])
+        out = np.empty((len(sky), *self.geometry.frame_shape))
+        for channel, image in enumerate(sky):
+            spectrum = fft.rfft2(image, shape) * transfer_function(psf[channel], shape)
+            out[channel] = self.geometry.crop(fft.irfft2(spectrum, shape))
+        return out * self.observation.unit

@@ -1,0 +1,212 @@
+"""A disk and the point sources in it."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from .._algorithms.alternation import Iteration, alternate
+from .._algorithms.detection import detect
+from .._algorithms.joint_fit import fit_jointly, flat_snr, with_disk_errors
+from .._algorithms.state import Problem, Rounds, State, completed, first_state
+from .._inputs.options import flag, initial_image, source_positions
+from .._inputs.warn import warn
+from .._likelihood.point_sources import Sources
+from .._tuning import TUNING
+from ..exceptions import ConvergenceWarning
+from ..results import UnmixDetails, UnmixResult
+from .disk_options import DiskOptions
+from .reporting import disk_result, warn_of_blind_spot
+from .session import Inputs, session_of
+from .source_table import position_columns, search_table, source_table
+from .units import Units
+from .watch import Callback, Watch
+
+
+def unmix(
+    cube: Any,
+    angle_list: Any,
+    scale_list: Any = None,
+    psf: Any = None,
+    fwhm: Any = None,
+    verbose: bool = True,
+    *,
+    wavelengths: Any = None,
+    transmission: Any = None,
+    mask: Any = None,
+    cxy: Any = None,
+    nproc: int | None = None,
+    full_output: bool = False,
+    patch_size: int | None = None,
+    cube_ref: Any = None,
+    imlib: Any = None,
+    interpolation: Any = None,
+    sources: Any = None,
+    regularization: Any = "auto",
+    errors: bool = False,
+    max_iter: int | None = None,
+    initial: Any = None,
+    callback: Callback | None = None,
+    executor: Executor | None = None,
+    radial_gradient: bool = True,
+    preset: str | None = None,
+) -> Any:
+    """Separate point sources from a disk, so that neither biases the other.
+
+    The disk and the sources are fitted together, until the sources' fluxes change by less than a
+    part in a thousand.
+
+    Parameters
+    ----------
+    cube, angle_list, scale_list, psf, fwhm, verbose, wavelengths, transmission, mask, cxy, nproc, \
+patch_size, cube_ref, imlib, interpolation, errors, max_iter, callback, executor, \
+radial_gradient
+        As in `rexpaco`.
+    full_output : bool
+        Return an `~vip_rexpaco.results.UnmixResult` instead of its frame.
+    sources : (x, y) pairs, optional
+        Rough positions in the derotated frame, each refined within a box of 3 x 3 pixels. By
+        default, `paco`'s detections and the disk's own point-like parts. A candidate that is only
+        a knot of the disk ends with the status ``"disk"``.
+    regularization : "auto" or (smooth, sparse)
+        As in `rexpaco`.
+    initial : UnmixResult, RexpacoResult or array, optional
+        A disk to start from.
+    preset : None or "paper"
+        ``"paper"`` runs the paper's Algorithm 1, and fills ``details.snr_history``.
+
+    Returns
+    -------
+    ndarray, (y, x), or UnmixResult
+        Disk and sources together, derotated, in the cube's units.
+
+    Raises
+    ------
+    ValueError
+        For bad input, before any long work.
+
+    Notes
+    -----
+    Algorithm 1 alternates :math:`u^{[i]} = \\mathrm{REXPACO}(v - M \\alpha^{[i-1]})` and
+    :math:`\\alpha^{[i]} = \\mathrm{PACO}(v - M u^{[i-1]})`. The default minimizes the same
+    cost over :math:`u` and :math:`\\alpha` at once, as an image can imitate a point source.
+
+    References
+    ----------
+    Flasseur, Denis, Thiébaut & Langlois (2024), "REXPACO ASDI: joint unmixing and deconvolution of
+    the circumstellar environment by angular and spectral differential imaging", MNRAS 535, 689.
+
+    Examples
+    --------
+    >>> from vip_rexpaco.simulate import inject_source, simulate
+    >>> night = simulate(channels=2, frames=12, size=33)
+    >>> cube = inject_source(night.cube, night.angles, night.psf, (26.0, 16.0), 1e-3)
+    >>> found = unmix(
+    ...     cube, night.angles, night.scale_list, night.psf, verbose=False, full_output=True,
+    ...     sources=[(26, 16)],
+    ... )
+    >>> print(f"{found.sources['flux'].mean():.3f}")
+    0.001
+    """
+    options = DiskOptions(regularization, preset=preset, errors=errors, max_iter=max_iter).checked(
+        full_output
+    )
+    if options.regularization == "sure":
+        raise ValueError(
+            "regularization must be 'auto' or (smooth, sparse) in unmix, got 'sure'; "
+            "run rexpaco with 'sure', and pass its details.regularization"
+        )
+    full_output, watch = flag("full_output", full_output), Watch(verbose, callback, executor)
+    plan = replace(options.plan(), max_iter=options.max_iter or 5 * options.plan().max_iter)
+    inputs = Inputs(
+        cube, angle_list, scale_list, psf, fwhm, wavelengths, transmission, mask, cxy, cube_ref,
+        nproc, patch_size, radial_gradient,
+    )  # fmt: skip
+    with session_of(inputs, copies=3 if options.errors or preset else 2) as session:
+        observation, units = session.observation, session.units
+        given = None if sources is None else source_positions(sources, observation)
+        sky = None if initial is None else units.sky(initial_image(initial, observation))
+        problem = session.problem(plan)
+        first = first_state(problem.approximate, sky)
+        named = None if given is None else first.sources.adding(given + units.geometry.sky_corner)
+        log = _Log(units)
+        rounds = (log.alternation if options.preset else log.joint_fit)(problem, first, named)
+        state, converged = watch.follow("Unmixing", rounds, units, plan.max_iter)
+        if not watch.interrupted:
+            warn_of_blind_spot(problem, state)
+        frame = units.frame(state.sky() + state.sources.sky())
+        if not full_output:
+            return frame
+
+        setup = session.setup(
+            regularization=options.regularization, errors=options.errors, preset=options.preset,
+            max_iter=options.max_iter, sources=None if given is None else given.tolist(),
+        )  # fmt: skip
+        converged &= log.last is None or log.last.settled
+        disk = disk_result(problem, state, converged, units, watch, setup, options.algorithm)
+        if log.last is None:
+            measured, excess = with_disk_errors(problem, state)
+            table = source_table(measured, flat_snr(measured, excess), excess, units)
+        else:
+            table = search_table(log.last.search, units)
+        details = UnmixDetails(
+            setup, disk.details.converged, watch.interrupted, log.table(),
+            np.array([frame, *log.disks], np.float32),
+            np.array(log.snr_maps) if log.snr_maps else None,
+        )  # fmt: skip
+        return UnmixResult(frame, disk, table, details)
+
+
+class _Log:
+    """Runs either algorithm, and keeps each iteration's estimates."""
+
+    def __init__(self, units: Units) -> None:
+        self._units = units
+        self._rows: list[tuple] = []
+        self.disks: list[np.ndarray] = []
+        self.snr_maps: list[np.ndarray] = []
+        self.last: Iteration | None = None
+
+    def joint_fit(self, problem: Problem, state: State, named: Sources | None) -> Rounds:
+        sources = named
+        if sources is None:
+            found = completed(detect(problem, np.ones((1, len(state.spectrum))), state.sources))
+            sources = state.sources.adding(found.sources.positions[found.sources.active])
+        rounds = fit_jointly(problem, replace(state, sources=sources), search=named is None)
+        for state in rounds:
+            self._keep(state, flat_snr(state.sources, 1.0))
+            yield state
+        return state
+
+    def alternation(self, problem: Problem, state: State, named: Sources | None) -> Rounds:
+        for step in alternate(problem, state, named):
+            if isinstance(step, State):
+                yield step
+                continue
+            self.last, state = step, replace(step.disk, sources=step.search.sources)
+            self._keep(state, step.search.source_snr()[0][:, 0])
+            self.snr_maps.append(
+                self._units.geometry.crop(step.search.maps(with_sources=True)[0][0])
+            )
+        if self.last is not None and not self.last.settled:
+            warn(
+                f"the sources' fluxes were still changing after {TUNING.most_alternations} "
+                "iterations of Algorithm 1; the default joint fit converges faster",
+                ConvergenceWarning,
+            )
+        return state
+
+    def _keep(self, state: State, snr: np.ndarray) -> None:
+        self.disks.append(self._units.frame(state.sky()))
+        places = position_columns(state.sources.positions, self._units)
+        fluxes = self._units.by_channel(state.sources.fluxes, 1) * self._units.flux
+        numbers = np.arange(len(snr))
+        self._rows.append(
+            (0 * numbers + len(self.disks), numbers, places["x"], places["y"], snr, fluxes)
+        )
+
+    def table(self) -> Table:
+        columns = [np.concatenate(column) for column in zip(*self._rows)]
+        return Table(columns or None, names=("iteration", "source", "x", "y", "snr", "flux"))

@@ -1,1 +1,0 @@
-"""Forward model, nuisance statistics, penalties and solvers. Nothing here knows VIP."""

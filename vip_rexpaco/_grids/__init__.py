@@ -1,0 +1,1 @@
+"""Where the sky, the data and the patches lie."""

@@ -1,0 +1,79 @@
+"""Measurements by distance from the star, on the sky grid."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._tuning import TUNING
+from .geometry import Geometry
+
+
+class Annuli:
+    """Rings one pixel wide. ``coverage`` (y, x) says how much of each pixel was observed."""
+
+    def __init__(self, geometry: Geometry, coverage: np.ndarray) -> None:
+        self.fwhm = geometry.fwhm
+        self.radius = geometry.sky_radius().astype(np.float32)
+        self.coverage = coverage
+        self._ring = self.radius.astype(np.intp)
+        self.rings = int(self._ring.max()) + 1
+        points = (np.arange(self.rings)[:, None] + 0.5) * np.exp(2j * np.pi * np.arange(90) / 90)
+        self._circles = geometry.sky_star[1] + points.imag, geometry.sky_star[0] + points.real
+        self._seen = (
+            ndimage.map_coordinates(coverage, self._circles, order=1) > 0.3 * coverage.max()
+        )
+        self.outermost = int(
+            np.flatnonzero(self._seen.mean(axis=1) >= min(0.15, self._seen.mean(axis=1).max()))[-1]
+        )
+
+    def total(self, image: np.ndarray, width: float) -> np.ndarray:
+        """Sum over each ring, smoothed over ``width`` pixels of separation."""
+        sums = np.bincount(self._ring.ravel(), image.ravel())
+        return ndimage.gaussian_filter1d(sums, width)
+
+    def paint(self, profile: np.ndarray) -> np.ndarray:
+        """The image of one value a ring."""
+        return np.interp(self.radius, np.arange(len(profile)) + 0.5, profile).astype(np.float32)
+
+    def typical(
+        self, image: np.ndarray, width: float, apart: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Image of the value where a ring is well seen, for a quantity that grows with coverage.
+
+        Pixels are left out as far as ``apart`` is 1.
+        """
+        kept = 1.001 - apart
+        seen = self.total(kept * self.coverage, width) + 1e-12
+        best = self.total(kept * self.coverage**2, width) / seen
+        return self.paint(self.total(kept * image, width) / seen * best)
+
+    def ratio(self, above: np.ndarray, below: np.ndarray, width: float) -> np.ndarray:
+        """Image of the ratio of two sums over rings."""
+        return self.paint(self.total(above, width) / (self.total(below, width) + 1e-30))
+
+    def quantile(self, image: np.ndarray, share: float) -> np.ndarray:
+        """(rings,): the level that all but ``share`` of each ring's well-seen part exceeds."""
+        values = ndimage.map_coordinates(image, self._circles, order=1)
+        values = np.sort(np.where(self._seen, values, np.inf), axis=1)
+        # A mean over neighbouring ranks does not jump when two values change places.
+        ranks = np.outer(self._seen.sum(axis=1), share + np.linspace(-0.05, 0.05, 9)).astype(int)
+        return np.nan_to_num(np.take_along_axis(values, ranks, 1).mean(axis=1), posinf=0)
+
+    def floor(self, image: np.ndarray) -> np.ndarray:
+        """Image of the level that most of each ring exceeds."""
+        return self.paint(self.quantile(image, TUNING.floor_quantile))
+
+    def blur(self, image: np.ndarray) -> np.ndarray:
+        """At about the PSF's resolution."""
+        return smooth(image, self.fwhm / 2.355)
+
+
+def radial_profile(image: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Separations about half a pixel apart, and the image's mean at each."""
+    ring = np.unique((2 * radius.ravel()).astype(int), return_inverse=True)[1]
+    counts = np.bincount(ring)
+    return np.bincount(ring, radius.ravel()) / counts, np.bincount(ring, image.ravel()) / counts
+
+
+def smooth(images: np.ndarray, sigma: float) -> np.ndarray:
+    """Gaussian blur of the last two axes."""
+    return ndimage.gaussian_filter(images, sigma, mode="constant", truncate=3, axes=(-2, -1))

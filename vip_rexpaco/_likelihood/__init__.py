@@ -1,0 +1,1 @@
+"""The data's chi-square, which joins the operators and the statistics."""

@@ -1,0 +1,95 @@
+"""The chi-square under the direct model that blurs before it rotates (equations 28, 29 and 31)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._grids.geometry import mirrored
+from .._grids.patchwork import Patchwork
+from .._kernels.warp import spread_rotated
+from .._operators.imaging import Imaging
+from .._operators.patterns import Nuisances
+from .._statistics.learning import Residuals, Statistics
+from .._threads import Team
+from .hessian import Hessian
+
+
+class Signal(NamedTuple):
+    """All that turns with the sky, or a gradient with respect to it.
+
+    Channel ``l`` of the sky is ``colours[l] @ images``; without ``colours``, it is image ``l``.
+    """
+
+    images: np.ndarray  # (n, y, x) float32
+    colours: np.ndarray | None = None  # (channels, n)
+    amplitudes: np.ndarray | None = None  # of the halo and the background
+
+
+class DirectModel(Protocol):
+    """What an algorithm asks of a direct model. Gradients are those of half the chi-square."""
+
+    def residuals(self, signal: Signal) -> Residuals:
+        """The data, less the signal."""
+
+    def gradient(
+        self, statistics: Statistics, residuals: Residuals, colours: np.ndarray | None
+    ) -> Signal:
+        """At the signal that left these residuals."""
+
+    def hessian(self, statistics: Statistics) -> Callable[..., Signal]:
+        """A function of a step, and of whether a cheaper Hessian that is about right will do."""
+
+
+@dataclass(frozen=True)
+class ApproximateModel:
+    """A `DirectModel` in which all frames share one blur."""
+
+    data: Patchwork
+    imaging: Imaging
+    nuisances: Nuisances
+    team: Team
+    frame_psf: np.ndarray | None = None  # (channels, n, n) as the frames see it, not derotated
+
+    def grid(self, signal: Signal) -> np.ndarray:
+        """The signal on the model grid, (y, x, channels)."""
+        grid = self.imaging.forward(signal.images, self.team, signal.colours)
+        if signal.amplitudes is not None:
+            self.nuisances.add(signal.amplitudes, grid)
+        return grid
+
+    def adjoint(self, grid: np.ndarray, colours: np.ndarray | None = None) -> Signal:
+        images = self.imaging.adjoint(grid, self.team, colours)
+        return Signal(images, colours, self.nuisances.adjoint(grid))
+
+    def residuals(self, signal: Signal | None) -> Residuals:
+        grid = None if signal is None else self.grid(signal)
+        return lambda n: self.data.patches[n].residual(grid, self.data.geometry.model_star)
+
+    def gradient(
+        self,
+        statistics: Statistics,
+        residuals: Residuals,
+        colours: np.ndarray | None = None,
+        reversed_rotation: bool = False,
+    ) -> Signal:
+        """With ``reversed_rotation``, for a sky that turned the other way: mostly noise."""
+        data, shares = self.data, self.data.shares(self.team.size)
+
+        def add(member: int, grid: np.ndarray) -> None:
+            for n in shares[member]:
+                patch, star = data.patches[n], data.geometry.model_star
+                values = statistics[n].weigh(residuals(n), -patch.blend)
+                turns = (
+                    mirrored(patch.turns, data.middle_angle) if reversed_rotation else patch.turns
+                )
+                spread_rotated(values, star, patch.points, turns, patch.transmission, grid)
+
+        return self.adjoint(self.team.accumulate(add, data.grid_shape), colours)
+
+    def hessian(self, statistics: Statistics, hold_mean: bool = False) -> Callable[..., Signal]:
+        on_grid = Hessian(self.data, statistics, self.team, hold_mean)
+        return lambda step, thinned=False: self.adjoint(
+            on_grid(self.grid(step), thinned), step.colours
+        )

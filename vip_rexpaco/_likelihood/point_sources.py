@@ -1,0 +1,184 @@
+"""Point sources: their model, and their measurement under the statistics."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._grids.geometry import Geometry, derotate
+from .._grids.patchwork import Patchwork
+from .._operators.align import resampling_matrix
+from .._statistics.learning import Statistics
+from .._tuning import TUNING
+from .approximate_model import ApproximateModel, Signal
+from .hessian import channel_products
+
+_SHIFT = 0.05  # pixels, for derivatives
+_LONGEST_STEP = 0.7  # pixels, over which a shift is still about linear
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One source's spectrum and errors, before the noise is calibrated."""
+
+    flux: np.ndarray  # (channels,) each channel free
+    smooth_flux: np.ndarray
+    smooth_covariance: np.ndarray
+    covariance: np.ndarray  # of the channels' fluxes, then x and y
+    evidence: np.ndarray  # PACO's b: the flux weighed by its precision
+    precision: np.ndarray  # PACO's a
+
+    def amplitude(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """S/N and flux for each prior spectrum."""
+        power = np.einsum("pl,lm,pm->p", spectra, self.precision, spectra) + 1e-30
+        return spectra @ self.evidence / np.sqrt(power), spectra @ self.evidence / power
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Sources on the sky grid."""
+
+    geometry: Geometry
+    positions: np.ndarray  # (n, 2)
+    boxes: np.ndarray  # (n, 2, 2) the corners between which each may move
+    fluxes: np.ndarray  # (n, channels): the paper's alpha
+    active: np.ndarray  # (n,) the others are measured, but not subtracted
+    measurements: tuple[Measurement, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def adding(self, places: np.ndarray, reach: float = TUNING.source_box) -> "Sources":
+        """With new sources, which may move ``reach`` pixels in x and in y."""
+        return replace(
+            self,
+            positions=np.vstack([self.positions, places]),
+            boxes=np.vstack([self.boxes, np.stack([places - reach, places + reach], 1)]),
+            fluxes=np.pad(self.fluxes, ((0, len(places)), (0, 0))),
+            active=np.append(self.active, np.ones(len(places), bool)),
+        )
+
+    def retiring(self, which: np.ndarray) -> "Sources":
+        return replace(self, active=self.active & ~which, fluxes=self.fluxes * ~which[:, None])
+
+    def shifted(self, steps: np.ndarray) -> "Sources":
+        steps = steps * np.minimum(1, _LONGEST_STEP / (np.hypot(*steps.T) + 1e-30))[:, None]
+        return replace(self, positions=np.clip(self.positions + steps, *self.boxes.swapaxes(0, 1)))
+
+    def at_edge(self) -> np.ndarray:
+        """Which sources were stopped by their box."""
+        return np.any(self.positions[:, None] == self.boxes, axis=(1, 2))
+
+    def nearness(self, width: float) -> np.ndarray:
+        """(y, x): 1 on an active source, falling as a Gaussian whose sigma is ``width`` FWHM."""
+        y, x = np.indices(self.geometry.sky_shape)
+        squared = np.full(x.shape, np.inf)
+        for place in self.positions[self.active]:
+            squared = np.minimum(squared, (x - place[0]) ** 2 + (y - place[1]) ** 2)
+        exponent = squared / (2 * (width * self.geometry.fwhm) ** 2)
+        return np.exp(-np.minimum(exponent, 30)).astype(np.float32)
+
+    def signal(self, disk: Signal | None = None) -> Signal | None:
+        """The sources, beside a ``disk`` that has colours; None if there is neither."""
+        lit = self.fluxes.any(axis=1)
+        if not lit.any():
+            return disk
+        images = np.array([stamp(self.geometry, place) for place in self.positions[lit]])
+        if disk is None or disk.colours is None:
+            return Signal(images, self.fluxes[lit].T)
+        colours = np.hstack([disk.colours, self.fluxes[lit].T])
+        return Signal(np.concatenate([disk.images, images]), colours, disk.amplitudes)
+
+    def sky(self) -> np.ndarray:
+        """(channels, y, x)."""
+        stamps = np.array([stamp(self.geometry, place) for place in self.positions], np.float32)
+        stamps = stamps.reshape(-1, *self.geometry.sky_shape)
+        return np.tensordot(self.fluxes.T.astype(np.float32), stamps, 1)
+
+
+def no_sources(geometry: Geometry) -> Sources:
+    fluxes = np.zeros((0, len(geometry.zooms)))
+    return Sources(geometry, np.zeros((0, 2)), np.zeros((0, 2, 2)), fluxes, np.zeros(0, bool))
+
+
+def stamp(geometry: Geometry, position: np.ndarray) -> np.ndarray:
+    """(y, x): a unit of flux between pixels."""
+    x, y = (
+        resampling_matrix(np.array([place]), size, 1.0)[0]
+        for place, size in zip(position, geometry.sky_shape[::-1])
+    )
+    return np.outer(y, x)
+
+
+def stamp_and_shifts(geometry: Geometry, position: np.ndarray) -> np.ndarray:
+    """(3, y, x): a unit of flux, and its derivatives in x and y."""
+    shifts = [
+        stamp(geometry, position + d) - stamp(geometry, position - d) for d in _SHIFT * np.eye(2)
+    ]
+    return np.array([stamp(geometry, position), *(shift / (2 * _SHIFT) for shift in shifts)])
+
+
+def refitted(
+    model: ApproximateModel, statistics: Statistics, sources: Sources, gradient: np.ndarray
+) -> Sources:
+    """One Gauss-Newton step for all, given the chi-square's ``gradient`` (channels, y, x)."""
+    channels, fluxes, steps = len(gradient), sources.fluxes.copy(), 0 * sources.positions
+    measurements = []
+    for index, (position, before) in enumerate(zip(sources.positions, sources.fluxes)):
+        stamps = stamp_and_shifts(sources.geometry, position)
+        grids = [model.grid(Signal(one[None], np.ones((channels, 1)))) for one in stamps]
+        near = patches_near(model.data, position)
+        products = channel_products(model.data, statistics, grids, model.team, near)
+        pulls = -np.tensordot(stamps, gradient, ((1, 2), (1, 2))).astype(float)
+
+        precision = products[:channels, :channels]
+        evidence = pulls[0] + precision @ before
+        smooth_flux, smooth_covariance = smoothed_spectrum(precision, evidence)
+        # From the templates' channels to the parameters: each channel's flux, then x and y.
+        chain = np.zeros((3 * channels, channels + 2))
+        chain[:channels, :channels] = np.eye(channels)
+        chain[channels : 2 * channels, -2] = chain[2 * channels :, -1] = smooth_flux
+        # A channel that says nothing keeps the smooth value, with a vast error.
+        vague = 1e-7 * np.diag(precision).max() + 1e-30
+        fisher = chain.T @ products @ chain
+        fisher += np.diag([vague] * channels + [TUNING.source_box**-2] * 2)
+        flux = np.linalg.solve(fisher[:channels, :channels], evidence + vague * smooth_flux)
+        covariance = np.linalg.inv(fisher)
+        measurements.append(
+            Measurement(flux, smooth_flux, smooth_covariance, covariance, evidence, precision)
+        )
+        shines = sources.active[index] and smooth_flux.sum() > 0
+        fluxes[index] = smooth_flux * shines
+        if shines and smooth_flux @ evidence > 4:
+            left = pulls.ravel() - products[:, :channels] @ (smooth_flux - before)
+            steps[index] = np.linalg.solve(fisher[-2:, -2:], chain[:, -2:].T @ left)
+    return replace(sources.shifted(steps), fluxes=fluxes, measurements=tuple(measurements))
+
+
+def patches_near(data: Patchwork, position: np.ndarray) -> list[int]:
+    """Those that a source's core and first rings cross."""
+    geometry = data.geometry
+    reach = 0.71 * data.side * geometry.data_step + 2.5 * geometry.fwhm
+    track = (position - geometry.sky_star) / np.linspace(1, geometry.zooms.max(), 12)[:, None]
+    radii = np.hypot(*track.T)
+    return [
+        n
+        for n, patch in enumerate(data.patches)
+        if radii.min() - reach < np.hypot(*patch.centre) < radii.max() + reach
+        and np.hypot(*(derotate(patch.centre[None], patch.angles) - track).T).min() < reach
+    ]
+
+
+def smoothed_spectrum(precision: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The spectrum and its covariance, under the likeliest penalty on first differences."""
+    channels = len(evidence)
+    differences = np.diff(np.eye(channels), axis=0)
+    scale = np.trace(precision) / channels + 1e-30
+    weights = scale * np.logspace(-6, 4, 41)
+    trials = precision + weights[:, None, None] * (differences.T @ differences)
+    trials += 1e-9 * scale * np.eye(channels)
+    spectra = np.linalg.solve(trials, evidence[None, :, None])[..., 0]
+    merit = spectra @ evidence - np.linalg.slogdet(trials)[1] + (channels - 1) * np.log(weights)
+    # Averaged over weights, so that the result does not jump from one round to the next.
+    odds = np.exp((merit - merit.max()) / 2)
+    odds /= odds.sum()
+    return odds @ spectra, np.tensordot(odds, np.linalg.inv(trials), 1)

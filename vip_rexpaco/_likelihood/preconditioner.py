@@ -1,0 +1,192 @@
+"""A cheap likeness of the Hessian, whose inverse guides the solver.
+
+The data say least about shapes that are smooth along circles, as rotation hardly changes them. So
+there are three levels: pixels, tents in separation and azimuth, and the smoothest shapes. The first
+two are scaled by random probes. The last is solved exactly, together with the halo, which it
+resembles.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, ndimage, sparse
+
+from .._grids.annuli import Annuli
+from .._operators.imaging import Imaging
+from .._operators.patterns import ORDERS, SmoothSky
+from .._statistics.learning import Statistics
+from .._tuning import TUNING
+from .approximate_model import ApproximateModel, Signal
+from .hessian import pattern_products
+
+Pair = tuple[np.ndarray, np.ndarray]  # images, and the amplitudes of the halo and the background
+
+_STIFFNESS_SHARE = 3.0  # a penalty on gradients has about this on its Hessian's diagonal
+
+
+class Levels:
+    """The shapes of the two coarser levels."""
+
+    def __init__(self, imaging: Imaging) -> None:
+        geometry, (step, sectors) = imaging.geometry, TUNING.tents
+        self.smooth = SmoothSky(geometry)
+        self.patterns = self.smooth.patterns(imaging.psf, imaging.dimming)
+        y, x = np.indices(geometry.sky_shape)
+        offset = (x - geometry.sky_star[0] + 1j * (y - geometry.sky_star[1])).ravel()
+        outwards, ring = np.modf(np.abs(offset) / (step * geometry.fwhm))
+        around, sector = np.modf((np.angle(offset) / (2 * np.pi) + 1) * sectors)
+        columns = [(ring + i) * sectors + (sector + j) % sectors for i in (0, 1) for j in (0, 1)]
+        shares = [a * b for a in (1 - outwards, outwards) for b in (1 - around, around)]
+        where = np.tile(np.arange(x.size), 4), np.concatenate(columns)
+        self.tents = sparse.csr_array(
+            (np.concatenate(shares).astype(np.float32), tuple(i.astype(np.int32) for i in where)),
+            shape=(x.size, (int(ring.max()) + 2) * sectors),
+        )
+        index = np.arange(x.size).reshape(x.shape)
+        right = self.tents[index[y, np.minimum(x + 1, x.max())].ravel()] - self.tents
+        up = self.tents[index[np.minimum(y + 1, y.max()), x].ravel()] - self.tents
+        self.sums, self.squares = self.tents.T, (self.tents * self.tents).T
+        self.roughness = (right * right + up * up).T
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """The Hessian for one image of a given spectrum, on each level."""
+
+    levels: Levels
+    of_pixels: np.ndarray  # (y, x) the diagonal, where each ring is well seen
+    of_tents: np.ndarray
+    of_patterns: (
+        np.ndarray
+    )  # between all smooth shapes, the halo, the background, the shapes again with a slope
+
+    @property
+    def noise(self) -> np.ndarray:
+        """(y, x): of one pixel's flux, were all others known."""
+        return self.of_pixels**-0.5
+
+    def floor_error(self, precision: np.ndarray, halo_size: int, rings: int) -> np.ndarray:
+        """(rings,): standard deviation of the mean over each, when the halo may follow."""
+        smooth, size = self.levels.smooth, self.levels.smooth.size + halo_size
+        vague = smooth.products(TUNING.vague_floor * self.of_pixels, 0 * self.of_pixels)
+        prior = linalg.block_diag(vague, precision[:halo_size, :halo_size])
+        means = slice(0, smooth.size, len(ORDERS))
+        covariance = _inverse(self.of_patterns[:size, :size] + prior)[means, means]
+        variance = np.sum(smooth.splines * (covariance @ smooth.splines), axis=0)
+        return np.interp(np.arange(rings) + 0.5, smooth.radii, np.sqrt(variance))
+
+    def inverse(
+        self,
+        stiffness: np.ndarray,
+        colour: np.ndarray,
+        free: np.ndarray,
+        precision: np.ndarray,
+        damping: float,
+    ) -> Callable[[np.ndarray, np.ndarray], Pair]:
+        """With the prior's Hessian added, and the coarse shapes pinned where pixels are not free.
+
+        ``free`` is (n, y, x); ``precision`` is that of the amplitudes' prior.
+        """
+        levels, count, shape = self.levels, len(free), free.shape[1:]
+        # Unchecked, the solver would put vast values where the data say little: under a mask.
+        cap = np.full_like(stiffness, damping * self.of_pixels.max())
+        diagonal = self.of_pixels + _STIFFNESS_SHARE * stiffness + TUNING.damping_shares[0] * cap
+        for_mean, for_tint = count / diagonal, count / (diagonal + 0.5 * self.of_pixels + colour)
+        of_tents = (
+            self.of_tents
+            + levels.roughness @ stiffness.ravel()
+            + TUNING.damping_shares[0] * levels.squares @ cap.ravel()
+        )
+        tinted = of_tents + levels.sums @ colour.ravel() / 2
+        scales = (count / np.array([of_tents, tinted])).astype(np.float32)
+        pinned = (
+            damping * self.of_pixels
+            + TUNING.damping_shares[1] * cap
+            + 0.1 * (1 - free.mean(axis=0)) * diagonal
+        )
+        size, slope = levels.smooth.size, np.linspace(-1, 1, count, dtype=np.float32)
+        own = np.diag(self.of_patterns)[size : size + len(precision)]
+        blocks = [
+            levels.smooth.products(pinned, stiffness),
+            precision + np.diag(TUNING.damping_shares[2] * damping * own),
+        ]
+        tilted = len(self.of_patterns) > size + len(precision) and count > 1
+        if tilted:
+            blocks.append(np.mean(slope**2) * levels.smooth.products(pinned + colour, stiffness))
+        prior = linalg.block_diag(*blocks)
+        coarse = _inverse(self.of_patterns[: len(prior), : len(prior)] + prior)
+
+        def on_tents(image: np.ndarray, kind: int) -> np.ndarray:
+            return (levels.tents @ (scales[kind] * (levels.sums @ image.ravel()))).reshape(shape)
+
+        def apply(images: np.ndarray, amplitudes: np.ndarray) -> Pair:
+            mean = images.mean(axis=0)
+            pulls = [count * levels.smooth.adjoint(mean), amplitudes]
+            if tilted:
+                pulls.append(levels.smooth.adjoint(np.tensordot(slope, images, 1)))
+            solved = np.split(coarse @ np.concatenate(pulls), [size, size + len(amplitudes)])
+            out = images * for_tint
+            out += (
+                (for_mean - for_tint) * mean + on_tents(mean, 0) + levels.smooth.forward(solved[0])
+            )
+            if tilted:
+                out += slope[:, None, None] * levels.smooth.forward(solved[2])
+            if 1 < count <= TUNING.colour_images:
+                tints = np.array([on_tents(own - mean, 1) for own in images[1:]])
+                out[1:] += tints
+                out[0] -= tints.sum(axis=0)
+            return out, solved[1].astype(np.float32)
+
+        return apply
+
+
+def probed_likeness(
+    model: ApproximateModel,
+    statistics: Statistics,
+    spectrum: np.ndarray,
+    slope: np.ndarray | None,
+    levels: Levels,
+    annuli: Annuli,
+) -> Likeness:
+    hessian, random, shape = (
+        model.hessian(statistics),
+        np.random.default_rng(0),
+        annuli.radius.shape,
+    )
+
+    def answer(probe: np.ndarray, thinned: bool) -> np.ndarray:
+        return hessian(Signal(probe.reshape(1, *shape), spectrum[:, None]), thinned).images[0]
+
+    probes = int(np.clip(TUNING.probing_budget / (annuli.radius.size * len(spectrum)), 2, 24))
+    signs = [random.choice(np.array([-1, 1], np.float32), shape) for _ in range(probes)]
+    total = np.mean([own * answer(own, False) for own in signs], axis=0, dtype=float)
+    # Where a coronagraph or a mask leaves nothing, the prior still needs a scale.
+    filled = np.abs(annuli.typical(total, 2 * annuli.fwhm))
+    diagonal = annuli.typical(total, annuli.fwhm / 2).clip(1e-2 * filled).clip(1e-6 * filled.max())
+
+    expected = levels.squares @ diagonal.ravel() + 1e-30
+    probe = (random.choice([-1, 1], len(expected)) / np.sqrt(expected)).astype(np.float32)
+    ratios = probe * (levels.sums @ answer(levels.tents @ probe, True).ravel())
+    by_ring = ndimage.gaussian_filter1d(ratios.reshape(-1, TUNING.tents[1]).mean(axis=1), 1)
+    of_tents = np.repeat(np.maximum(by_ring, 0.01), TUNING.tents[1]) * expected
+
+    patterns = replace(
+        levels.patterns, profiles=levels.patterns.profiles * spectrum.astype(np.float32)
+    )
+    if model.nuisances.size:
+        patterns += model.nuisances.patterns
+    if slope is not None:
+        patterns += replace(
+            levels.patterns, profiles=levels.patterns.profiles * slope.astype(np.float32)
+        )
+    products = pattern_products(model.data, statistics, patterns, model.team)
+    return Likeness(levels, diagonal, of_tents, products)
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a matrix that is positive but for the rounding of float32."""
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    vectors *= scale[:, None]
+    return (vectors / (np.abs(values) + 1e-6)) @ vectors.T

@@ -1,1 +1,0 @@
-"""The algorithms: reconstruction, detection and unmixing."""

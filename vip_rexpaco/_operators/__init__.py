@@ -1,0 +1,1 @@
+"""The linear pieces of the direct model, each with its adjoint."""

@@ -1,0 +1,1 @@
+"""The regularization of the sky."""

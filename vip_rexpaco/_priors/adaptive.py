@@ -1,0 +1,95 @@
+"""Our two priors: a weak one while the statistics are learnt, and one that follows the disk.
+
+The second says what disks are like, in units of the disk's own brightness: light changes by a
+small share of itself from pixel to pixel, least of all along a structure, and where none is
+evident there is probably none. So its weights fall as the disk brightens, and the data take over.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from .._grids.annuli import smooth
+from .._tuning import TUNING
+from .floor import soft_step, typical_brightness
+from .regularization import Clues, Regularization, isotropic
+
+
+def weak_regularization(clues: Clues) -> Regularization:
+    """Hardly any, and room below 0: the residuals must hold none of the disk."""
+    noise = clues.noise
+    return Regularization(
+        smooth=TUNING.weak_smoothness / noise,
+        epsilon=TUNING.weak_epsilon * noise,
+        metric=isotropic(noise),
+        sparse=0 * noise,
+        colour=_colour_weight(
+            clues, clues.annuli.blur(clues.images.mean(axis=0)), TUNING.weak_tint
+        ),
+        lower=-TUNING.negative_room * noise,
+    )
+
+
+def adaptive_regularization(clues: Clues) -> Regularization:
+    """Weights of one over the brightness."""
+    noise, floor, fwhm = clues.noise, clues.floor, clues.annuli.fwhm
+    image = clues.images.mean(axis=0)
+    blurred = clues.annuli.blur(image)
+    typical = typical_brightness(blurred * (1 - clues.points), noise, clues.annuli)
+    above = np.maximum(blurred - np.maximum(clues.annuli.floor(blurred), 0), 0)
+    faintness = noise / typical
+    evident = above / (1 + (faintness / TUNING.too_faint[0]) ** 2)
+    local = TUNING.faint_parts * typical + evident**3 / (evident**2 + 4 * noise**2) + floor
+
+    of_light, of_noise, of_floor = TUNING.evident
+    relief = (evident / (of_light * typical + of_noise * noise)) ** 2
+    relief += (floor / (of_floor * typical)) ** 3
+    sparse = TUNING.sparsity / noise * faintness**TUNING.sparsity_slope / (1 + relief)
+    sparse *= 0.02**clues.points * np.hypot(1, faintness / TUNING.too_faint[1])
+    return Regularization(
+        smooth=TUNING.smoothness / local * 0.02**clues.points,
+        epsilon=TUNING.epsilon[0] * local + TUNING.epsilon[1] * noise,
+        metric=_steered_metric(image - floor, local, noise, fwhm),
+        sparse=sparse * (1 - clues.sources),  # under a source it would hand that the disk's flux
+        colour=_colour_weight(clues, blurred, TUNING.tint),
+        floor=floor,
+    )
+
+
+def _steered_metric(
+    image: np.ndarray, local: np.ndarray, noise: np.ndarray, fwhm: float
+) -> np.ndarray:
+    """Spares the gradient across a structure, as far as its neighbourhood agrees on a direction."""
+    scale = TUNING.steering_slope[0] * local + TUNING.steering_slope[1] * noise
+    dy, dx = np.gradient(smooth(image, 0.7)) / scale
+    xx, xy, yy = smooth(np.array([dx * dx, dx * dy, dy * dy]), TUNING.steering_length * fwhm)
+    spread = np.hypot(xx - yy, 2 * xy) + 1e-20
+    relief = 1 - 1 / (1 + TUNING.anisotropy * (spread / (xx + yy + 1)) ** 2)
+    cos, sin = (xx - yy) / spread, 2 * xy / spread  # of twice the direction across the structure
+    return np.array([1 - relief * (1 + cos) / 2, -relief * sin / 2, 1 - relief * (1 - cos) / 2])
+
+
+def _colour_weight(clues: Clues, blurred: np.ndarray, spreads: tuple[float, ...]) -> np.ndarray:
+    """Colours may vary by a little more than they do already."""
+    tints = smooth(clues.images - clues.images.mean(axis=0), clues.annuli.fwhm)
+    own, of_light, of_noise = spreads
+    tint = np.sqrt(np.mean(tints**2, axis=0))
+    return (own * tint + of_light * np.abs(blurred) + of_noise * clues.noise) ** -2.0
+
+
+def point_share(snr: np.ndarray, fwhm: float) -> np.ndarray:
+    """From 0 to 1: where `point_likeness` shows a clear point, which is no part of a disk."""
+    least = max(TUNING.point_snr, TUNING.sidelobe * snr.max())
+    clear = ndimage.maximum_filter(soft_step(snr / least), 2 * round(fwhm) + 1)
+    return smooth(clear, fwhm / 4)
+
+
+def point_likeness(snr: np.ndarray, fwhm: float) -> np.ndarray:
+    """How far a matched filter's ``snr`` stands above twice any ridge through it."""
+    reach = int(np.ceil(fwhm))
+    padded, (height, width) = np.pad(snr, reach, "edge"), snr.shape
+    ridge = np.zeros_like(snr)
+    for angle in np.arange(8) * np.pi / 8:
+        dx, dy = round(fwhm * np.cos(angle)), round(fwhm * np.sin(angle))
+        ends = (padded[reach + s * dy :, reach + s * dx :][:height, :width] for s in (1, -1))
+        ridge = np.maximum(ridge, sum(ends) / 2)
+    return np.maximum(snr - 2 * ridge, 0)

@@ -1,0 +1,63 @@
+"""A disk's floor: the part that does not change as the field turns, which the data show least."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._grids.annuli import Annuli
+from .._tuning import TUNING
+
+
+def typical_brightness(blurred: np.ndarray, noise: np.ndarray, annuli: Annuli) -> float:
+    """Of the disk's best-seen parts; never far below the least noise."""
+    light = np.maximum(blurred, 0).astype(float)
+    significance = (light / noise) ** 2 * annuli.coverage
+    mean = np.sum(significance * light) / (np.sum(significance) + 1e-30)
+    return max(float(mean), 0.1 * float(noise.min()))
+
+
+def disk_floor(
+    blurred: np.ndarray, noise: np.ndarray, haze: np.ndarray, error: np.ndarray, annuli: Annuli
+) -> np.ndarray:
+    """(y, x): the measured floor where its ``error`` (rings,) is small; else continued inwards.
+
+    Only what lies above the ``haze`` (y, x) counts, and only if it stands out somewhere. Scattered
+    light rises towards the star no faster than the illumination does.
+    """
+    typical = typical_brightness(blurred - haze, noise, annuli)
+    floor = np.maximum(annuli.quantile(blurred - haze, TUNING.floor_quantile), 0)
+    level, (of_error, of_light) = annuli.quantile(haze, 0.5), TUNING.floor_doubt
+    clear = ndimage.uniform_filter1d(
+        floor / (np.hypot(level, of_error * error) + of_light * typical), 3
+    )
+    ring = int(np.argmax(clear[: annuli.outermost + 1]))
+    faint = np.minimum(TUNING.floor_gate * floor[ring], level) + 1e-30
+    floor *= soft_step(clear[ring]) * soft_step(floor / faint)
+    outside = 0.0
+    for ring in reversed(range(len(floor))):
+        expected = outside * (1 + 2 / (ring + 2 * annuli.fwhm))
+        spread = TUNING.floor_trust[0] * typical + TUNING.floor_trust[1] * expected
+        floor[ring] = outside = expected + (floor[ring] - expected) / (
+            1 + (error[ring] / spread) ** 2
+        )
+    return annuli.paint(floor) / (1 + (noise / typical) ** 2)
+
+
+def soft_step(ratio: np.ndarray | float) -> np.ndarray:
+    """Rises smoothly from 0 to 1 as ``ratio`` passes 1."""
+    return 1 - 1 / (1 + np.minimum(ratio, 100) ** 6)
+
+
+def flat_level(blurred: np.ndarray, annuli: Annuli) -> float:
+    """The part of the outer field that does not fade as scattered light must: a background."""
+    edge = annuli.outermost
+    rings = np.arange(int(0.65 * edge), edge + 1)
+    levels = annuli.quantile(blurred, 0.5)[rings]
+    constant = np.polyfit((edge / (rings + 0.5)) ** 2, levels, 1)[1]
+    return float(min(max(constant, 0), np.quantile(levels, 0.2)))
+
+
+def filled_share(blurred: np.ndarray, noise: np.ndarray, annuli: Annuli) -> float:
+    """From 0 to 1: how bright the median of a circle is beside its top, where the disk is clear."""
+    top, middle = annuli.quantile(blurred, 0.9), annuli.quantile(blurred, 0.4)
+    weights = (top > annuli.quantile(noise, 0.5)) * top * np.arange(annuli.rings)
+    return float(weights @ middle / (weights @ top + 1e-30))

@@ -1,0 +1,130 @@
+"""Every constant of the estimator that is a choice, with its unit and its reason.
+
+Constants that follow from a definition or from floating point stay where they are used. "Noise" is
+the standard deviation of one pixel's flux, were all others known. "Brightness" is that of the
+disk's best-seen parts. No constant carries a unit of the data.
+"""
+
+from dataclasses import dataclass
+
+Pair = tuple[float, float]
+Triple = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The choices, in the order in which a reconstruction meets them."""
+
+    # Grids
+    data_samples: float = 3.0  # a FWHM: a diffraction-limited image loses nothing
+    model_samples: float = 4.0  # a FWHM: quadratic splines are then good to 0.3 %
+    patch_widths: Pair = (2.9, 2.2)  # FWHM, for few channels and for many
+    many_channels: int = 5  # with fewer, no spectral mode is surely free of starlight
+    rows: tuple[int, int] = (96, 384)  # frames are averaged down to this, more if they would smear
+    ruined: float = 25.0  # times the usual fluctuations: such a frame is dropped
+    node_tolerance: float = 1e-5  # share of a speckle's variance that interpolation may miss
+    thinned_nodes: int = 12  # in the solver's steps, so that a pixel costs the same anywhere
+    thinning_caution: float = 1.3  # too large a Hessian slows the rounds; too small, they overshoot
+    thinning_range: Pair = (0.6, 1.3)  # exact over thinned; outside, go exact
+
+    # Statistics
+    speckle_modes: int = 4  # spectral modes with factors of their own; the others hold only noise
+    slow_speckles: float = 10.0  # first guess of their variance, over the fast fluctuations'
+    static_speckles: float = 100.0  # the same for the variance of their mean
+    least_temporal_shrinkage: float = 0.04  # with less, the factor learns the sky's motion
+    pool_extent: Pair = (1.5, 0.7)  # patches, along and across a circle
+    own_share: float = 1.5  # of a patch in its pool, where a neighbour has at most 1
+    most_frame_weight: float = 0.9  # in the mean; unchecked, one frame takes it all
+    few_frames: int = 4  # with no more, a patch's covariances are singular, so patches share them
+
+    # The halo and the background
+    halo_rings: int = 6  # enough for a power law that bends, too few to imitate a disk's edges
+    halo_span: Pair = (1.7, 0.62)  # from so many FWHM to this share of the frame
+    halo_share: float = 0.3  # prior standard deviation, over the local starlight
+    background_share: float = 0.02  # the same, over the outer starlight
+    background_excess: float = 10.0  # most of a background in the disk's colour, over the rest
+
+    # Learning the statistics
+    sky_free_rounds: tuple[int, int] = (2, 10)  # least and most
+    leak: float = 2.0  # a fall in variance which shows that the sky was still in the statistics
+    learning_rounds: int = 2
+    learning_iterations: int = 40  # a round: with fewer, a bright disk's smooth parts lag behind
+    weak_smoothness: float = 0.03  # over the noise: just enough to damp what the PSF hides
+    weak_epsilon: float = 1.4  # noise
+    negative_room: float = 6.0  # noise: a sky held at 0 would rise as a whole to fit the noise
+    first_damping: float = 0.01  # of the Hessian: faint modes wait for better statistics
+    damping_decay: float = 0.1  # a round
+    last_damping: float = 1e-6
+    damping_shares: Triple = (3.0, 0.3, 10.0)  # for pixels, smooth shapes and the nuisances
+
+    # The floor
+    floor_quantile: float = 0.15  # of a ring that lies below its floor
+    haze: Pair = (0.06, 1.0)  # starlight (seeing is nearly grey) and noise that pass for a floor
+    floor_doubt: Pair = (3.0, 0.08)  # its formal error and the brightness, which it must exceed
+    floor_gate: float = 0.15  # of the clearest floor: a lower one within the haze is dropped
+    floor_trust: Pair = (0.015, 0.1)  # brightness and own level: less well known, it is continued
+    vague_floor: float = 1e-4  # of the Hessian's diagonal: keeps the error of a flat sky finite
+    blind_spot: float = 0.13  # a circle's middle over its top: a disk this full suggests a floor
+
+    # Regularizing
+    regularizing_rounds: tuple[int, int] = (8, 14)  # least and most that adapt the weights
+    fading: float = 0.92  # of its brightness, a round: an image that keeps less is still fading
+    regularizing_iterations: int = 10  # a round
+    settled: float = 0.01  # change of the re-blurred image over a round
+    smoothness: float = 30.0  # over the local brightness: light changes by a few % a pixel
+    epsilon: Pair = (0.05, 0.3)  # local brightness and noise: smaller steps cost their square
+    faint_parts: float = 0.3  # brightness that is expected where nothing shows yet
+    sparsity: float = 1.1  # over the noise, where that equals the brightness
+    sparsity_slope: float = 0.4  # with noise over brightness: it fades for a bright disk
+    evident: Triple = (0.05, 0.7, 0.01)  # brightness plus noise, or floor, that halve the sparsity
+    too_faint: Pair = (2.5, 2.0)  # noise over brightness: light is doubted; sparsity grows
+    anisotropy: float = 1500.0  # smoothing along a clear structure, over that across it
+    steering_length: float = 0.9  # FWHM over which a structure's direction is measured
+    steering_slope: Pair = (0.02, 0.03)  # local brightness and noise, a pixel, that show one
+    point_snr: float = 8.0  # a point this clear is not smoothed away
+    most_flux_factor: float = 1.5  # how much of what the regularization took is given back
+    flux_doubt: float = 100.0  # chi-square of a sky too faint for that to be measured
+
+    # Colours
+    colour_images: int = 3  # across the band, until the last round frees every channel
+    grey_slope: float = 0.08  # from the band's middle to its ends: with less, a disk starts grey
+    slope_doubt: float = 10.0  # times a slope's formal error, as channels share their speckles
+    weak_tint: Triple = (1.0, 0.05, 1.0)  # room for colour: times its own, the light and the noise
+    tint: Triple = (1.5, 0.05, 0.1)  # the room while regularizing
+    spectrum_spread: Pair = (0.7, 0.15)  # prior on slopes, and on single channels
+
+    # Solvers
+    memory: int = 10  # steps that the quasi-Newton solver remembers
+    tents: tuple[float, int] = (0.7, 16)  # FWHM and sectors of the preconditioner's middle level
+    coarse_step: float = 0.13  # in the logarithm of the separation, of its coarsest level
+    probing_budget: int = 700_000  # pixels times channels: small cubes need and afford more probes
+    adam_rate: float = 0.01  # of the local brightness, a step
+    paper_tolerances: Pair = (
+        1e-4,
+        1e-6,
+    )  # a hierarchical step; a round of the others
+    slow_iterations: int = 60  # a round, of the strategies that alternate
+
+    # Point sources
+    detection: float = 5.0  # S/N
+    rough_detection: float = 6.5  # S/N under the first statistics, which leave slow speckles in
+    candidate: float = 3.5  # S/N from which a peak is listed
+    most_sources: int = 40
+    sidelobe: float = 0.4  # a peak under this share of the strongest waits until that is subtracted
+    glaring: float = 0.4  # share of the variance along its track that a glaring source explains
+    reversed_gain: float = 1.5  # S/N with the angles negated, over that without, which warns
+    source_box: float = 1.5  # pixels that a given source may move: the paper's 3 x 3 box
+    source_tolerance: float = 1e-3  # relative change of the fluxes: the paper's eta
+    calibration_width: float = 0.7  # FWHM of the annuli in which the noise is measured
+    probe_snr: float = 3.0  # of the faint sources that measure the throughput
+    probe_spacing: float = 3.0  # FWHM between them
+    most_alternations: int = 12  # of Algorithm 1
+
+    # Error bars and SURE
+    replicas: int = 6
+    replica_inflation: float = 2.2  # a replica lacks what the first estimate lost or absorbed
+    photometric_error: float = 0.02  # measured on injected disks, like the factor above
+    sure_freedom: float = 1.4  # against weights that are too weak (Kim & Gu 2004)
+
+
+TUNING = Tuning()
