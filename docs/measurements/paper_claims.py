@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 from cases import Case, distance, make_case, run
-from scipy import ndimage, stats
+from scipy import integrate, ndimage, stats
 from scipy.signal import fftconvolve
 
 from vip_rexpaco.simulate import disk_image, simulate
@@ -47,7 +47,7 @@ def covariances():
         errors = [case.error(result) for case, result in zip(cases, results)]
         found = results[0].details.diagnostics
         misfit = np.abs(found.whitened_density - stats.norm.pdf(found.whitened_bins))
-        apart = np.trapezoid(misfit, found.whitened_bins) / 2
+        apart = integrate.trapezoid(misfit, found.whitened_bins) / 2
         print(f"{covariance:9} N-RMSE {np.round(errors, 3)}, distance from N(0, 1) {apart:.4f}")
 
 
