@@ -49,6 +49,7 @@ def test_summary_of_each_kind(result, words):
     assert AWKWARD in text
 
 
+@pytest.mark.filterwarnings("ignore::vip_rexpaco.exceptions.BlindSpotWarning")
 @pytest.mark.parametrize("method", ["rexpaco", "paco", "unmix"])
 def test_summary_of_a_computed_result(method):
     night = simulate(2, 12, 33, rotation=80)

@@ -46,6 +46,8 @@ def alternate(
             detect(replace(problem, approximate=less_disk, model=less_disk), flat, before, False)
         )
         settled = flux_change(before, search.sources) <= TUNING.source_tolerance
-        yield Iteration(disk, search, settled)
+        # A flux that stays at 0 has not settled: the disk took it, and more.
+        lost = search.sources.active & ~search.sources.fluxes.any(axis=1)
+        yield Iteration(disk, search, settled and not lost.any())
         if settled:
             return

@@ -192,8 +192,9 @@ class _Log:
             )
         if self.last is not None and not self.last.settled:
             warn(
-                f"the sources' fluxes were still changing after {TUNING.most_alternations} "
-                "iterations of Algorithm 1; the default joint fit converges faster",
+                "Algorithm 1 did not settle: the disk took a source's flux, or the fluxes were "
+                f"still changing after {TUNING.most_alternations} iterations. Do not use these "
+                "fluxes; use the default joint fit",
                 ConvergenceWarning,
             )
         return state
