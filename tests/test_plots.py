@@ -11,7 +11,9 @@ import vip_rexpaco
 from vip_rexpaco import plots, regions
 from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulate
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore::vip_rexpaco.exceptions.BlindSpotWarning"
+)
 
 AWKWARD = '_β Pic "$\\frac{$ 5%'
 
@@ -49,7 +51,6 @@ def test_summary_of_each_kind(result, words):
     assert AWKWARD in text
 
 
-@pytest.mark.filterwarnings("ignore::vip_rexpaco.exceptions.BlindSpotWarning")
 @pytest.mark.parametrize("method", ["rexpaco", "paco", "unmix"])
 def test_summary_of_a_computed_result(method):
     night = simulate(2, 12, 33, rotation=80)
