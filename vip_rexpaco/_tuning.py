@@ -45,6 +45,11 @@ class Tuning:
     background_share: float = 0.02  # the same, over the outer starlight
     held_background: float = 1e4  # times its prior precision, for the part that is a flat sky
     background_excess: float = 10.0  # most of a background in the disk's colour, over the rest
+    evident_background: Pair = (0.06, 0.25)  # outer starlight: the channels' levels; a plateau
+    free_background: float = 1.0  # its prior standard deviation then, over the outer starlight
+    background_rounds: int = 2  # in which the statistics and the disk's colours unlearn it
+    outer_field: Pair = (0.74, 0.96)  # of the largest separation, where a flat level is measured
+    fading_powers: Pair = (2.0, 4.0)  # of the separation: scattered light fades at least as 1 / r^2
 
     # Learning the statistics
     sky_free_rounds: tuple[int, int] = (2, 10)  # least and most

@@ -67,7 +67,10 @@ def nuisance_prior(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarr
     precision = (np.eye(len(flat)) + TUNING.held_background * held) / (
         TUNING.background_share * state.starlight[-1]
     ) ** 2
-    mean = np.concatenate([np.zeros(model.nuisances.halo_size), held @ background])
+    expected = held @ background
+    if state.has_background and state.prior.is_signed:
+        precision = np.eye(len(flat)) / (TUNING.free_background * state.starlight[-1]) ** 2
+    mean = np.concatenate([np.zeros(model.nuisances.halo_size), expected])
     return mean, linalg.block_diag(np.diag(np.repeat(of_halo**-2.0, 3)), precision)
 
 

@@ -14,12 +14,13 @@ from .._likelihood.approximate_model import Signal
 from .._likelihood.flutter import fitted_flutter
 from .._likelihood.preconditioner import Levels, probed_likeness
 from .._priors.adaptive import weak_regularization
-from .._priors.floor import dark_share, disk_floor, flat_level, surroundings, typical_brightness
+from .._priors.floor import dark_share, disk_floor, surroundings, typical_brightness
 from .._priors.points import point_likeness, sharp_share
 from .._priors.regularization import Clues
 from .._solvers.vmlmb import vmlmb
 from .._statistics.learning import is_short, sky_free_statistics, updated_statistics
 from .._tuning import TUNING
+from .background import shows_background, with_level_moved
 from .colouring import is_grey, with_colours
 from .descent import Step, descend, nuisance_prior
 from .state import Problem, Rounds, State, Strategy
@@ -56,6 +57,11 @@ def learn_statistics(problem: Problem, state: State, step: Step = descend) -> Ro
         if not is_short(problem.approximate.data):
             state = relearnt(problem, _refluttered(start, state), sweeps=2)
         yield (state := _weak_round(problem, state, step, number))
+    if shows_background(problem, state):
+        state = replace(state, has_background=True)
+        for _ in range(TUNING.background_rounds):
+            state = relearnt(problem, state)
+            yield (state := _weak_round(problem, state, step, most))
     return state
 
 
@@ -175,7 +181,7 @@ def _first_clues(problem: Problem, state: State) -> tuple[State, Clues]:
     excess = noise_excess(problem, state, least=0)
     snr = point_snr(problem, state) / np.maximum(excess, 1)
     if state.prior.is_signed:
-        state, floor = _on_its_floor(problem, _with_background(problem, state))
+        state, floor = _on_its_floor(problem, with_level_moved(problem, state))
     light = annuli.blur(state.images.mean(axis=0))
     points = sharp_share(snr, light - floor, noise, annuli)
     points *= 1 - np.minimum(10 * state.sources.nearness(1.0), 1)  # a fitted source's own error
@@ -259,20 +265,3 @@ def haze(problem: Problem, state: State) -> np.ndarray:
     share = TUNING.haze[0] if model.nuisances.size else 0
     of_starlight = (share * starlight / model.imaging.psf_sums.mean()).astype(np.float32)
     return of_starlight + TUNING.haze[1] * state.probed.noise
-
-
-def _with_background(problem: Problem, state: State) -> State:
-    """Move a flat level from the sky into the background."""
-    model = problem.approximate
-    if not model.nuisances.size:
-        return state
-    flat, amplitudes = state.spectrum * model.imaging.psf_sums, state.amplitudes.copy()
-    background = amplitudes[model.nuisances.halo_size :]
-    before = float(background @ flat / (flat @ flat))
-    blurred = problem.annuli.blur(state.images.mean(axis=0)) + before
-    most = (
-        TUNING.background_excess * np.linalg.norm(background - before * flat) / np.linalg.norm(flat)
-    )
-    level = min(flat_level(blurred, problem.annuli), float(most)) - before
-    background += level * flat
-    return replace(state, images=state.images - level, amplitudes=amplitudes)

@@ -90,6 +90,7 @@ class State:
     regularization: Regularization | None = None
     thinned: bool = True  # whether the cheaper Hessian has proved about right so far
     coloured: bool = False  # whether its colours had to be free from the start
+    has_background: bool = False  # whether the cube holds so much of one that it must be free
     leaking: bool = False  # whether the sky could not be kept out of the statistics
     history: tuple[Round, ...] = ()
 

@@ -48,13 +48,17 @@ def soft_step(ratio: np.ndarray | float) -> np.ndarray:
     return 1 - 1 / (1 + np.minimum(ratio, 100) ** 6)
 
 
-def flat_level(blurred: np.ndarray, annuli: Annuli) -> float:
-    """The part of the outer field that does not fade as scattered light must: a background."""
-    edge = annuli.outermost
-    rings = np.arange(int(0.65 * edge), edge + 1)
-    levels = annuli.quantile(blurred, 0.5)[rings]
-    constant = np.polyfit((edge / (rings + 0.5)) ** 2, levels, 1)[1]
-    return float(min(max(constant, 0), np.quantile(levels, 0.2)))
+def flat_and_fading(blurred: np.ndarray, annuli: Annuli) -> tuple[float, float]:
+    """The field's edge, as a flat level plus scattered light that fades as a power law."""
+    edge, (inner, outer) = annuli.outermost, TUNING.outer_field
+    rings = np.arange(min(int(inner * edge), max(edge - 5, 0)), round(outer * edge) + 1)
+    levels, fits = annuli.quantile(blurred, 0.5)[rings], []
+    for power in np.linspace(*TUNING.fading_powers, 9):
+        law = ((rings[-1] + 0.5) / (rings + 0.5)) ** power
+        fading = max(np.polyfit(law, levels, 1)[0], 0)
+        fits.append((np.std(levels - fading * law), np.median(levels - fading * law), fading))
+    _, flat, fading = min(fits)
+    return float(flat), float(fading)
 
 
 def filled_share(blurred: np.ndarray, noise: np.ndarray, annuli: Annuli) -> float:

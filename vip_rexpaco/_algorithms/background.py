@@ -1,0 +1,50 @@
+"""Sky that the pipeline left in the cube, or took out once too often.
+
+A flat background and a flat part of the disk look alike. Where the cube shows no background, the
+data set that level. Where it shows one, the level follows from the disk, which must fade outwards.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._priors.floor import flat_and_fading
+from .._tuning import TUNING
+from .state import Problem, State
+
+
+def shows_background(problem: Problem, state: State) -> bool:
+    """Whether the channels' levels defy their prior, or the outer sky is a bright plateau."""
+    if not problem.approximate.nuisances.size:
+        return False
+    levels, flat = _levels_and_flat(problem, state)
+    plateau, fading = flat_and_fading(_blurred(problem, state), problem.annuli)
+    of_levels, of_plateau = state.starlight[-1] * np.array(TUNING.evident_background)
+    uneven = np.sqrt(np.mean(levels**2)) > of_levels
+    return bool(uneven or (abs(plateau) > fading and abs(plateau) * flat.mean() > of_plateau))
+
+
+def with_level_moved(problem: Problem, state: State) -> State:
+    """Move the flat level from the sky into the background."""
+    if not problem.approximate.nuisances.size:
+        return state
+    levels, flat = _levels_and_flat(problem, state)
+    level, fading = flat_and_fading(_blurred(problem, state), problem.annuli)
+    if not state.has_background:  # a slight one is hardly all in the disk's colour
+        before = float(levels @ flat / (flat @ flat))
+        rest = np.linalg.norm(levels - before * flat) / np.linalg.norm(flat)
+        most = min(float(TUNING.background_excess * rest) - before, level + fading)
+        level = min(max(level, -before), most)
+    amplitudes = state.amplitudes.copy()
+    amplitudes[problem.approximate.nuisances.halo_size :] += level * flat
+    return replace(state, images=state.images - level, amplitudes=amplitudes)
+
+
+def _levels_and_flat(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """(channels,) each: the background, and what a flat sky of 1 adds to the frames."""
+    model = problem.approximate
+    return state.amplitudes[model.nuisances.halo_size :], state.spectrum * model.imaging.psf_sums
+
+
+def _blurred(problem: Problem, state: State) -> np.ndarray:
+    return problem.annuli.blur(state.images.mean(axis=0))
