@@ -264,3 +264,13 @@ def draw(temporal, spatial, spectral, seed=0):
     roots = [np.linalg.cholesky(factor) for factor in (temporal, spatial, spectral)]
     white = noise([len(root) for root in roots], seed)
     return np.einsum("tu,kj,cd,ujd->tkc", *roots, white, optimize=True).copy()
+
+
+def sample_covariance(size, samples=12, seed=0):
+    values = draw(np.eye(samples), decaying(size, 0.8), np.eye(1), seed)[..., 0]
+    values *= np.linspace(1, 3, size)
+    return values.T @ values / samples
+
+
+def shrunk(covariance, share):
+    return (1 - share) * covariance + share * np.diag(np.diag(covariance))

@@ -95,11 +95,20 @@ def test_the_thinned_hessian_is_symmetric_and_about_right(angles):
     assert after_a_step(term, a)[0].thinned
 
 
-@pytest.mark.parametrize("caution", [0.0, 20.0])
-def test_a_thinned_hessian_that_is_far_off_gives_way_to_the_exact_one(caution):
+@pytest.mark.parametrize("caution, rotation", [(0.0, 200), (20.0, 90)])
+def test_a_thinned_hessian_that_is_far_off_gives_way_to_the_exact_one(caution, rotation):
     with tuned(thinned_nodes=3, thinning_caution=caution):
-        term = term_for.__wrapped__(0, 90)
+        term = term_for.__wrapped__(0, rotation)
         step = sky(term, 0)
         state, pulls = after_a_step(term, step)
     assert not state.thinned and len(pulls) == 2
     assert error(pulls[-1], term.hessian(step, GREY).ravel()) < 1e-6
+
+
+def test_a_step_that_overshot_is_mended_with_the_exact_hessian():
+    with tuned(thinned_nodes=3, thinning_caution=0.0):
+        term = term_for.__wrapped__(0, 90)
+        state, pulls = after_a_step(term, step := sky(term, 0))
+    assert state.thinned and len(pulls) == 2
+    assert error(pulls[0], term.hessian(step, GREY, True).ravel()) < 1e-6
+    assert error(pulls[1], term.hessian(step, GREY).ravel()) < 1e-6

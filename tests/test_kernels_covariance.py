@@ -2,22 +2,12 @@
 
 import numpy as np
 import pytest
-from engine_support import decaying, draw, error, gram, noise
+from engine_support import decaying, draw, error, gram, noise, sample_covariance, shrunk
 
 from vip_rexpaco._kernels import covariance as kernels
 
 ROWS, PIXELS, DEPTH = 9, 6, 5
 CHANNELS = np.array([0, 2, 3, 4])
-
-
-def sample_covariance(size, samples=12, seed=0):
-    values = draw(np.eye(samples), decaying(size, 0.8), np.eye(1), seed)[..., 0]
-    values *= np.linspace(1, 3, size)
-    return values.T @ values / samples
-
-
-def shrunk(covariance, share):
-    return (1 - share) * covariance + share * np.diag(np.diag(covariance))
 
 
 def slow_shrinkage(covariance, samples):
@@ -170,24 +160,3 @@ def test_a_sweep_ends_with_each_groups_temporal_scatter(ends, hold):
         assert error(found, covariance_along(0, spatial @ series)) < 1e-5
     assert np.array_equal(sweep.spatial, sweep.old_spatial) == hold
     assert np.array_equal(sweep.modes, sweep.old_modes) == hold
-
-
-def test_pooling_blends_the_members_on_the_given_rows():
-    matrices = np.array([sample_covariance(ROWS, seed=seed) for seed in range(4)], np.float32)
-    matrices[3, 2], matrices[3, :, 2] = 0, 0  # this neighbour lacks a row
-    members, shares, rows = np.array([3, 1]), np.array([0.7, 0.3]), np.array([0, 2, 5, 8])
-    blend = np.tensordot(shares, matrices[members], 1)[np.ix_(rows, rows)]
-    expected = blend / np.sqrt(np.outer(np.diag(blend), np.diag(blend)))
-    assert error(kernels.pooled_correlation(matrices, members, shares, rows), expected) < 1e-6
-
-
-@pytest.mark.parametrize("share", [0.0, 0.2, 1.0])
-def test_the_temporal_whitener_eliminates_the_best_mean(share):
-    correlation, variances = decaying(ROWS, 0.7), np.geomspace(0.1, 30, ROWS)
-    whitener, weights = np.empty((ROWS, ROWS), np.float32), np.empty(ROWS, np.float32)
-    found = kernels.temporal_whitener(correlation, share, variances, whitener, weights)
-    precision = np.linalg.inv(shrunk(correlation, share) * np.sqrt(np.outer(variances, variances)))
-    pull = precision.sum(axis=1)
-    assert found == pytest.approx(pull.sum())
-    assert error(weights, pull / pull.sum()) < 1e-6
-    assert error(gram(whitener), precision - np.outer(pull, pull) / pull.sum()) < 1e-6

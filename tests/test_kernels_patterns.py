@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 from engine_support import error, gram, noise
 
-from vip_rexpaco._kernels.patterns import add_patterns, add_turned_products, project_patterns
+from vip_rexpaco._kernels.patterns import (
+    add_patterns,
+    add_turned_products,
+    project_patterns,
+    still_products,
+)
 
 shapes = pytest.mark.parametrize("shape", [(4, 5, 1), (3, 7, 6), (1, 1, 9)])
 
@@ -53,3 +58,18 @@ def test_turned_products_are_those_of_patterns_turned_frame_by_frame(groups):
     in_time = np.array([gram(own @ waves(angles).T) for own in temporal])
     add_turned_products(in_space, in_time, seen, partner, sign, cosine, sine, total)
     assert error(total, expected) < 1e-5
+
+
+@pytest.mark.parametrize("pixels, ends", [(5, [3]), (20, [1, 2, 5])])
+def test_still_products_are_those_of_whitened_patterns(pixels, ends):
+    profiles, profile = noise((4, 9, 7)), np.array([0, 0, 1, 3, 3, 3] * 3)
+    waves, sample = noise((18, pixels), 1), np.arange(pixels) % 9
+    transmission, modes = noise((pixels, 6), 2), noise((ends[-1], 6), 3)
+    spatial = noise((len(ends), pixels, pixels), 4)
+    found = still_products(
+        profiles, profile, waves, sample, transmission, np.array(ends), modes, spatial
+    )
+    patterns = profiles[profile][:, sample, :6] * transmission * waves[..., None]
+    for own, whitener, start, stop in zip(found, spatial, [0, *ends], ends):
+        white = np.einsum("jk,nkc,mc->jmn", whitener, patterns, modes[start:stop])
+        assert error(own, gram(white.reshape(-1, 18))) < 1e-5

@@ -5,7 +5,7 @@ import pytest
 from engine_support import error, gram, kron, noise
 
 from vip_rexpaco._grids.geometry import turns_of
-from vip_rexpaco._kernels.hessian import add_hessian
+from vip_rexpaco._kernels.hessian import add_hessian, copy_channels, pack_patch, sum_and_clear
 from vip_rexpaco._kernels.precision import colour_noise, pack_precision, weigh
 from vip_rexpaco._kernels.warp import sample_rotated
 
@@ -107,12 +107,14 @@ def sampling_matrix(factors, shape, star):
     return np.transpose(columns)
 
 
-def test_the_kernel_sums_the_dense_hessians_of_unlike_patches():
+@pytest.mark.parametrize("padded", [False, True])
+def test_the_kernel_sums_the_dense_hessians_of_unlike_patches(padded):
     patches = [
         Factors(2, [2], nodes=1, pixels=2),
         Factors(9, [1, 2, 8], nodes=4, pixels=5),
         Factors(1, [1], nodes=3, pixels=1),
         Factors(8, [1, 8]),
+        Factors(9, [1, 9], nodes=7, pixels=19),
     ]
     model, star = noise((7, 8, 9), 7), np.array([3.4, 3.1])
     expected, sizes, floats, in_time = np.ones(model.size), [], [], []
@@ -121,13 +123,34 @@ def test_the_kernel_sums_the_dense_hessians_of_unlike_patches():
         assert seen.any()
         expected += seen.T @ patch.dense() @ seen @ model.ravel()
         ends = np.pad(patch.ends, (0, 3 - len(patch.ends)), "edge")
-        sizes.append([len(patch.turns), *patch.transmission.shape, len(patch.modes), *ends])
-        floats += [patch.transmission, patch.modes, patch.packed()[0]]
+        (pixels, depth), room = patch.transmission.shape, np.zeros(2000, np.float32)
+        width = 16 if padded else depth
+        sizes.append([len(patch.turns), pixels, width, depth, *ends])
+        floats.append(
+            room[: pack_patch(patch.transmission, patch.modes, patch.packed()[0], width, room)]
+        )
         in_time.append(patch.packed()[1])
+    model = np.pad(model, ((0, 0), (0, 0), (0, 7 * padded)))
     out = np.ones_like(model)
     add_hessian(
         model, star, np.array(sizes), np.concatenate([patch.points for patch in patches]),
         np.concatenate([patch.turns for patch in patches]), np.concatenate(floats, axis=None),
         np.concatenate(in_time, axis=None), out,
     )  # fmt: skip
-    assert error(out.ravel(), expected) < 1e-5
+    assert error(out[..., :9].ravel(), expected) < 1e-5
+    assert np.all(out[..., 9:] == 1)
+
+
+def test_rows_of_a_grid_are_copied_into_one_with_more_channels():
+    grid, wider = noise((5, 4, 3)), np.zeros((5, 4, 8), np.float32)
+    copy_channels(grid, 1, 4, wider)
+    np.testing.assert_array_equal(wider, np.pad(grid[1:4], ((1, 1), (0, 0), (0, 5))))
+
+
+@pytest.mark.parametrize("members", [1, 3])
+def test_the_members_grids_are_summed_and_left_empty(members):
+    parts, total = noise((members, 5, 4, 8)), np.zeros((5, 4, 3), np.float32)
+    expected = parts[..., :3].sum(axis=0)
+    for rows in ((0, 2), (2, 5)):
+        sum_and_clear(parts, *rows, total)
+    assert error(total, expected) < 1e-6 and not parts.any()

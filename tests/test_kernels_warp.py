@@ -18,7 +18,8 @@ STILL, ORIGIN = turns_of(np.zeros(1)), np.zeros(2)
 
 # (channels used, channels in the image), on either side of the vectors' length.
 depths = pytest.mark.parametrize(
-    ("used", "held"), [(1, 1), (7, 7), (8, 8), (13, 13), (16, 16), (3, 13), (9, 13)]
+    ("used", "held"),
+    [(1, 1), (7, 7), (8, 8), (13, 13), (16, 16), (3, 13), (9, 13), (19, 19), (27, 32)],
 )
 
 

@@ -9,7 +9,7 @@ from engine_support import ALONE, error, finite_differences, gaussian, noise, ob
 from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._grids.annuli import Annuli
 from vip_rexpaco._priors.adaptive import adaptive_regularization, weak_regularization
-from vip_rexpaco._priors.floor import dark_share, disk_floor, flat_level
+from vip_rexpaco._priors.floor import dark_share, disk_floor, flat_and_fading
 from vip_rexpaco._priors.regularization import Clues, Regularization, uniform_regularization
 
 GEOMETRY = geometry_of(observe(np.zeros((1, 4, 41, 41)), star=(20.3, 19.6)))
@@ -99,14 +99,15 @@ def test_the_floor_is_not_negative_and_follows_the_unit(unit):
 
 @pytest.mark.parametrize("level", [0, 2])
 @pytest.mark.parametrize("scattered", [0, 500])
-def test_the_flat_level_is_what_does_not_fade_with_separation(level, scattered):
+@pytest.mark.parametrize("power", [2, 3.5])
+def test_the_flat_level_is_what_does_not_fade_with_separation(level, scattered, power):
     clump = 50 * gaussian(RADIUS.shape, GEOMETRY.sky_star + (16, 5), 4)
-    image = level + scattered / RADIUS**2 + clump
-    assert flat_level(image, ANNULI) == pytest.approx(level, abs=0.03)
+    image = level + scattered / 400 * (20 / RADIUS) ** power + clump
+    assert flat_and_fading(image, ANNULI)[0] == pytest.approx(level, abs=0.03)
 
 
 def test_a_field_below_zero_has_a_negative_flat_level():
-    assert flat_level(np.full(RADIUS.shape, -2.0), ANNULI) == pytest.approx(-2)
+    assert flat_and_fading(np.full(RADIUS.shape, -2.0), ANNULI) == pytest.approx((-2, 0), abs=1e-9)
 
 
 def test_the_surroundings_of_a_ring_are_dark_and_those_of_a_broad_disk_are_not():

@@ -5,7 +5,7 @@ import pytest
 from methods_support import FIELD, SIZE, belt, blurred, call, night, nrmse, with_disk
 
 from vip_rexpaco import rexpaco
-from vip_rexpaco.exceptions import BlindSpotWarning
+from vip_rexpaco.exceptions import BlindSpotWarning, InputWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
 
 
@@ -42,11 +42,51 @@ def test_a_background_is_left_out():
     sequence, truth, _ = belt()
     outer = np.median(sequence.cube[..., 0, :])
     levels = outer * np.array([0.2, 1.0, 0.3, 0.5, 1.5, 2.0])
-    found = call(rexpaco, sequence._replace(cube=sequence.cube + levels[:, None, None, None]))
+    with pytest.warns(InputWarning, match="flat background"):
+        found = call(rexpaco, sequence._replace(cube=sequence.cube + levels[:, None, None, None]))
     assert nrmse(found.frame, blurred(truth, sequence)) < 0.08
     # Its smooth part cannot be told from the starlight.
     bends = np.diff(found.details.background, 2), np.diff(levels, 2)
     np.testing.assert_allclose(*bends, atol=0.1 * outer)
+
+
+def with_sky_left(sequence, levels):
+    """``levels`` count in the starlight at the frame's edge."""
+    levels = np.median(sequence.cube[..., 0, :]) * np.broadcast_to(levels, len(sequence.cube))
+    return sequence._replace(cube=sequence.cube + levels[:, None, None, None].astype(np.float32))
+
+
+@pytest.mark.parametrize("levels", [1.0, -1.0, np.linspace(0.6, 1.2, 10) ** 4])
+def test_sky_that_was_left_in_makes_no_false_disk(levels):
+    clean = night(channels=10)
+    spoilt = with_sky_left(clean, levels)
+    with pytest.warns(InputWarning, match="flat background"):
+        frame = call(rexpaco, spoilt).frame
+    assert frame[FIELD].mean() < 0.02 * np.abs(spoilt.cube - clean.cube).mean()
+
+
+def test_a_broad_disk_keeps_its_flux_on_sky_that_was_left_in():
+    truth = 1e-4 * disk_image("transition", SIZE, 70.0)
+    sequence = with_disk(with_sky_left(night(channels=10), np.linspace(1, 2, 10) ** 3), truth)
+    with pytest.warns(InputWarning, match="flat background"):
+        frame = call(rexpaco, sequence).frame
+    assert frame[FIELD].sum() == pytest.approx(blurred(truth, sequence)[FIELD].sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("peak", [3e-6, 1e-4])
+def test_error_bars_cover_the_floor_that_one_channel_cannot_see(peak):
+    truth = peak * disk_image("face_on_spiral", SIZE)
+    sequence = with_disk(night(channels=1), truth)
+    result, expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
+    disk = FIELD & (expected > 0.1 * expected.max())
+    assert result.frame[disk].sum() < 0.7 * expected[disk].sum()
+    assert np.mean((np.abs(result.frame - expected) < 3 * result.details.sigma)[disk]) >= 0.95
+
+
+def test_that_floor_does_not_lower_the_significance_of_what_is_seen():
+    sequence = with_disk(night(channels=1), 1e-4 * disk_image("face_on_spiral", SIZE))
+    frame, *_, details = call(rexpaco, sequence, errors=True)
+    assert details.significance.max() > 5 > (frame / details.sigma).max()
 
 
 @pytest.mark.parametrize("frames", [2, 3, 9])

@@ -11,6 +11,7 @@ from engine_support import STRUCTURES, awkward_observation, learnt, model_of
 
 from vip_rexpaco._cli import main
 from vip_rexpaco._kernels.hessian import hessian_operations
+from vip_rexpaco._kernels.lanes import WIDE
 from vip_rexpaco._likelihood.hessian import Hessian
 from vip_rexpaco._speed import machine, run
 from vip_rexpaco._speed.hot_loop import HotLoop, work_of
@@ -147,8 +148,9 @@ def counted_one_by_one(nodes, pixels, channels, modes, *ends):
 
 
 def test_operations_match_a_count_one_by_one():
-    sizes = [[3, 5, 4, 3, 1, 2, 3], [2, 7, 6, 6, 2, 6, 6], [1, 1, 1, 1, 1, 1, 1]]
-    assert hessian_operations(np.array(sizes)) == sum(counted_one_by_one(*row) for row in sizes)
+    patches = [[3, 5, 4, 3, 1, 2, 3], [2, 7, 6, 6, 2, 6, 6], [1, 1, 1, 1, 1, 1, 1]]
+    sizes = [[nodes, pixels, 16, depth, *ends] for nodes, pixels, depth, _, *ends in patches]
+    assert hessian_operations(np.array(sizes)) == sum(counted_one_by_one(*row) for row in patches)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -159,7 +161,7 @@ def test_work_is_that_of_every_patch(threads):
     for patch, own in zip(data.patches, statistics):
         nodes, (pixels, channels) = len(patch.turns), patch.transmission.shape
         operations += counted_one_by_one(nodes, pixels, channels, len(own.modes), *own.ends)
-        floats += pixels * channels + own.modes.size + len(own.ends) * (pixels**2 + nodes**2)
+        floats += (pixels + 2 * WIDE) * WIDE + len(own.ends) * (pixels**2 + nodes**2)
         others += 2 * pixels + 2 * nodes  # positions and angles, in float64
     found = work_of(Hessian(data, statistics, Team(threads)), grid, thinned=False)
     assert found == (operations, 4 * floats + 8 * others)

@@ -26,7 +26,8 @@ class Tuning:
     thinned_nodes: int = 12  # in the solver's steps, so that a pixel costs the same anywhere
     blur_tolerance: float = 5e-3  # of the blur in those steps: each round starts from the exact one
     thinning_caution: float = 1.3  # too large a Hessian slows the rounds; too small, they overshoot
-    thinning_range: Pair = (0.6, 1.3)  # exact over thinned; outside, go exact
+    thinning_range: Triple = (0.6, 1.3, 3.0)  # exact over thinned: keep, mend, or redo exactly
+    mending_iterations: int = 4
 
     # Statistics
     speckle_modes: int = 4  # spectral modes with factors of their own; the others hold only noise
@@ -45,11 +46,13 @@ class Tuning:
     background_share: float = 0.02  # the same, over the outer starlight
     held_background: float = 1e4  # times its prior precision, for the part that is a flat sky
     background_excess: float = 10.0  # most of a background in the disk's colour, over the rest
-    evident_background: Pair = (0.06, 0.25)  # outer starlight: the channels' levels; a plateau
+    evident_levels: Pair = (0.06, 0.025)  # outer starlight, and the disk, whose colour may be off
+    evident_plateau: float = 0.25  # outer starlight: the haze of a clean night is fainter
     free_background: float = 1.0  # its prior standard deviation then, over the outer starlight
     background_rounds: int = 2  # in which the statistics and the disk's colours unlearn it
     outer_field: Pair = (0.74, 0.96)  # of the largest separation, where a flat level is measured
     fading_powers: Pair = (2.0, 4.0)  # of the separation: scattered light fades at least as 1 / r^2
+    fading_misfit: float = 0.05  # of the light at the edge: with more, it is no power law
 
     # Learning the statistics
     sky_free_rounds: tuple[int, int] = (2, 10)  # least and most
@@ -155,11 +158,13 @@ class Tuning:
 
     # Error bars and SURE
     replicas: int = 4
-    replica_inflation: float = 1.3  # a replica lacks what the first estimate lost or absorbed
-    photometric_error: float = 0.012  # measured on injected disks, like the four shares below
-    haze_error: float = 0.6  # of the haze: how well a floor is known
-    skirt_error: float = 0.04  # of a thin disk's brightness: the faint skirt that sparsity removes
-    unseen_error: float = 0.5  # of the disk's brightness, where the noise exceeds that
+    replica_inflation: float = 2.0  # a replica lacks what the first estimate lost or absorbed
+    photometric_error: float = 0.008  # measured on injected disks, like the shares below
+    haze_error: float = 0.85  # of the haze: how well a floor is known
+    level_error: float = 0.25  # of the light at the field's edge, when a background is free
+    blind_error: Triple = (0.76, 2.4, 4.0)  # a full circle's top; the noise, under this S/N
+    skirt_error: Triple = (0.066, 2.5, 30.0)  # of a thin disk; FWHM; most noise over the disk's
+    unseen_error: float = 0.3  # of the disk's brightness, where the noise exceeds that
     blue_error: float = 0.5  # of a broad disk's flux, for each unit of its slope towards the blue
     too_blue: float = 0.1  # a broad disk with a steeper slope gets a warning
     sure_freedom: float = 1.4  # against weights that are too weak (Kim & Gu 2004)

@@ -156,7 +156,8 @@ class RexpacoDetails:
     sigma : ndarray, (y, x), or None
         With ``errors=True``: the standard deviation of ``frame``, bias included.
     significance : ndarray, (y, x), or None
-        With ``errors=True``: ``frame / sigma``.
+        With ``errors=True``: ``frame / sigma``. Where the data cannot show a floor, as in one
+        channel, the allowance for it is left out of that ``sigma``: it can only add light.
     error_samples : ndarray, (samples, channels, y, x), or None
         With ``errors=True``: simulated errors of ``reblurred``. The root mean square, over the
         samples, of any linear measurement on them is that measurement's error.

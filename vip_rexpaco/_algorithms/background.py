@@ -18,10 +18,11 @@ def shows_background(problem: Problem, state: State) -> bool:
     if not problem.approximate.nuisances.size:
         return False
     levels, flat = _levels_and_flat(problem, state)
-    plateau, fading = flat_and_fading(_blurred(problem, state), problem.annuli)
-    of_levels, of_plateau = state.starlight[-1] * np.array(TUNING.evident_background)
-    uneven = np.sqrt(np.mean(levels**2)) > of_levels
-    return bool(uneven or (abs(plateau) > fading and abs(plateau) * flat.mean() > of_plateau))
+    light, starlight = flat.mean() * _blurred(problem, state), state.starlight[-1]
+    plateau, fading = flat_and_fading(light, problem.annuli)
+    disk = max(np.average(light, weights=problem.annuli.coverage) - plateau, 0)
+    uneven = np.sqrt(np.mean(levels**2)) > np.dot(TUNING.evident_levels, (starlight, disk))
+    return bool(uneven or abs(plateau) > max(fading, TUNING.evident_plateau * starlight))
 
 
 def with_level_moved(problem: Problem, state: State) -> State:
@@ -29,7 +30,8 @@ def with_level_moved(problem: Problem, state: State) -> State:
     if not problem.approximate.nuisances.size:
         return state
     levels, flat = _levels_and_flat(problem, state)
-    level, fading = flat_and_fading(_blurred(problem, state), problem.annuli)
+    steepest = TUNING.fading_powers[state.has_background]
+    level, fading = flat_and_fading(_blurred(problem, state), problem.annuli, steepest)
     if not state.has_background:  # a slight one is hardly all in the disk's colour
         before = float(levels @ flat / (flat @ flat))
         rest = np.linalg.norm(levels - before * flat) / np.linalg.norm(flat)

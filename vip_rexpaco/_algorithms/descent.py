@@ -52,26 +52,34 @@ class Unknowns:
 def nuisance_prior(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
     """Mean and precision of the amplitudes, which the starlight bounds.
 
-    A background in the disk's own colour is a flat sky, so that part is held. Once the sky must be
-    positive the rest is held too, or sparsity would hand it the disk's floor.
+    The background's part that is held keeps its present value.
     """
     model = problem.approximate
     if not model.nuisances.size:
         return np.zeros(0), np.zeros((0, 0))
     of_halo = TUNING.halo_share * state.starlight / model.nuisances.spectrum.mean()
-    flat, background = (
-        state.spectrum * model.imaging.psf_sums,
-        state.amplitudes[model.nuisances.halo_size :],
+    held, outer = _held_background(problem, state), state.starlight[-1]
+    spread = TUNING.free_background if state.has_background else TUNING.background_share
+    precision = (
+        np.eye(len(held)) / spread**2 + held * TUNING.held_background / TUNING.background_share**2
     )
-    held = np.outer(flat, flat) / (flat @ flat) if state.prior.is_signed else np.eye(len(flat))
-    precision = (np.eye(len(flat)) + TUNING.held_background * held) / (
-        TUNING.background_share * state.starlight[-1]
-    ) ** 2
-    expected = held @ background
-    if state.has_background and state.prior.is_signed:
-        precision = np.eye(len(flat)) / (TUNING.free_background * state.starlight[-1]) ** 2
-    mean = np.concatenate([np.zeros(model.nuisances.halo_size), expected])
-    return mean, linalg.block_diag(np.diag(np.repeat(of_halo**-2.0, 3)), precision)
+    mean = np.concatenate(
+        [np.zeros(model.nuisances.halo_size), held @ state.amplitudes[model.nuisances.halo_size :]]
+    )
+    return mean, linalg.block_diag(np.diag(np.repeat(of_halo**-2.0, 3)), precision / outer**2)
+
+
+def _held_background(problem: Problem, state: State) -> np.ndarray:
+    """(channels, channels): a projection.
+
+    A background in the disk's own colour is a flat sky, so that part is held. Once the sky must be
+    positive the rest is held too, or sparsity would hand it the disk's floor. An evident background
+    is free, unless there is such a floor to lose.
+    """
+    flat, prior = state.spectrum * problem.approximate.imaging.psf_sums, state.prior
+    if state.has_background and not np.any(prior.floor > state.probed.noise):
+        return np.zeros((len(flat), len(flat)))
+    return np.outer(flat, flat) / (flat @ flat) if prior.is_signed else np.eye(len(flat))
 
 
 def cost_of(
@@ -131,11 +139,18 @@ def descend(problem: Problem, state: State, iterations: int, damping: float) -> 
     unknowns = Unknowns(state)
     cost, hessian = cost_of(problem, state, unknowns, damping)
     x, work = solved(problem, state, cost, iterations)
-    step = x - cost.start
     if state.thinned and any(problem.approximate.data.thinnings):
-        (least, most), thinned = TUNING.thinning_range, dot(step, hessian(step, True))
-        if not least * thinned <= dot(step, hessian(step)) <= most * thinned:
+        step, (least, enough, most) = x - cost.start, TUNING.thinning_range
+        pull, thinned = hessian(step), dot(step, hessian(step, True))
+        if not least * thinned <= dot(step, pull) <= most * thinned:
             return descend(problem, replace(state, thinned=False), iterations, damping)
+        if dot(step, pull) > enough * thinned and cost.quadratic:
+            # It overshot in sharp features, which a few exact iterations put right.
+            rest = cost._replace(
+                start=x, gradient=cost.gradient + pull, change=lambda _, __, step: hessian(step)
+            )
+            x = problem.plan.solver(rest, TUNING.mending_iterations)
+            work = work[0], work[1] + TUNING.mending_iterations
     return moved(problem, state, unknowns, cost, hessian, x, work)
 
 

@@ -7,17 +7,19 @@ bias on what was found. What was not found is in no replica, and is bounded from
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from .._grids.annuli import smooth
 from .._grids.geometry import mirrored
 from .._grids.patches import Patch, along_time
 from .._grids.patchwork import coverage_of
 from .._likelihood.approximate_model import ApproximateModel, Signal
 from .._likelihood.point_sources import no_sources
 from .._operators.colours import band_places
-from .._priors.floor import dark_share, filled_share, soft_step, typical_brightness
+from .._priors.floor import dark_share, filled_share, flat_and_fading, soft_step, typical_brightness
 from .._threads import team_of
 from .._tuning import TUNING
 from .reconstruction import haze
@@ -70,28 +72,49 @@ def replica_error(replay: Replay, number: int) -> np.ndarray:
         return completed(rounds, lambda state: state.iterations >= replay.plan.max_iter).sky() - sky
 
 
-def systematic_errors(problem: Problem, state: State) -> list[np.ndarray]:
-    """Four errors of the sky (channels, y, x), each of one standard deviation."""
+class Systematic(NamedTuple):
+    """Errors of the sky (channels, y, x), each of one standard deviation."""
+
+    photometry: np.ndarray
+    skirt: np.ndarray
+    unseen: np.ndarray
+    floor: np.ndarray
+
+
+def systematic_errors(problem: Problem, state: State) -> Systematic:
     annuli, noise, sky = problem.annuli, state.probed.noise, state.sky()
-    blurred = annuli.blur(sky.mean(axis=0))
-    typical = typical_brightness(blurred, noise, annuli)
-    # Scattered light is expected to be at least as bright further in.
-    top = annuli.paint(np.maximum.accumulate(annuli.quantile(blurred, 0.94)[::-1])[::-1])
+    light, dark = annuli.blur(sky.mean(axis=0)), _dark_share(problem, state)
+    typical = typical_brightness(light, noise, annuli)
+    on_disk = float(np.average(noise, weights=(light / noise) ** 2 * annuli.coverage + 1e-30))
+    # Sparsity takes the more of a thin disk's surroundings, the noisier they are.
+    share, width, most = TUNING.skirt_error
+    skirt = share * dark * smooth(light * np.minimum(noise / on_disk, most), width * annuli.fwhm)
+    unseen = TUNING.unseen_error * typical / (1 + (typical / noise) ** 2)
     if problem.is_blind:
-        floor = top * soft_step(filled_share(blurred, noise, annuli) / TUNING.blind_spot)
+        floor = _blind_floor(problem, light, noise, typical / on_disk)
     else:
         floor = TUNING.haze_error / np.hypot(1 / haze(problem, state), 2 / typical)
-    skirt = TUNING.skirt_error * _dark_share(problem, state) * top
-    unseen = TUNING.unseen_error * typical / (1 + (typical / noise) ** 2)
-    share = TUNING.photometric_error + TUNING.blue_error * starlike_share(problem, state)
-    return [share * sky, *(state.spectrum[:, None, None] * own for own in (floor, skirt, unseen))]
+    if state.has_background:
+        floor = np.hypot(floor, TUNING.level_error * sum(map(abs, flat_and_fading(light, annuli))))
+    photometry = TUNING.photometric_error + TUNING.blue_error * starlike_share(problem, state)
+    spectrum = state.spectrum[:, None, None]
+    return Systematic(photometry * sky, spectrum * skirt, spectrum * unseen, spectrum * floor)
+
+
+def _blind_floor(problem: Problem, light: np.ndarray, noise: np.ndarray, snr: float) -> np.ndarray:
+    """(y, x): what rotation cannot show. A bright disk betrays its floor; a faint one does not."""
+    annuli, (of_top, of_noise, bright) = problem.annuli, TUNING.blind_error
+    # Scattered light is expected to be at least as bright further in.
+    top = annuli.paint(np.maximum.accumulate(annuli.quantile(light, 0.94)[::-1])[::-1])
+    filled = soft_step(filled_share(light, noise, annuli) / TUNING.blind_spot)
+    return np.hypot(of_top * top * filled, of_noise * noise / (1 + (snr / bright) ** 2))
 
 
 def starlike_share(problem: Problem, state: State) -> float:
     """Above 0 for a disk that is both broad and blue, as the halo of the star is."""
-    places = 2 * band_places(state.sources.geometry.zooms) - 1
     if not problem.approximate.nuisances.size:
         return 0.0
+    places = 2 * band_places(state.sources.geometry.zooms) - 1
     blueness = max(-float(np.polyfit(places, state.spectrum, 1)[0]), 0)
     return blueness * (1 - _dark_share(problem, state)) ** 4
 

@@ -60,8 +60,9 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
         samples = np.zeros((len(stacked), *reblurred.shape), np.float32)
         samples[:, list(drawn)] = stacked
         # Biases are shared between channels, so errors are averaged, not added in quadrature.
-        sigma = np.mean([d.sigma for d in details if d.sigma is not None], axis=0)
-        significance = frame / sigma
+        sigmas = np.array([d.sigma for d in details])
+        sigma = sigmas.mean(axis=0)
+        significance = np.average(np.array([d.significance for d in details]), 0, sigmas)
 
     history = vstack([d.history for d in details])
     for column in ("iterations", "evaluations"):

@@ -17,14 +17,23 @@ from .._grids.annuli import smooth
 from .._inputs.warn import recorded, warn
 from .._priors.floor import filled_share
 from .._tuning import TUNING
-from ..exceptions import BlindSpotWarning
+from ..exceptions import BlindSpotWarning, InputWarning
 from ..results import RexpacoDetails, RexpacoResult, Setup
 from .diagnostics import diagnose
 from .units import Units
 from .watch import Watch
 
 
-def warn_of_blind_spot(problem: Problem, state: State) -> None:
+def warn_of_doubtful_light(problem: Problem, state: State) -> None:
+    """Name what these data could not tell from the disk."""
+    if state.has_background:
+        warn(
+            "cube holds a flat background, which was fitted and left out of the images. A flat "
+            "part of the disk cannot be told from it, so the disk was taken to fade outwards. If "
+            "the disk fills the field, subtract the sky first, or use errors=True, which allows "
+            "for this.",
+            InputWarning,
+        )
     if starlike_share(problem, state) > TUNING.too_blue:
         warn(
             "the disk is broad and blue, as the star's halo is, so some of it was probably taken "
@@ -67,9 +76,13 @@ def disk_result(
     samples = sigma = significance = background = None
     if errors is not None:
         kinds = errors, systematic_errors(problem, state)
-        samples = error_samples(*([units.reblurred(own) for own in kind] for kind in kinds))
-        sigma = _standard_deviation(samples, state, units)
-        samples, significance = units.by_channel(samples, 1), frame / sigma
+        replicas, systematic = ([units.reblurred(own) for own in kind] for kind in kinds)
+        samples = error_samples(replicas, systematic)
+        sigma = doubt = _standard_deviation(samples, state, units)
+        if problem.is_blind:  # a floor that is missing casts no doubt on the light that was found
+            *others, _floor = systematic
+            doubt = _standard_deviation(error_samples(replicas, others), state, units)
+        samples, significance = units.by_channel(samples, 1), frame / doubt
     if nuisances.size:
         levels = state.amplitudes[nuisances.halo_size :].astype(float)
         background = units.by_channel(levels) * units.observation.unit

@@ -14,7 +14,7 @@ from .._likelihood.full_model import FullModel
 from .._operators.frame_imaging import FrameImaging
 from .by_channel import combined, one_channel
 from .disk_options import DiskOptions
-from .reporting import disk_result, warn_of_blind_spot
+from .reporting import disk_result, warn_of_doubtful_light
 from .session import Inputs, Session, session_of
 from .units import Units
 from .watch import Callback, Watch
@@ -217,7 +217,7 @@ def _reconstruct(
             problem = replace(problem, plan=replace(problem.plan, weights=best))
             state, converged = run("REXPACO, with the best weights")
     if not watch.interrupted:
-        warn_of_blind_spot(problem, state)
+        warn_of_doubtful_light(problem, state)
     if not full_output:
         return units.frame(state.sky())
     setup = session.setup(**asdict(options))

@@ -18,7 +18,7 @@ from .._tuning import TUNING
 from ..exceptions import ConvergenceWarning
 from ..results import UnmixDetails, UnmixResult
 from .disk_options import DiskOptions
-from .reporting import disk_result, warn_of_blind_spot
+from .reporting import disk_result, warn_of_doubtful_light
 from .session import Inputs, session_of
 from .source_table import position_columns, search_table, source_table
 from .units import Units
@@ -137,7 +137,7 @@ radial_gradient, self_calibrate
         rounds = (log.alternation if options.preset else log.joint_fit)(problem, first, named)
         state, converged = watch.follow("Unmixing", rounds, units, plan.max_iter)
         if not watch.interrupted:
-            warn_of_blind_spot(problem, state)
+            warn_of_doubtful_light(problem, state)
         frame = units.frame(state.sky() + state.sources.sky())
         if not full_output:
             return frame

@@ -8,9 +8,11 @@ factor. A factor is kept as its whitener: W, such that W'W is its inverse.
 import numpy as np
 
 from .compile import kernel
+from .products import multiply, product, transposed
 
 _RESOLVABLE = 1e-6  # float32 sums cannot resolve a smaller share of a variance
 _TINY = 1e-30
+_SUMMED = 256  # samples at a time in float32: longer sums would lose the faint modes
 
 
 @kernel
@@ -39,7 +41,8 @@ def inverse_cholesky(covariance: np.ndarray, shrink: float) -> np.ndarray:
     for i in range(size):
         row, out = lower[i], inverse[i]
         left = covariance[i, i]
-        for j in range(i):
+        others = i if shrink < 1 else 0
+        for j in range(others):
             other, value = lower[j], (1 - shrink) * covariance[i, j]
             for k in range(j):
                 value -= row[k] * other[k]
@@ -47,7 +50,7 @@ def inverse_cholesky(covariance: np.ndarray, shrink: float) -> np.ndarray:
             left -= row[j] ** 2
         row[i] = np.sqrt(max(left, _RESOLVABLE * covariance[i, i], floor))
         out[i] = 1 / row[i]
-        for j in range(i):
+        for j in range(others):
             other, factor = inverse[j], row[j] / row[i]
             for k in range(j + 1):
                 out[k] -= factor * other[k]
@@ -57,11 +60,13 @@ def inverse_cholesky(covariance: np.ndarray, shrink: float) -> np.ndarray:
 @kernel
 def _scatter(samples: np.ndarray) -> np.ndarray:
     """Mean outer product of the rows, in float64."""
-    product = np.dot(samples.T, samples)
-    out = np.empty(product.shape)
-    for i in range(len(out)):
-        for j in range(len(out)):
-            out[i, j] = product[i, j] / len(samples)
+    out = np.zeros((samples.shape[1], samples.shape[1]))
+    for top in range(0, len(samples), _SUMMED):
+        some = samples[top : top + _SUMMED]
+        sums = product(some.T, some)
+        for i in range(len(out)):
+            for j in range(len(out)):
+                out[i, j] += sums[i, j] / len(samples)
     return out
 
 
@@ -85,10 +90,13 @@ def spectral_scatter(
 ) -> np.ndarray:
     """Covariance of ``channels``, once time and space are whitened."""
     rows, pixels, depth = residual.shape
-    in_time = np.dot(temporal, residual.reshape(rows, -1)).reshape(rows, pixels, depth)
-    white = np.empty((rows, pixels, depth), np.float32)
+    in_time = product(temporal, residual.reshape(rows, -1)).reshape(rows, pixels, depth)
+    by_pixel = np.empty((pixels, rows, depth), np.float32)
     for t in range(rows):
-        np.dot(spatial, in_time[t], white[t])
+        for k in range(pixels):
+            for c in range(depth):
+                by_pixel[k, t, c] = in_time[t, k, c]
+    white = product(spatial, by_pixel.reshape(pixels, -1))
     whole = _scatter(white.reshape(-1, depth))
     out = np.empty((len(channels), len(channels)))
     for i in range(len(out)):
@@ -132,7 +140,7 @@ def spectral_modes(
 def to_modes(residual: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """(modes, rows, pixels)."""
     rows, pixels, depth = residual.shape
-    return np.dot(modes, residual.reshape(-1, depth).T).reshape(len(modes), rows, pixels)
+    return product(modes, transposed(residual.reshape(-1, depth))).reshape(len(modes), rows, pixels)
 
 
 @kernel
@@ -183,76 +191,34 @@ def flip_flop(
     for g in range(len(ends)):
         count = ends[g] - start
         white = np.empty((count, rows, pixels), np.float32)
-        by_row = np.empty((rows, count, pixels), np.float32)
         for m in range(count):
             series = by_mode[start + m]
             centre(series.reshape(rows, pixels, 1), weights[g])
-            np.dot(temporal[g], series, white[m])
-            for t in range(rows):
-                for k in range(pixels):
-                    by_row[t, m, k] = series[t, k]
+            multiply(temporal[g], series, white[m])
         if not hold:
             covariance = _scatter(white.reshape(-1, pixels))
             if samples[g + 1] > 0:
                 shrinkages[g + 1] = shrinkage(covariance, samples[g + 1])
             _spatial_whitener(covariance, shrinkages[g + 1], spatial[g])
-        flat = np.dot(by_row.reshape(-1, pixels), spatial[g].T).reshape(rows, -1)
-        product = np.dot(flat, flat.T)
+        by_pixel = white.reshape(count, pixels, rows)
+        for m in range(count):
+            multiply(spatial[g], transposed(by_mode[start + m]), by_pixel[m])
+        in_time = _scatter(by_pixel.reshape(-1, rows))
         for t in range(rows):
             for u in range(rows):
-                scatter[g, t, u] = product[t, u] / flat.shape[1]
+                scatter[g, t, u] = in_time[t, u]
         start = ends[g]
 
 
 @kernel
-def pooled_correlation(
-    correlations: np.ndarray, members: np.ndarray, shares: np.ndarray, rows: np.ndarray
+def mean_powers(
+    means: np.ndarray, ends: np.ndarray, modes: np.ndarray, spatial: np.ndarray
 ) -> np.ndarray:
-    """Blend of some ``correlations`` (n, all rows, all rows), on ``rows``, with unit diagonal."""
-    total = np.zeros(correlations.shape[1:], np.float32)
-    flat = total.reshape(-1)
-    for n in range(len(members)):
-        member, share = correlations[members[n]].reshape(-1), np.float32(shares[n])
-        for i in range(len(flat)):
-            flat[i] += share * member[i]
-    out, scale = np.empty((len(rows), len(rows))), np.empty(len(rows))
-    for t in range(len(rows)):
-        scale[t] = 1 / np.sqrt(total[rows[t], rows[t]] + _TINY)
-    for t in range(len(rows)):
-        for u in range(len(rows)):
-            out[t, u] = total[rows[t], rows[u]] * scale[t] * scale[u]
-        out[t, t] = 1
-    return out
-
-
-@kernel
-def temporal_whitener(
-    correlation: np.ndarray,
-    shrink: float,
-    variances: np.ndarray,
-    whitener: np.ndarray,
-    weights: np.ndarray,
-) -> float:
-    """Fill the best ``weights`` for the mean, and a ``whitener`` that is blind to that mean.
-
-    Returns the inverse of that mean's variance.
-    """
-    size = len(variances)
-    inverse = inverse_cholesky(correlation, shrink)
-    constant, scale = np.zeros(size), np.empty(size)
-    for t in range(size):
-        scale[t] = 1 / np.sqrt(variances[t])
-    norm = 0.0
-    for t in range(size):
-        for u in range(t + 1):
-            inverse[t, u] *= scale[u]
-            constant[t] += inverse[t, u]
-        norm += constant[t] ** 2
-    for u in range(size):
-        weight = 0.0
-        for t in range(u, size):
-            weight += inverse[t, u] * constant[t] / norm
-        weights[u] = weight
-        for t in range(size):
-            whitener[t, u] = inverse[t, u] - constant[t] * weight
-    return norm
+    """(groups,): the mean square of each group's ``means`` (groups, pixels, depth), made white."""
+    powers, start = np.zeros(len(ends)), 0
+    for g in range(len(ends)):
+        white = np.dot(spatial[g], np.dot(means[g], modes[start : ends[g]].T)).reshape(-1)
+        for value in white:
+            powers[g] += np.float64(value) ** 2 / len(white)
+        start = ends[g]
+    return powers

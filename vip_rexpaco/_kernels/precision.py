@@ -4,6 +4,7 @@ import numpy as np
 
 from .compile import kernel
 from .covariance import centre, to_modes
+from .products import multiply, product
 
 
 @kernel
@@ -30,13 +31,13 @@ def weigh(
     start = 0
     for g in range(len(ends)):
         count = ends[g] - start
-        project = np.dot(np.dot(temporal[g], blend).T, temporal[g])
+        project = product(product(temporal[g], blend).T, temporal[g])
         node_weights = np.dot(weights[g : g + 1], blend)
         means = np.empty((count, pixels), np.float32)
         projected = np.empty((count, nodes, pixels), np.float32)
         for m in range(count):
-            np.dot(weights[g : g + 1], by_mode[start + m], means[m : m + 1])
-            np.dot(project, by_mode[start + m], projected[m])
+            multiply(weights[g : g + 1], by_mode[start + m], means[m : m + 1])
+            multiply(project, by_mode[start + m], projected[m])
             for k in range(pixels):
                 means[m, k] += offset[start + m, k]
         for m in range(count):
@@ -44,11 +45,11 @@ def weigh(
                 share = np.float32(mean_precision[g] * node_weights[0, j])
                 for k in range(pixels):
                     projected[m, j, k] += share * means[m, k]
-        precision = np.dot(spatial[g].T, spatial[g])
+        precision = product(spatial[g].T, spatial[g])
         out = at_nodes[start : ends[g]].reshape(-1, pixels)
-        np.dot(projected.reshape(-1, pixels), precision, out)
+        multiply(projected.reshape(-1, pixels), precision, out)
         start = ends[g]
-    return np.dot(at_nodes.reshape(len(modes), -1).T, modes).reshape(nodes, pixels, depth)
+    return product(at_nodes.reshape(len(modes), -1).T, modes).reshape(nodes, pixels, depth)
 
 
 @kernel
@@ -63,8 +64,8 @@ def pack_precision(
     nodes = blend.shape[1]
     in_space, in_time = np.empty_like(spatial), np.empty((len(spatial), nodes, nodes), np.float32)
     for g in range(len(spatial)):
-        np.dot(spatial[g].T, spatial[g], in_space[g])
-        white, precision = np.dot(temporal[g], blend), in_time[g]
+        multiply(spatial[g].T, spatial[g], in_space[g])
+        white, precision = product(temporal[g], blend), in_time[g]
         np.dot(white.T, white, precision)
         node_weights = np.dot(weights[g : g + 1], blend)
         for i in range(nodes):
@@ -138,7 +139,7 @@ def products_of_channels(
     white = np.empty((rank, pixels, width), np.float32)
     flat, start = white.reshape(-1, width), 0
     for g in range(len(ends)):
-        in_time = np.dot(temporal[g], seen.reshape(nodes, -1)).reshape(rank, pixels, width)
+        in_time = product(temporal[g], seen.reshape(nodes, -1)).reshape(rank, pixels, width)
         for j in range(rank):
             np.dot(spatial[g], in_time[j], white[j])
         overlap = np.dot(flat.T, flat)

@@ -7,26 +7,59 @@ are done several at a time. A sample whose support leaves the image is 0.
 import numpy as np
 
 from .compile import inlined, kernel
-from .lanes import LANES, gather, scatter
+from .lanes import LANES, WIDE, gather, gather_wide, scatter, scatter_wide
+from .products import product
 
 
 @inlined
-def _taps(position: float) -> tuple[int, np.float32, np.float32, np.float32]:
-    nearest = int(position + 0.5)
-    f = np.float32(position - nearest)
+def _taps(f: np.float32) -> tuple[np.float32, np.float32, np.float32]:
+    """The weights of three neighbours, for a position ``f`` from the middle one."""
     half = np.float32(0.5)
     left, right = half * (half - f) * (half - f), half * (half + f) * (half + f)
-    return nearest - 1, left, np.float32(1) - left - right, right
+    return left, np.float32(1) - left - right, right
+
+
+@kernel
+def stencils(
+    shape: tuple[int, int, int], star: np.ndarray, points: np.ndarray, turns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each (angle, point): the first of 3 x 3 pixels, or -1, and weights (6, angles, points).
+
+    The weights are three along x and three along y. Found apart from the sums, they vectorise.
+    """
+    size = len(points)
+    firsts = np.empty((len(turns), size), np.int32)
+    weights = np.empty((6, len(turns), size), np.float32)
+    dx, dy, f = np.empty(size), np.empty(size), np.empty((2, len(turns), size), np.float32)
+    for k in range(size):
+        dx[k], dy[k] = points[k, 0], points[k, 1]
+    x_star, y_star, height, width = star[0], star[1], shape[0], shape[1]
+    for j in range(len(turns)):
+        cos, sin = turns[j, 0], turns[j, 1]
+        for k in range(size):
+            x, y = x_star + cos * dx[k] - sin * dy[k], y_star + sin * dx[k] + cos * dy[k]
+            column, row = np.floor(x + 0.5), np.floor(y + 0.5)
+            fits = (x >= 0.5) & (x < width - 1.5) & (y >= 0.5) & (y < height - 1.5)
+            firsts[j, k] = np.int32((row - 1) * width + column - 1 if fits else -1.0)
+            f[0, j, k], f[1, j, k] = x - column, y - row
+    offsets, flat = f.reshape(2, -1), weights.reshape(6, -1)
+    for axis in range(2):
+        own, left, middle, right = (
+            offsets[axis],
+            flat[3 * axis],
+            flat[3 * axis + 1],
+            flat[3 * axis + 2],
+        )
+        for i in range(len(own)):
+            left[i], middle[i], right[i] = _taps(own[i])
+    return firsts, weights
 
 
 @inlined
-def _stencil(x: float, y: float, shape: tuple[int, int, int]) -> tuple[int, tuple[np.float32, ...]]:
-    """Flat index of the first of 3 x 3 taps, or -1 if they do not fit, and their weights."""
-    fits = 0.5 <= x < shape[1] - 1.5 and 0.5 <= y < shape[0] - 1.5
-    column, x0, x1, x2 = _taps(x if fits else 1.0)
-    row, y0, y1, y2 = _taps(y if fits else 1.0)
-    weights = (y0 * x0, y0 * x1, y0 * x2, y1 * x0, y1 * x1, y1 * x2, y2 * x0, y2 * x1, y2 * x2)
-    return (row * shape[1] + column) * shape[2] if fits else -1, weights
+def _nine(weights: np.ndarray, j: int, k: int) -> tuple[np.float32, ...]:
+    x0, x1, x2 = weights[0, j, k], weights[1, j, k], weights[2, j, k]
+    y0, y1, y2 = weights[3, j, k], weights[4, j, k], weights[5, j, k]
+    return y0 * x0, y0 * x1, y0 * x2, y1 * x0, y1 * x1, y1 * x2, y2 * x0, y2 * x1, y2 * x2
 
 
 @inlined
@@ -60,12 +93,10 @@ def sample_rotated(
     channels, offsets, flat = transmission.shape[1], _offsets(image.shape), image.reshape(-1)
     if out.shape != (len(turns), len(points), channels) or channels > image.shape[2]:
         raise ValueError("the samples' shape does not match")
+    firsts, taps = stencils(image.shape, star, points, turns)
     for j in range(len(turns)):
-        cos, sin = turns[j, 0], turns[j, 1]
         for k in range(len(points)):
-            dx, dy = points[k, 0], points[k, 1]
-            x, y = star[0] + cos * dx - sin * dy, star[1] + sin * dx + cos * dy
-            start, weights = _stencil(x, y, image.shape)
+            start, weights = firsts[j, k] * image.shape[2], _nine(taps, j, k)
             if start < 0 or channels < LANES:
                 for c in range(channels):
                     total = np.float32(0)
@@ -74,7 +105,10 @@ def sample_rotated(
                     out[j, k, c] = total
                 continue
             at = (j * len(points) + k) * channels
-            for first in range(0, channels, LANES):
+            whole = channels - channels % WIDE
+            for c in range(0, whole, WIDE):
+                gather_wide(out, at + c, image, start + c, offsets, weights)
+            for first in range(whole, channels, LANES):
                 c = min(first, channels - LANES)
                 gather(out, at + c, image, start + c, offsets, weights)
     _attenuate(out, transmission)
@@ -94,12 +128,10 @@ def spread_rotated(
     if values.shape != (len(turns), len(points), channels) or channels > image.shape[2]:
         raise ValueError("the samples' shape does not match")
     _attenuate(values, transmission)
+    firsts, taps = stencils(image.shape, star, points, turns)
     for k in range(len(points)):  # successive angles overlap less than successive points
-        dx, dy = points[k, 0], points[k, 1]
         for j in range(len(turns)):
-            cos, sin = turns[j, 0], turns[j, 1]
-            x, y = star[0] + cos * dx - sin * dy, star[1] + sin * dx + cos * dy
-            start, weights = _stencil(x, y, image.shape)
+            start, weights = firsts[j, k] * image.shape[2], _nine(taps, j, k)
             if start < 0:
                 continue
             if channels < LANES:
@@ -108,7 +140,10 @@ def spread_rotated(
                         flat[np.uint64(start + offsets[n] + c)] += weights[n] * values[j, k, c]
                 continue
             at = (j * len(points) + k) * channels
-            for first in range(0, channels, LANES):
+            whole = channels - channels % WIDE
+            for c in range(0, whole, WIDE):
+                scatter_wide(values, at + c, image, start + c, offsets, weights, 0)
+            for first in range(whole, channels, LANES):
                 c = min(first, channels - LANES)
                 scatter(values, at + c, image, start + c, offsets, weights, first - c)
 
@@ -126,7 +161,7 @@ def subtract_rotated(
     """``data`` (rows, points, n) less the ``blend`` (rows, angles) of `sample_rotated`."""
     seen = np.empty((len(turns), transmission.shape[0], transmission.shape[1]), np.float32)
     sample_rotated(image, star, points, turns, transmission, seen)
-    out = np.dot(blend, seen.reshape(len(turns), -1))
+    out = product(blend, seen.reshape(len(turns), -1))
     flat = data.reshape(len(data), -1)
     for t in range(len(flat)):
         for i in range(flat.shape[1]):

@@ -3,15 +3,18 @@
 It needs only each patch's few nodes, so a solver's iterations never touch the data.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._grids.patches import Patch
 from .._grids.patchwork import Patchwork
-from .._kernels.hessian import add_hessian
-from .._kernels.patterns import add_turned_products
+from .._kernels.hessian import add_hessian, copy_channels, pack_patch, sum_and_clear
+from .._kernels.lanes import WIDE
+from .._kernels.patterns import add_turned_products, still_products
 from .._kernels.precision import colour_noise, pack_precision, products_of_channels, thin_precision
+from .._kernels.products import aligned
 from .._kernels.warp import spread_rotated
 from .._operators.patterns import ORDERS, RADIAL_STEP, Patterns, harmonics
 from .._statistics.covariances import PatchStatistics
@@ -28,15 +31,27 @@ class Hessian:
         self._star, self._team = data.geometry.model_star, team
         shares = data.shares(team.size)
         self._blocks = team.each(lambda m: _packed(data, statistics, shares[m], hold_mean))
+        shape = team.size + 1, *data.grid_shape[:2], _padded(data.grid_shape[2], data)
+        spare = np.zeros(math.prod(shape) + 16, np.float32)  # NumPy asks for large pages
+        self._grids = aligned(spare).reshape(shape)
 
     def __call__(self, grid: np.ndarray, thinned: bool = False) -> np.ndarray:
         """Applied to ``grid`` (y, x, channels); if ``thinned``, with fewer nodes: about right."""
+        team, padded, parts, out = self._team, self._grids[0], self._grids[1:], np.empty_like(grid)
 
-        def add(member: int, out: np.ndarray) -> None:
+        def add(member: int) -> None:
             if self._blocks[member]:
-                add_hessian(grid, self._star, *self._blocks[member][thinned], out)
+                add_hessian(padded, self._star, *self._blocks[member][thinned], parts[member])
 
-        return self._team.accumulate(add, grid.shape)
+        team.spans(lambda a, b: copy_channels(grid, a, b, padded), len(grid))
+        team.each(add)
+        team.spans(lambda a, b: sum_and_clear(parts, a, b, out), len(grid))
+        return out
+
+
+def _padded(channels: int, data: Patchwork) -> int:
+    """As many as fill whole registers, unless the cube has so few that it would gain nothing."""
+    return channels if data.grid_shape[2] < 3 else -(-channels // WIDE) * WIDE
 
 
 def _packed(
@@ -46,28 +61,33 @@ def _packed(
     if not len(share):
         return []
     most = max(len(statistics[n].ends) for n in share)
-    floats, sizes, exact, thinned = [], [], [], []
+    widest = _padded(data.grid_shape[2], data)
+    room = sum(statistics[n].spatial.size + (data.side**2 + 2 * widest) * widest for n in share)
+    floats, at = np.zeros(room, np.float32), 0
+    sizes, exact, thinned = [], [], []
     for n in share:
         patch, own, thinning = data.patches[n], statistics[n], data.thinnings[n]
         mean = own.best_precision if hold_mean else own.mean_precision
         in_space, in_time = pack_precision(
             patch.blend, own.spatial, own.temporal, own.weights, mean
         )
-        floats += [patch.transmission.ravel(), own.modes.ravel(), in_space.ravel()]
-        ends = [*own.ends, *[own.ends[-1]] * (most - len(own.ends))]
-        sizes.append([len(patch.points), *own.modes.shape[::-1], *ends])
+        pixels, depth = patch.transmission.shape
+        width = _padded(depth, data)
+        at += pack_patch(patch.transmission, own.modes, in_space, width, floats[at:])
+        ends = [*own.ends.tolist(), *[own.ends[-1]] * (most - len(own.ends))]
+        sizes.append([pixels, width, depth, *ends])
         exact.append((patch.turns, in_time))
         if thinning is None:
             thinned.append(exact[-1])
         else:
             thinned.append((patch.turns[thinning.kept], thin_precision(in_time, *thinning[1:])))
-    points, shared = np.concatenate([data.patches[n].points for n in share]), np.concatenate(floats)
+    points = np.concatenate([data.patches[n].points for n in share])
     return [
         (
             np.column_stack([[len(turns) for turns, _ in nodes], sizes]),
             points,
             np.concatenate([turns for turns, _ in nodes]),
-            shared,
+            floats[:at],
             np.concatenate([in_time.ravel() for _, in_time in nodes]),
         )
         for nodes in (exact, thinned)
@@ -98,30 +118,38 @@ def pattern_products(
     data: Patchwork, statistics: Statistics, patterns: Patterns, team: Team
 ) -> np.ndarray:
     """The Hessian between all ``patterns``, without rotating any image."""
+    lit = np.ascontiguousarray(np.asarray(patterns.profiles.any(axis=2))[patterns.profile].T)
 
     def add(member: int) -> np.ndarray:
         total = np.zeros((len(patterns.profile),) * 2)
         for n in data.numbers[member :: team.size]:
-            _add_pattern_products(data.patches[n], statistics[n], patterns, total)
+            _add_pattern_products(data.patches[n], statistics[n], patterns, lit, total)
         return total
 
     return np.sum(team.each(add), axis=0)
 
 
 def _add_pattern_products(
-    patch: Patch, statistics: PatchStatistics, patterns: Patterns, total: np.ndarray
+    patch: Patch,
+    statistics: PatchStatistics,
+    patterns: Patterns,
+    lit: np.ndarray,
+    total: np.ndarray,
 ) -> None:
-    """A turned cosine or sine is a sum of both, so space and time are whitened apart."""
+    """A turned cosine or sine is a sum of both, so space and time are whitened apart.
+
+    ``lit`` (radii, patterns) says where each pattern is not 0.
+    """
     x, y = patch.offsets.T
-    depth = patch.transmission.shape[1]
     sample = np.round(np.hypot(x, y) / RADIAL_STEP).astype(int)
-    profiles = patterns.profiles[:, sample, :depth] * patch.transmission
-    seen = np.flatnonzero(profiles.any(axis=(1, 2))[patterns.profile])
+    seen = np.flatnonzero(lit[sample].any(axis=0))
     if not len(seen):
         return
     kind = patterns.harmonic[seen]
-    by_mode = (statistics.modes @ profiles.transpose(0, 2, 1))[patterns.profile[seen]]
-    by_mode *= harmonics(np.arctan2(y, x))[kind, None]
+    in_space = still_products(
+        patterns.profiles, patterns.profile[seen], harmonics(np.arctan2(y, x))[kind], sample,
+        patch.transmission, statistics.ends, statistics.modes, statistics.spatial,
+    )  # fmt: skip
     cosine, sine = (2 * ORDERS[kind] - 1).clip(0), 2 * ORDERS[kind]
     sign = np.where(kind == 0, 0, np.where(kind == cosine, -1, 1))
     partner = np.arange(len(seen)) - sign
@@ -133,12 +161,8 @@ def _add_pattern_products(
         ],
         axis=1,
     )
-    in_space = []
-    for whitener, part in zip(statistics.spatial, statistics.groups()):
-        white = (by_mode[:, part].reshape(-1, len(x)) @ whitener.T).reshape(len(seen), -1)
-        in_space.append(white @ white.T)
     add_turned_products(
-        np.array(in_space), in_time.transpose(0, 2, 1) @ in_time,
+        in_space, in_time.transpose(0, 2, 1) @ in_time,
         seen, partner, sign, cosine, sine, total,
     )  # fmt: skip
 

@@ -14,7 +14,7 @@ from scipy import linalg, ndimage, sparse
 
 from .._grids.annuli import Annuli
 from .._operators.imaging import Imaging
-from .._operators.patterns import ORDERS, SmoothSky
+from .._operators.patterns import ORDERS, Patterns, SmoothSky, joined
 from .._statistics.learning import Statistics
 from .._tuning import TUNING
 from .approximate_model import ApproximateModel, Signal
@@ -171,22 +171,28 @@ def probed_likeness(
     by_ring = ndimage.gaussian_filter1d(ratios.reshape(-1, TUNING.tents[1]).mean(axis=1), 1)
     of_tents = np.repeat(np.maximum(by_ring, 0.01), TUNING.tents[1]) * expected
 
-    patterns = replace(
-        levels.patterns, profiles=levels.patterns.profiles * spectrum.astype(np.float32)
-    )
-    if model.nuisances.size:
-        patterns += model.nuisances.patterns
-    if slope is not None:
-        patterns += replace(
-            levels.patterns, profiles=levels.patterns.profiles * slope.astype(np.float32)
+    def coloured(colour: np.ndarray) -> Patterns:
+        return replace(
+            levels.patterns, profiles=levels.patterns.profiles * colour.astype(np.float32)
         )
-    products = pattern_products(model.data, statistics, patterns, model.team)
+
+    parts = [coloured(spectrum)]
+    if model.nuisances.size:
+        parts.append(model.nuisances.patterns)
+    if slope is not None:
+        parts.append(coloured(slope))
+    products = pattern_products(model.data, statistics, joined(*parts), model.team)
     return Likeness(levels, diagonal, of_tents, products)
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """Of a matrix that is positive but for the rounding of float32."""
     scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
-    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    scaled = matrix * np.outer(scale, scale)
+    root, failed = linalg.lapack.dpotrf(scaled + 1e-6 * np.eye(len(scale)))
+    if not failed:
+        vectors = linalg.lapack.dtrtri(root)[0] * scale[:, None]
+        return vectors @ vectors.T
+    values, vectors = np.linalg.eigh(scaled)
     vectors *= scale[:, None]
     return (vectors / (np.abs(values) + 1e-6)) @ vectors.T

@@ -37,12 +37,14 @@ class Patterns:
     profile: np.ndarray
     harmonic: np.ndarray  # every cosine is followed by its sine
 
-    def __add__(self, other: "Patterns") -> "Patterns":
-        return Patterns(
-            np.concatenate([self.profiles, other.profiles]),
-            np.concatenate([self.profile, other.profile + len(self.profiles)]),
-            np.concatenate([self.harmonic, other.harmonic]),
-        )
+
+def joined(*parts: Patterns) -> Patterns:
+    starts = np.cumsum([0, *(len(part.profiles) for part in parts)])
+    return Patterns(
+        np.concatenate([part.profiles for part in parts]),
+        np.concatenate([part.profile + start for part, start in zip(parts, starts)]),
+        np.concatenate([part.harmonic for part in parts]),
+    )
 
 
 def patterns_of(profiles: np.ndarray, kinds: list[int]) -> Patterns:
@@ -75,7 +77,7 @@ class Nuisances:
             visible * len(halo.profile),
             visible * (3 * len(rings) + channels),
         )
-        self.patterns = halo + patterns_of(flat * np.eye(channels)[:, None], [0])
+        self.patterns = joined(halo, patterns_of(flat * np.eye(channels)[:, None], [0]))
 
         y, x = np.indices(geometry.model_shape).reshape(2, -1)
         offset = geometry.model_step * (

@@ -4,9 +4,12 @@ The channels' transfer functions are nearly combinations of a few. So each image
 those few, and the channels are mixed afterwards.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy import fft
 
+from .._kernels.products import multiply
 from .._threads import Team
 
 
@@ -22,7 +25,11 @@ class SharedBlur:
         kept = vectors[:, missed > tolerance**2]
         self._padded, self._shares = padded, (norms * kept).astype(np.float32)
         filters = np.ascontiguousarray(kept.T @ unit, np.float32)
-        self._filters = filters.view(np.complex64).reshape(-1, *otf.shape[1:])
+        # The optics pass nothing beyond their cut-off, so those columns need no transform.
+        by_column = np.sum(unit.reshape(*otf.shape, 2) ** 2, axis=(1, 3))
+        beyond = np.cumsum(by_column[:, ::-1], axis=1).max(axis=0)
+        columns = max(int(np.sum(beyond > (tolerance / 2) ** 2)), 1)
+        self._filters = filters.view(np.complex64).reshape(-1, *otf.shape[1:])[..., :columns].copy()
 
     def saves_work(self, count: int) -> bool:
         """Whether ``count`` images need fewer transforms than there are channels."""
@@ -30,31 +37,49 @@ class SharedBlur:
 
     def forward(self, images: np.ndarray, colours: np.ndarray, team: Team) -> np.ndarray:
         """(channels, y, x): the blur of ``colours @ images``."""
-        (count, height, width), spectra = images.shape, fft.rfft2(images, self._padded)
+        count, height, width = images.shape
+        spectra = team.map(self._transform, images)
         filtered = np.empty((len(self._filters), count, height, width), np.float32)
 
-        def filter_by(start: int, stop: int) -> None:
-            for k in range(start, stop):
-                rows = fft.ifft(spectra * self._filters[k], axis=1, overwrite_x=True)[:, :height]
-                filtered[k] = fft.irfft(rows, self._padded[1])[..., :width]
+        def blur(start: int, stop: int) -> None:
+            for k, n in (divmod(index, count) for index in range(start, stop)):
+                filtered[k, n] = self._image(spectra[n] * self._filters[k], height, width)
 
-        team.spans(filter_by, len(filtered))
-        mixing = self._mixing(colours)
-        return (mixing @ filtered.reshape(mixing.shape[1], -1)).reshape(-1, height, width)
+        team.spans(blur, len(filtered) * count)
+        return _mixed(self._mixing(colours), filtered.reshape(-1, height, width), team)
 
     def adjoint(self, channels: np.ndarray, colours: np.ndarray, team: Team) -> np.ndarray:
-        _, height, width = channels.shape
-        mixed = self._mixing(colours).T @ channels.reshape(len(channels), -1)
-        mixed = mixed.reshape(len(self._filters), -1, height, width)
+        (_, height, width), count = channels.shape, colours.shape[1]
+        mixed = _mixed(self._mixing(colours).T, channels, team)
+        spectra = team.map(
+            lambda i: self._transform(mixed[i]) * self._filters[i // count].conj(),
+            range(len(mixed)),
+        )
+        return np.array(
+            team.map(
+                lambda n: self._image(reduce(np.add, spectra[n::count]), height, width),
+                range(count),
+            )
+        )
 
-        def unfiltered(k: int) -> np.ndarray:
-            rows = fft.rfft(mixed[k], self._padded[1])
-            return fft.fft(rows, self._padded[0], axis=1) * self._filters[k].conj()
+    def _transform(self, image: np.ndarray) -> np.ndarray:
+        """As ``rfft2``, on the columns that pass."""
+        rows = fft.rfft(image, self._padded[1])[:, : self._filters.shape[2]]
+        return fft.fft(rows, self._padded[0], axis=0)
 
-        spectra = sum(team.map(unfiltered, range(len(mixed))))
-        return np.ascontiguousarray(fft.irfft2(spectra, self._padded)[:, :height, :width])
+    def _image(self, spectrum: np.ndarray, height: int, width: int) -> np.ndarray:
+        rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[:height]
+        return fft.irfft(rows, self._padded[1])[:, :width]
 
     def _mixing(self, colours: np.ndarray) -> np.ndarray:
         """(channels, filters times images)."""
         mixing = self._shares[:, :, None] * colours[:, None].astype(np.float32)
         return mixing.reshape(len(colours), -1)
+
+
+def _mixed(mixing: np.ndarray, images: np.ndarray, team: Team) -> np.ndarray:
+    """``mixing @ images``, for images (n, y, x)."""
+    out = np.empty((len(mixing), *images.shape[1:]), np.float32)
+    flat, into = images.reshape(len(images), -1), out.reshape(len(out), -1)
+    team.spans(lambda a, b: multiply(mixing, flat[:, a:b], into[:, a:b]), flat.shape[1])
+    return out

@@ -48,17 +48,27 @@ def soft_step(ratio: np.ndarray | float) -> np.ndarray:
     return 1 - 1 / (1 + np.minimum(ratio, 100) ** 6)
 
 
-def flat_and_fading(blurred: np.ndarray, annuli: Annuli) -> tuple[float, float]:
-    """The field's edge, as a flat level plus scattered light that fades as a power law."""
+def flat_and_fading(
+    blurred: np.ndarray, annuli: Annuli, steepest: float = TUNING.fading_powers[1]
+) -> tuple[float, float]:
+    """The field's edge, as a flat level plus scattered light that fades as a power law.
+
+    The steeper that law may be, the more of the light can pass for flat.
+    """
     edge, (inner, outer) = annuli.outermost, TUNING.outer_field
     rings = np.arange(min(int(inner * edge), max(edge - 5, 0)), round(outer * edge) + 1)
     levels, fits = annuli.quantile(blurred, 0.5)[rings], []
-    for power in np.linspace(*TUNING.fading_powers, 9):
+    for power in np.arange(TUNING.fading_powers[0], steepest + 0.1, 0.25):
         law = ((rings[-1] + 0.5) / (rings + 0.5)) ** power
         fading = max(np.polyfit(law, levels, 1)[0], 0)
         fits.append((np.std(levels - fading * law), np.median(levels - fading * law), fading))
-    _, flat, fading = min(fits)
-    return float(flat), float(fading)
+    misfit, flat, fading = min(fits)
+    # Light that follows no such law has an outer edge, and ends on the flat level.
+    ends = soft_step(misfit / (TUNING.fading_misfit * fading + 1e-30)) if fading else 0.0
+    lowest = annuli.quantile(blurred, 0.5)[rings[0] : edge + 1].min()
+    return float(flat + ends * (lowest - flat)), float(
+        fading + ends * (levels[-1] - lowest - fading)
+    )
 
 
 def filled_share(blurred: np.ndarray, noise: np.ndarray, annuli: Annuli) -> float:

@@ -6,12 +6,14 @@ behave unlike the noise in the others, so each of those has its own spatial and 
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from .._grids.patches import Patch, along_time
-from .._kernels.covariance import centre, flip_flop, temporal_whitener, to_modes
+from .._kernels.covariance import centre, flip_flop, mean_powers, to_modes
 from .._kernels.precision import weigh
+from .._kernels.temporal import temporal_whiteners
 from .._tuning import TUNING
 
 
@@ -50,10 +52,10 @@ class PatchStatistics:
 
     @property
     def sizes(self) -> np.ndarray:
-        return np.diff(self.ends, prepend=0)
+        return np.array([part.stop - part.start for part in self.groups()])
 
     def groups(self) -> list[slice]:
-        return [slice(end - size, end) for end, size in zip(self.ends, self.sizes)]
+        return [slice(*pair) for pair in pairwise([0, *self.ends.tolist()])]
 
     def weigh(self, residual: np.ndarray, blend: np.ndarray) -> np.ndarray:
         """``blend' P residual``, with P the inverse covariance; ``residual`` is overwritten."""
@@ -115,7 +117,7 @@ def uncorrelated(patch: Patch, structure: Structure, residual: np.ndarray) -> Pa
     some = np.sort(residual[:: max(rows // 8, 1)], axis=0)
     residual -= some[len(some) // 2]
     power = np.einsum("tkc,tkc->t", residual, residual).astype(float) + 1e-20
-    others = np.array([pixels, *np.diff(ends, prepend=0)]) if structure.all_samples else 1
+    others = np.array([pixels, *[1] * alone, count - alone]) if structure.all_samples else 1
     learnt = [structure.spectral and not alone] + [structure.spatial] * groups
     blank = PatchStatistics(
         channels=patch.channels,
@@ -180,26 +182,21 @@ def swept(
 
 
 def with_temporal(
-    old: PatchStatistics, correlations: list[tuple[np.ndarray, float]] | None = None
+    old: PatchStatistics, pooled: tuple[np.ndarray, np.ndarray] | None = None
 ) -> PatchStatistics:
-    """With the temporal factors that the variances and each (correlation, shrinkage) make."""
-    temporal, weights = np.empty_like(old.temporal), np.empty_like(old.weights)
-    correlations = correlations or [(np.eye(weights.shape[1]), 1.0)] * len(weights)
-    best = [
-        temporal_whitener(*pair, variances, whitener, own)
-        for pair, variances, whitener, own in zip(correlations, old.variances, temporal, weights)
-    ]
-    # A correlation learnt about the mean says nothing of the mean's own variance.
-    most = np.minimum(best, (1 / old.variances).sum(axis=1))
-    return replace(old, temporal=temporal, weights=weights, best_precision=most)
+    """With the temporal factors that the variances and the groups' ``pooled`` correlations make.
+
+    Those come with their shrinkages. By default, the rows are independent.
+    """
+    groups, rows = old.weights.shape
+    correlations, shrinkages = pooled or (np.eye(rows)[None].repeat(groups, 0), np.ones(groups))
+    temporal, weights, best = temporal_whiteners(correlations, shrinkages, old.variances)
+    return replace(old, temporal=temporal, weights=weights, best_precision=best)
 
 
 def with_mean_prior(old: PatchStatistics, means: np.ndarray) -> PatchStatistics:
     """With the variance of the mean taken from each group's ``means`` (groups, pixels, depth)."""
-    power = [
-        np.mean((whitener @ mean @ old.modes[part].T) ** 2)
-        for whitener, mean, part in zip(old.spatial, means, old.groups())
-    ]
-    precision = np.minimum(1 / (np.array(power, float) + 1e-30), old.best_precision)
+    power = mean_powers(means, old.ends, old.modes, old.spatial)
+    precision = np.minimum(1 / (power + 1e-30), old.best_precision)
     precision[0] = 0
     return replace(old, mean_precision=precision)

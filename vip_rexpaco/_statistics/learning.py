@@ -7,7 +7,8 @@ import numpy as np
 
 from .._grids.patches import along_time
 from .._grids.patchwork import Patchwork
-from .._kernels.covariance import inverse_cholesky, pooled_correlation, shrinkage, to_modes
+from .._kernels.covariance import inverse_cholesky, shrinkage, to_modes
+from .._kernels.temporal import pooled_correlations, store_correlations
 from .._threads import Team
 from .._tuning import TUNING
 from .covariances import (
@@ -62,35 +63,20 @@ def updated_statistics(
         residual, kept = residuals(n), data.patches[n].rows
         means = along_time(old[n].weights, residual)
         own, scatter = swept(old[n], residual, len(kept) - 1.0, hold)
-        power = np.einsum("gtt->gt", scatter).astype(float)
-        power = np.maximum(power, 1e-3 * np.sort(power)[:, len(kept) // 2, None] + 1e-12)
-        if rows:
-            scale = (power**-0.5).astype(np.float32)
-            where = (slice(None),) * 2 if len(kept) == rows else (kept[:, None], kept)
-            correlations[(slice(first[n], first[n + 1]), *where)] = (
-                scatter * scale[:, :, None] * scale[:, None, :]
-            )
+        power = store_correlations(scatter, 1e-3, kept, correlations[first[n] : first[n + 1]])
         # A frame pulls the mean towards itself, which hides part of its variance.
-        variances = power / (1 - np.clip(own.weights, 0, TUNING.most_frame_weight))
+        variances = power / (1 - own.weights.clip(0, TUNING.most_frame_weight))
         return replace(own, variances=variances), means
 
-    def pooled(n: int, group: int) -> tuple[np.ndarray, float]:
-        near, closeness = data.neighbours[n]
-        groups = first[near + 1] - first[near]
-        if 0 < group == first[n + 1] - first[n] - 1:  # the noise: every patch's last group
-            alike, members = groups > 1, first[near + 1] - 1
-        else:
-            alike, members = (group == 0) | (groups > group + 1), first[near] + group
-        members = members[alike]
-        shares = closeness[alike] * samples[members]
-        shares /= shares.sum()
-        correlation = pooled_correlation(correlations, members, shares, data.patches[n].rows)
-        shrink = shrinkage(correlation, 1 / np.sum(shares**2 / samples[members]))
-        return correlation, max(shrink, TUNING.least_temporal_shrinkage)
+    def pooled(n: int) -> tuple[np.ndarray, np.ndarray]:
+        blends, shrinkages = pooled_correlations(
+            correlations, samples, first, n, *data.neighbours[n], data.patches[n].rows
+        )
+        return blends, np.maximum(shrinkages, TUNING.least_temporal_shrinkage)
 
     def finish(n: int) -> PatchStatistics:
         own, means = halfway[n]
-        own = with_temporal(own, [pooled(n, g) for g in range(len(own.ends))] if rows else None)
+        own = with_temporal(own, pooled(n) if rows else None)
         return with_mean_prior(own, means) if structure.constrains_mean(len(own.channels)) else own
 
     halfway = team.map(sweep, data.numbers)

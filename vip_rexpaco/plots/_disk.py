@@ -173,7 +173,9 @@ def draw_errors(sigma: Axes, significance: Axes, disk: RexpacoResult) -> None:
     details, star = disk.details, disk.details.setup.cxy
     assert details.sigma is not None and details.significance is not None
     show(sigma, details.sigma, "Standard deviation", CUBE_UNITS, star, cmap="viridis")
-    show(significance, details.significance, "Significance (line at 3)", "frame / sigma", star)
+    show(
+        significance, details.significance, "Significance (line at 3)", "standard deviations", star
+    )
     if np.nanmin(details.significance) < 3 < np.nanmax(details.significance):
         significance.contour(details.significance, [3], colors="white", linewidths=0.6)
 
