@@ -62,6 +62,15 @@ def test_a_disk_feigns_no_fault_however_bright_it_is(shape):
     assert np.isnan(conditions.star_offset).all()
 
 
+def test_cloud_is_measured_in_a_channel_where_the_disk_does_not_rival_the_speckles():
+    disk = 1e-3 * disk_image("ellipse", 91, 70.0) * np.array([0.0, 1, 1])[:, None, None]
+    sky = 1 + 0.25 * np.sin(np.arange(12))
+    cube = inject_disk(NIGHT.cube, NIGHT.angles, NIGHT.psf, disk) * sky[:, None, None]
+    with pytest.warns(InputWarning, match="thin cloud"):
+        found = seen(cube).setup.conditions.transparency
+    assert np.corrcoef(found, sky)[0, 1] > 0.9
+
+
 @pytest.mark.parametrize("offset", [(1.0, 1.0), (-0.5, 0.7), (0, -1.4)])
 def test_a_star_off_the_stated_centre_is_put_on_it(offset):
     cube = moved(NIGHT.cube, offset)

@@ -161,8 +161,9 @@ class Tuning:
     replica_inflation: float = 2.0  # a replica lacks what the first estimate lost or absorbed
     photometric_error: float = 0.008  # measured on injected disks, like the shares below
     haze_error: float = 0.85  # of the haze: how well a floor is known
-    level_error: float = 0.25  # of the light at the field's edge, when a background is free
-    blind_error: Triple = (0.76, 2.4, 4.0)  # a full circle's top; the noise, under this S/N
+    level_error: float = 0.5  # of the light at the field's edge, when a background is free
+    blind_error: Triple = (0.76, 2.7, 4.0)  # a full circle's top; the noise, under this S/N
+    thin_disk: Pair = (0.24, 1.0)  # share of its surroundings, and S/N: it has no faint floor
     skirt_error: Triple = (0.066, 2.5, 30.0)  # of a thin disk; FWHM; most noise over the disk's
     unseen_error: float = 0.3  # of the disk's brightness, where the noise exceeds that
     blue_error: float = 0.5  # of a broad disk's flux, for each unit of its slope towards the blue

@@ -182,11 +182,13 @@ def moved(
 ) -> State:
     """The state at x, with the round in its history."""
     images, amplitudes, _ = unknowns.split(x)
-    # The multiple of the disk that fits the data best.
-    disk = unknowns.join(images, 0 * amplitudes)
-    pull = hessian(disk)
-    wanted = -dot(cost.gradient, disk) - dot(pull, x - cost.start)
-    factor = np.clip(1 + wanted / (dot(pull, disk) + TUNING.flux_doubt), 1, TUNING.most_flux_factor)
+    factor = 1.0
+    if not state.prior.is_signed:  # the multiple of the disk that fits the data best
+        pull = hessian(disk := unknowns.join(images, 0 * amplitudes))
+        wanted = -dot(cost.gradient, disk) - dot(pull, x - cost.start)
+        factor = np.clip(
+            1 + wanted / (dot(pull, disk) + TUNING.flux_doubt), 1, TUNING.most_flux_factor
+        )
     now, then = (problem.annuli.blur(own.mean(axis=0)) for own in (images, state.images))
     change = relative(
         np.maximum(np.abs(now - then) - TUNING.no_change * state.probed.noise, 0), now

@@ -19,7 +19,14 @@ from .._grids.patchwork import coverage_of
 from .._likelihood.approximate_model import ApproximateModel, Signal
 from .._likelihood.point_sources import no_sources
 from .._operators.colours import band_places
-from .._priors.floor import dark_share, filled_share, flat_and_fading, soft_step, typical_brightness
+from .._priors.floor import (
+    dark_share,
+    filled_share,
+    flat_and_fading,
+    soft_step,
+    thinness,
+    typical_brightness,
+)
 from .._threads import team_of
 from .._tuning import TUNING
 from .reconstruction import haze
@@ -102,12 +109,17 @@ def systematic_errors(problem: Problem, state: State) -> Systematic:
 
 
 def _blind_floor(problem: Problem, light: np.ndarray, noise: np.ndarray, snr: float) -> np.ndarray:
-    """(y, x): what rotation cannot show. A bright disk betrays its floor; a faint one does not."""
+    """(y, x): what rotation cannot show.
+
+    A bright disk with a floor fills its circles. Of a faint one only the brightest parts are left,
+    or nothing, so a floor near the noise is allowed for unless the disk is clearly thin.
+    """
     annuli, (of_top, of_noise, bright) = problem.annuli, TUNING.blind_error
     # Scattered light is expected to be at least as bright further in.
     top = annuli.paint(np.maximum.accumulate(annuli.quantile(light, 0.94)[::-1])[::-1])
     filled = soft_step(filled_share(light, noise, annuli) / TUNING.blind_spot)
-    return np.hypot(of_top * top * filled, of_noise * noise / (1 + (snr / bright) ** 2))
+    hidden = (1 - thinness(light, noise, annuli)) / (1 + (snr / bright) ** 2)
+    return np.hypot(of_top * top * filled, of_noise * hidden * noise)
 
 
 def starlike_share(problem: Problem, state: State) -> float:

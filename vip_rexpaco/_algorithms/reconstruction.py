@@ -124,8 +124,7 @@ def _weak_step(problem: Problem, state: State, step: Step, damping: float) -> St
     prior = weak_regularization(
         Clues(state.images, state.probed.noise, problem.annuli, sources=near)
     )
-    state = step(problem, replace(state, regularization=prior), TUNING.learning_iterations, damping)
-    return replace(state, flux_factor=1.0)
+    return step(problem, replace(state, regularization=prior), TUNING.learning_iterations, damping)
 
 
 def regularize(problem: Problem, state: State, step: Step = descend) -> Rounds:
@@ -214,9 +213,7 @@ def free_channels(problem: Problem, state: State, step: Step = descend) -> Round
 
 def _with_trace(problem: Problem, state: State) -> State:
     """An empty sky with a trace of the matched filter: VIP's metrics fail on a frame of zeros."""
-    model = problem.approximate
-    gradient = model.gradient(state.statistics, state.residuals(model), state.spectrum[:, None])
-    trace = TUNING.trace * np.maximum(-gradient.images, 0) * state.probed.noise**2
+    trace = TUNING.trace * np.maximum(matched_snr(problem, state), 0) * state.probed.noise
     return replace(state, images=state.images + trace.astype(np.float32))
 
 
@@ -240,11 +237,16 @@ def probed(problem: Problem, state: State) -> State:
     return replace(state, likeness=probed_likeness(problem.approximate, *arguments))
 
 
-def point_snr(problem: Problem, state: State) -> np.ndarray:
-    """(y, x): how much the data, less the point sources, look like one more on each pixel."""
+def matched_snr(problem: Problem, state: State) -> np.ndarray:
+    """(y, x): the matched filter of the data less the point sources, in the model's noise."""
     model, empty = problem.approximate, replace(state, images=0 * state.images)
     gradient = model.gradient(state.statistics, empty.residuals(model), state.spectrum[:, None])
-    return point_likeness(-gradient.images[0] * state.probed.noise, problem.annuli.fwhm)
+    return -gradient.images[0] * state.probed.noise
+
+
+def point_snr(problem: Problem, state: State) -> np.ndarray:
+    """(y, x): how much the data, less the point sources, look like one more on each pixel."""
+    return point_likeness(matched_snr(problem, state), problem.annuli.fwhm)
 
 
 def noise_excess(problem: Problem, state: State, least: float = 1) -> np.ndarray:

@@ -1,10 +1,9 @@
 """How well the statistics fit the residuals."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import ndimage
 
+from .._algorithms.reconstruction import matched_snr
 from .._algorithms.state import Problem, State
 from .._grids.patches import Patch
 from .._grids.patchwork import Patchwork
@@ -57,11 +56,8 @@ def _snr_both_ways(problem: Problem, state: State, residuals: Residuals) -> np.n
     The disk is left out of the second, where it would be smeared into arcs and pass for noise.
     """
     model, annuli, spectrum = problem.approximate, problem.annuli, state.spectrum[:, None]
-    with_disk = replace(state, images=0 * state.images).residuals(model)
-    forwards, backwards = (
-        -model.gradient(state.statistics, own, spectrum, reverse).images[0] * state.probed.noise
-        for own, reverse in ((with_disk, False), (residuals, True))
-    )
+    null = model.gradient(state.statistics, residuals, spectrum, reversed_rotation=True)
+    forwards, backwards = matched_snr(problem, state), -null.images[0] * state.probed.noise
     excess = np.sqrt(np.maximum(annuli.typical(backwards**2, annuli.fwhm), 1))
     return np.array([forwards, backwards]) / excess
 

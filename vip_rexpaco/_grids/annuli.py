@@ -24,6 +24,7 @@ class Annuli:
         shares = self._seen.mean(axis=1)
         self._measured = np.flatnonzero(shares >= min(0.15, shares.max()))
         self.outermost = int(self._measured[-1])
+        self.last_whole = int(np.flatnonzero(shares >= 0.9 * shares.max())[-1])
 
     def total(self, image: np.ndarray, width: float) -> np.ndarray:
         """Sum over each ring, smoothed over ``width`` pixels of separation."""

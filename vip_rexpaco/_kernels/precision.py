@@ -4,6 +4,7 @@ import numpy as np
 
 from .compile import kernel
 from .covariance import centre, to_modes
+from .lanes import WIDE
 from .products import multiply, product
 
 
@@ -66,7 +67,7 @@ def pack_precision(
     for g in range(len(spatial)):
         multiply(spatial[g].T, spatial[g], in_space[g])
         white, precision = product(temporal[g], blend), in_time[g]
-        np.dot(white.T, white, precision)
+        multiply(white.T, white, precision)
         node_weights = np.dot(weights[g : g + 1], blend)
         for i in range(nodes):
             for j in range(nodes):
@@ -141,8 +142,11 @@ def products_of_channels(
     for g in range(len(ends)):
         in_time = product(temporal[g], seen.reshape(nodes, -1)).reshape(rank, pixels, width)
         for j in range(rank):
-            np.dot(spatial[g], in_time[j], white[j])
-        overlap = np.dot(flat.T, flat)
+            if width < WIDE:
+                np.dot(spatial[g], in_time[j], white[j])
+            else:
+                multiply(spatial[g], in_time[j], white[j])
+        overlap = product(flat.T, flat)
         spectral = np.dot(modes[start : ends[g]].T, modes[start : ends[g]])
         for a in range(width):
             row, weights = out[a // depth * channels + a % depth], spectral[a % depth]

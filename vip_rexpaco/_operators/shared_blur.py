@@ -25,15 +25,11 @@ class SharedBlur:
         kept = vectors[:, missed > tolerance**2]
         self._padded, self._shares = padded, (norms * kept).astype(np.float32)
         filters = np.ascontiguousarray(kept.T @ unit, np.float32)
-        # The optics pass nothing beyond their cut-off, so those columns need no transform.
-        by_column = np.sum(unit.reshape(*otf.shape, 2) ** 2, axis=(1, 3))
-        beyond = np.cumsum(by_column[:, ::-1], axis=1).max(axis=0)
-        columns = max(int(np.sum(beyond > (tolerance / 2) ** 2)), 1)
-        self._filters = filters.view(np.complex64).reshape(-1, *otf.shape[1:])[..., :columns].copy()
+        self._filters = filters.view(np.complex64).reshape(-1, *otf.shape[1:])
 
     def saves_work(self, count: int) -> bool:
-        """Whether ``count`` images need fewer transforms than there are channels."""
-        return 0 < count * len(self._filters) < len(self._shares)
+        """Whether ``count`` images need so many fewer transforms that the mixing pays."""
+        return 0 < count * len(self._filters) < 0.7 * len(self._shares)
 
     def forward(self, images: np.ndarray, colours: np.ndarray, team: Team) -> np.ndarray:
         """(channels, y, x): the blur of ``colours @ images``."""
@@ -63,9 +59,7 @@ class SharedBlur:
         )
 
     def _transform(self, image: np.ndarray) -> np.ndarray:
-        """As ``rfft2``, on the columns that pass."""
-        rows = fft.rfft(image, self._padded[1])[:, : self._filters.shape[2]]
-        return fft.fft(rows, self._padded[0], axis=0)
+        return fft.fft(fft.rfft(image, self._padded[1]), self._padded[0], axis=0)
 
     def _image(self, spectrum: np.ndarray, height: int, width: int) -> np.ndarray:
         rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[:height]

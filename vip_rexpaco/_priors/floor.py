@@ -78,6 +78,15 @@ def filled_share(blurred: np.ndarray, noise: np.ndarray, annuli: Annuli) -> floa
     return float(weights @ middle / (weights @ top + 1e-30))
 
 
+def thinness(light: np.ndarray, noise: np.ndarray, annuli: Annuli) -> float:
+    """From 0 to 1: whether a disk shows on whole circles, and lights little of its surroundings."""
+    whole = annuli.radius < annuli.last_whole
+    snr = light.clip(0) / noise * whole
+    power, (area, least) = float(np.sum(snr**2)) + 1e-30, TUNING.thin_disk
+    share = np.sum(snr) ** 2 / power / np.sum(surroundings(light, noise, annuli) * whole + 1e-9)
+    return float(soft_step(area / (share + 1e-9)) * soft_step(np.sum(snr**3) / power / least))
+
+
 def surroundings(light: np.ndarray, noise: np.ndarray, annuli: Annuli) -> np.ndarray:
     """(y, x): 1 as far out as the disk's ``light`` reaches and a little further, then 0."""
     lit, seen = _lit_and_seen(light, noise, annuli)

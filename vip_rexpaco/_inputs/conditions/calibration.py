@@ -60,9 +60,13 @@ def calibrated(
     Frames whose exposure has ``stepped`` are not scaled: only the caller knows which the PSF had.
     """
     middle, channels = telling_channel(usable), spread_channels(usable, _CHANNELS)
-    window = Window(seen.cube, middle, seen.cxy, seen.fwhm[middle])
+    # A disk that rivals the speckles in the middle of the band may not do so in the blue.
+    for channel in dict.fromkeys([middle, *channels]):
+        window = Window(seen.cube, channel, seen.cxy, seen.fwhm[channel])
+        if shown := window.shows_speckles(seen.angles):
+            break
     first = window.flicker()
-    if not window.shows_speckles(seen.angles):
+    if not shown:
         first = first._replace(level=unknown(len(seen.angles)), shift=unknown(len(seen.angles), 2))
     transparency, cloudy = _transparency(first, stepped)
     cube = ClearedFrames(seen.cube, transparency) if cloudy else seen.cube
