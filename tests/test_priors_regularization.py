@@ -9,7 +9,7 @@ from engine_support import ALONE, error, finite_differences, gaussian, noise, ob
 from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._grids.annuli import Annuli
 from vip_rexpaco._priors.adaptive import adaptive_regularization, weak_regularization
-from vip_rexpaco._priors.floor import dark_share, disk_floor, flat_and_fading
+from vip_rexpaco._priors.floor import dark_share, disk_floor, flat_and_fading, thinness
 from vip_rexpaco._priors.regularization import Clues, Regularization, uniform_regularization
 
 GEOMETRY = geometry_of(observe(np.zeros((1, 4, 41, 41)), star=(20.3, 19.6)))
@@ -146,3 +146,18 @@ def test_a_wider_field_does_not_make_a_disk_look_thinner():
         annuli = Annuli(geometry, (radius < size / 2).astype(np.float32))
         shares.append(dark_share(300 * np.exp(-((radius / 6) ** 2)), 1 + 0 * radius, annuli))
     assert shares[0] == pytest.approx(shares[1], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "offset, widths, peak, thin",
+    [
+        (0, (22, 3), 30, True),
+        (0, (22, 22), 30, False),
+        (12, (3, 9), 30, False),
+        (0, (22, 3), 0.3, False),
+    ],
+    ids=["needle", "broad", "arc on one side", "lost in the noise"],
+)
+def test_only_a_clear_narrow_disk_around_the_star_is_thin(offset, widths, peak, thin):
+    light = peak * gaussian(RADIUS.shape, GEOMETRY.sky_star + (offset, 0), widths)
+    assert thinness(light, np.ones_like(RADIUS), ANNULI) == pytest.approx(thin, abs=0.2)

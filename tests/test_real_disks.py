@@ -65,6 +65,11 @@ def test_sky_that_was_left_in_makes_no_false_disk(levels):
     assert frame[FIELD].mean() < 0.02 * np.abs(spoilt.cube - clean.cube).mean()
 
 
+def test_nor_does_sky_that_is_too_faint_for_a_warning():
+    spoilt = with_sky_left(clean := night(channels=10), 0.4)
+    assert call(rexpaco, spoilt).frame[FIELD].mean() < 0.02 * (spoilt.cube - clean.cube).mean()
+
+
 def test_a_broad_disk_keeps_its_flux_on_sky_that_was_left_in():
     truth = 1e-4 * disk_image("transition", SIZE, 70.0)
     sequence = with_disk(with_sky_left(night(channels=10), np.linspace(1, 2, 10) ** 3), truth)

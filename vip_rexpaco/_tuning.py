@@ -46,8 +46,9 @@ class Tuning:
     background_share: float = 0.02  # the same, over the outer starlight
     held_background: float = 1e4  # times its prior precision, for the part that is a flat sky
     background_excess: float = 10.0  # most of a background in the disk's colour, over the rest
+    flat: float = 2.0  # a level so many times the fading light at the edge is no disk's
     evident_levels: Pair = (0.06, 0.025)  # outer starlight, and the disk, whose colour may be off
-    evident_plateau: float = 0.25  # outer starlight: the haze of a clean night is fainter
+    clean_plateau: Pair = (-0.2, 0.65)  # outer starlight: the haze of a clean night lies between
     free_background: float = 1.0  # its prior standard deviation then, over the outer starlight
     background_rounds: int = 2  # in which the statistics and the disk's colours unlearn it
     outer_field: Pair = (0.74, 0.96)  # of the largest separation, where a flat level is measured
@@ -163,7 +164,7 @@ class Tuning:
     haze_error: float = 0.85  # of the haze: how well a floor is known
     level_error: float = 0.5  # of the light at the field's edge, when a background is free
     blind_error: Triple = (0.76, 2.7, 4.0)  # a full circle's top; the noise, under this S/N
-    thin_disk: Pair = (0.24, 1.0)  # share of its surroundings, and S/N: it has no faint floor
+    thin_disk: Triple = (0.24, 1.0, 0.6)  # share of its surroundings, S/N, and lopsidedness
     skirt_error: Triple = (0.066, 2.5, 30.0)  # of a thin disk; FWHM; most noise over the disk's
     unseen_error: float = 0.3  # of the disk's brightness, where the noise exceeds that
     blue_error: float = 0.5  # of a broad disk's flux, for each unit of its slope towards the blue

@@ -8,13 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._priors.floor import flat_and_fading
+from .._priors.floor import flat_and_fading, soft_step
 from .._tuning import TUNING
 from .state import Problem, State
 
 
 def shows_background(problem: Problem, state: State) -> bool:
-    """Whether the channels' levels defy their prior, or the outer sky is a bright plateau."""
+    """Whether the outer sky is a plateau that no haze explains.
+
+    A broad disk can hide that plateau. The channels' levels then tell, by defying their prior.
+    """
     if not problem.approximate.nuisances.size:
         return False
     levels, flat = _levels_and_flat(problem, state)
@@ -22,7 +25,9 @@ def shows_background(problem: Problem, state: State) -> bool:
     plateau, fading = flat_and_fading(light, problem.annuli)
     disk = max(np.average(light, weights=problem.annuli.coverage) - plateau, 0)
     uneven = np.sqrt(np.mean(levels**2)) > np.dot(TUNING.evident_levels, (starlight, disk))
-    return bool(uneven or abs(plateau) > max(fading, TUNING.evident_plateau * starlight))
+    lowest, highest = starlight * np.array(TUNING.clean_plateau)
+    hazy = lowest < plateau < highest or abs(plateau) < fading
+    return bool(not hazy or (uneven and disk > starlight))
 
 
 def with_level_moved(problem: Problem, state: State) -> State:
@@ -32,11 +37,12 @@ def with_level_moved(problem: Problem, state: State) -> State:
     levels, flat = _levels_and_flat(problem, state)
     steepest = TUNING.fading_powers[state.has_background]
     level, fading = flat_and_fading(_blurred(problem, state), problem.annuli, steepest)
-    if not state.has_background:  # a slight one is hardly all in the disk's colour
+    if not state.has_background:  # a slight one is not all in the disk's colour, or else is flat
         before = float(levels @ flat / (flat @ flat))
         rest = np.linalg.norm(levels - before * flat) / np.linalg.norm(flat)
         most = min(float(TUNING.background_excess * rest) - before, level + fading)
-        level = min(max(level, -before), most)
+        capped = min(max(level, -before), most)
+        level = capped + (level - capped) * soft_step(abs(level) / (TUNING.flat * fading + 1e-30))
     amplitudes = state.amplitudes.copy()
     amplitudes[problem.approximate.nuisances.halo_size :] += level * flat
     return replace(state, images=state.images - level, amplitudes=amplitudes)

@@ -118,8 +118,8 @@ def _blind_floor(problem: Problem, light: np.ndarray, noise: np.ndarray, snr: fl
     # Scattered light is expected to be at least as bright further in.
     top = annuli.paint(np.maximum.accumulate(annuli.quantile(light, 0.94)[::-1])[::-1])
     filled = soft_step(filled_share(light, noise, annuli) / TUNING.blind_spot)
-    hidden = (1 - thinness(light, noise, annuli)) / (1 + (snr / bright) ** 2)
-    return np.hypot(of_top * top * filled, of_noise * hidden * noise)
+    floor = np.hypot(of_top * top * filled, of_noise * noise / (1 + (snr / bright) ** 2))
+    return (1 - thinness(light, noise, annuli)) * floor
 
 
 def starlike_share(problem: Problem, state: State) -> float:

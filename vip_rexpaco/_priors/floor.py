@@ -79,12 +79,18 @@ def filled_share(blurred: np.ndarray, noise: np.ndarray, annuli: Annuli) -> floa
 
 
 def thinness(light: np.ndarray, noise: np.ndarray, annuli: Annuli) -> float:
-    """From 0 to 1: whether a disk shows on whole circles, and lights little of its surroundings."""
+    """From 0 to 1: whether a disk is clear, on both sides of the star, and lights little around it.
+
+    An arc on one side only may be the bright side of a broad disk.
+    """
     whole = annuli.radius < annuli.last_whole
-    snr = light.clip(0) / noise * whole
-    power, (area, least) = float(np.sum(snr**2)) + 1e-30, TUNING.thin_disk
-    share = np.sum(snr) ** 2 / power / np.sum(surroundings(light, noise, annuli) * whole + 1e-9)
-    return float(soft_step(area / (share + 1e-9)) * soft_step(np.sum(snr**3) / power / least))
+    snr = light.clip(0).astype(float) / noise * whole + 1e-30
+    power, (area, least, side) = np.sum(snr**2), TUNING.thin_disk
+    share = snr.sum() ** 2 / power / np.sum(surroundings(light, noise, annuli) * whole + 1e-9)
+    outwards = np.gradient(annuli.radius)
+    lopsided = np.hypot(*np.tensordot(outwards, snr, 2)) / snr.sum() + 1e-9
+    clear = np.sum(snr**3) / power / least
+    return float(soft_step(area / share) * soft_step(clear) * soft_step(side / lopsided))
 
 
 def surroundings(light: np.ndarray, noise: np.ndarray, annuli: Annuli) -> np.ndarray:
