@@ -165,7 +165,7 @@ class Tuning:
     level_error: float = 0.5  # of the light at the field's edge, when a background is free
     blind_error: Triple = (0.76, 2.7, 4.0)  # a full circle's top; the noise, under this S/N
     thin_disk: Triple = (0.24, 1.0, 0.6)  # share of its surroundings, S/N, and lopsidedness
-    skirt_error: Triple = (0.066, 2.5, 30.0)  # of a thin disk; FWHM; most noise over the disk's
+    skirt_error: Triple = (0.105, 2.5, 30.0)  # of a thin disk; FWHM; most noise over the disk's
     unseen_error: float = 0.3  # of the disk's brightness, where the noise exceeds that
     blue_error: float = 0.5  # of a broad disk's flux, for each unit of its slope towards the blue
     too_blue: float = 0.1  # a broad disk with a steeper slope gets a warning

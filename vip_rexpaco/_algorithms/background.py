@@ -42,7 +42,9 @@ def with_level_moved(problem: Problem, state: State) -> State:
         rest = np.linalg.norm(levels - before * flat) / np.linalg.norm(flat)
         most = min(float(TUNING.background_excess * rest) - before, level + fading)
         capped = min(max(level, -before), most)
-        level = capped + (level - capped) * soft_step(abs(level) / (TUNING.flat * fading + 1e-30))
+        slight = abs(level) * flat.mean() < TUNING.clean_plateau[1] * state.starlight[-1]
+        flatness = soft_step(abs(level) / (TUNING.flat * fading + 1e-30))
+        level = capped + (level - capped) * slight * flatness
     amplitudes = state.amplitudes.copy()
     amplitudes[problem.approximate.nuisances.halo_size :] += level * flat
     return replace(state, images=state.images - level, amplitudes=amplitudes)

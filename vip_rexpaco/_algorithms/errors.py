@@ -95,7 +95,7 @@ def systematic_errors(problem: Problem, state: State) -> Systematic:
     on_disk = float(np.average(noise, weights=(light / noise) ** 2 * annuli.coverage + 1e-30))
     # Sparsity takes the more of a thin disk's surroundings, the noisier they are.
     share, width, most = TUNING.skirt_error
-    skirt = share * dark * smooth(light * np.minimum(noise / on_disk, most), width * annuli.fwhm)
+    skirt = share * dark**4 * smooth(light * np.minimum(noise / on_disk, most), width * annuli.fwhm)
     unseen = TUNING.unseen_error * typical / (1 + (typical / noise) ** 2)
     if problem.is_blind:
         floor = _blind_floor(problem, light, noise, typical / on_disk)

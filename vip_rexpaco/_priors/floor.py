@@ -64,11 +64,10 @@ def flat_and_fading(
         fits.append((np.std(levels - fading * law), np.median(levels - fading * law), fading))
     misfit, flat, fading = min(fits)
     # Light that follows no such law has an outer edge, and ends on the flat level.
-    ends = soft_step(misfit / (TUNING.fading_misfit * fading + 1e-30)) if fading else 0.0
+    ends = soft_step(misfit / (TUNING.fading_misfit * fading + 1e-30))
     lowest = annuli.quantile(blurred, 0.5)[rings[0] : edge + 1].min()
-    return float(flat + ends * (lowest - flat)), float(
-        fading + ends * (levels[-1] - lowest - fading)
-    )
+    flat, fading = flat + ends * (lowest - flat), fading + ends * (levels.max() - lowest - fading)
+    return float(flat), float(fading)
 
 
 def filled_share(blurred: np.ndarray, noise: np.ndarray, annuli: Annuli) -> float:
