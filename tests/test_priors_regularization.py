@@ -160,4 +160,4 @@ def test_a_wider_field_does_not_make_a_disk_look_thinner():
 )
 def test_only_a_clear_narrow_disk_around_the_star_is_thin(offset, widths, peak, thin):
     light = peak * gaussian(RADIUS.shape, GEOMETRY.sky_star + (offset, 0), widths)
-    assert thinness(light, np.ones_like(RADIUS), ANNULI) == pytest.approx(thin, abs=0.2)
+    assert thinness(light, np.ones_like(RADIUS), ANNULI) == pytest.approx(float(thin), abs=0.2)

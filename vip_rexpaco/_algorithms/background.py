@@ -16,38 +16,56 @@ from .state import Problem, State
 def shows_background(problem: Problem, state: State) -> bool:
     """Whether the outer sky is a plateau that no haze explains.
 
-    A broad disk can hide that plateau. The channels' levels then tell, by defying their prior.
+    A broad disk can hide a plateau, or feign one. The channels' levels then tell, by defying their
+    prior.
     """
     if not problem.approximate.nuisances.size:
         return False
     levels, flat = _levels_and_flat(problem, state)
-    light, starlight = flat.mean() * _blurred(problem, state), state.starlight[-1]
+    light = flat.mean() * _blurred(problem, state) / state.starlight[-1]
     plateau, fading = flat_and_fading(light, problem.annuli)
-    disk = max(np.average(light, weights=problem.annuli.coverage) - plateau, 0)
-    uneven = np.sqrt(np.mean(levels**2)) > np.dot(TUNING.evident_levels, (starlight, disk))
-    lowest, highest = starlight * np.array(TUNING.clean_plateau)
-    hazy = lowest < plateau < highest or abs(plateau) < fading
-    return bool(not hazy or (uneven and disk > starlight))
+    disk = np.average(light, weights=problem.annuli.coverage) - plateau
+    (least, of_disk), (lowest, highest) = TUNING.evident_levels, TUNING.clean_plateau
+    unevenness = np.sqrt(np.mean(levels**2)) / state.starlight[-1] - least
+    stands_out = abs(plateau) > fading * (1 if unevenness > 0 else TUNING.flat)
+    hidden = disk > 1 and unevenness > of_disk * disk
+    return bool(hidden or (stands_out and not lowest < plateau < highest))
+
+
+def without_plateau(problem: Problem, state: State) -> State:
+    """Move a level that is too faint to show as a background there all the same, if it is flat."""
+    if not problem.approximate.nuisances.size:
+        return state
+    level, fading = _flat_and_fading(problem, state)
+    return _moved(problem, state, level * soft_step(abs(level) / (TUNING.flat * fading + 1e-30)))
 
 
 def with_level_moved(problem: Problem, state: State) -> State:
     """Move the flat level from the sky into the background."""
     if not problem.approximate.nuisances.size:
         return state
-    levels, flat = _levels_and_flat(problem, state)
-    steepest = TUNING.fading_powers[state.has_background]
-    level, fading = flat_and_fading(_blurred(problem, state), problem.annuli, steepest)
-    if not state.has_background:  # a slight one is not all in the disk's colour, or else is flat
-        before = float(levels @ flat / (flat @ flat))
+    level, fading = _flat_and_fading(problem, state)
+    if not state.has_background:  # a slight one is hardly all in the disk's colour
+        levels, flat = _levels_and_flat(problem, state)
+        before = levels @ flat / (flat @ flat)
         rest = np.linalg.norm(levels - before * flat) / np.linalg.norm(flat)
-        most = min(float(TUNING.background_excess * rest) - before, level + fading)
-        capped = min(max(level, -before), most)
-        slight = abs(level) * flat.mean() < TUNING.clean_plateau[1] * state.starlight[-1]
-        flatness = soft_step(abs(level) / (TUNING.flat * fading + 1e-30))
-        level = capped + (level - capped) * slight * flatness
+        most = max(TUNING.background_excess * rest - before, 0)
+        level = min(np.clip(level, 0, most), level + fading)
+    return _moved(problem, state, level)
+
+
+def _moved(problem: Problem, state: State, level: np.ndarray | float) -> State:
     amplitudes = state.amplitudes.copy()
-    amplitudes[problem.approximate.nuisances.halo_size :] += level * flat
-    return replace(state, images=state.images - level, amplitudes=amplitudes)
+    amplitudes[problem.approximate.nuisances.halo_size :] += (
+        level * _levels_and_flat(problem, state)[1]
+    )
+    return replace(state, images=state.images - float(level), amplitudes=amplitudes)
+
+
+def _flat_and_fading(problem: Problem, state: State) -> tuple[float, float]:
+    """Without an evident background, as little as possible passes for flat."""
+    steepest = TUNING.fading_powers[state.has_background]
+    return flat_and_fading(_blurred(problem, state), problem.annuli, steepest)
 
 
 def _levels_and_flat(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:

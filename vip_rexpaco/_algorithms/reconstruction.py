@@ -20,7 +20,7 @@ from .._priors.regularization import Clues
 from .._solvers.vmlmb import vmlmb
 from .._statistics.learning import is_short, sky_free_statistics, updated_statistics
 from .._tuning import TUNING
-from .background import shows_background, with_level_moved
+from .background import shows_background, with_level_moved, without_plateau
 from .colouring import is_grey, with_colours
 from .descent import Step, descend, nuisance_prior
 from .state import Problem, Rounds, State, Strategy
@@ -57,11 +57,12 @@ def learn_statistics(problem: Problem, state: State, step: Step = descend) -> Ro
         if not is_short(problem.approximate.data):
             state = relearnt(problem, _refluttered(start, state), sweeps=2)
         yield (state := _weak_round(problem, state, step, number))
-    if shows_background(problem, state):
-        state = replace(state, has_background=True)
-        for _ in range(TUNING.background_rounds):
-            state = relearnt(problem, state)
-            yield (state := _weak_round(problem, state, step, most))
+    if not shows_background(problem, state):
+        return without_plateau(problem, state)
+    state = replace(state, has_background=True)
+    for _ in range(TUNING.background_rounds):
+        state = relearnt(problem, state)
+        yield (state := _weak_round(problem, state, step, most))
     return state
 
 
