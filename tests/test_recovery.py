@@ -13,8 +13,8 @@ import vip_rexpaco
 from vip_rexpaco import plots, recovery, rexpaco
 from vip_rexpaco._inputs.prepare import Needs
 from vip_rexpaco._night import blurred, read_night, sky_in_frames
-from vip_rexpaco._recovery.measure import annuli, faintest, kept_by_annulus, limits
-from vip_rexpaco.exceptions import InputWarning
+from vip_rexpaco._recovery.measure import annuli, faintest, fills_field, kept_by_annulus, limits
+from vip_rexpaco.exceptions import BlindSpotWarning, InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, simulate
 
 NIGHT = simulate(2, 12, 33, rotation=80)
@@ -38,6 +38,27 @@ def test_predicts_the_flux_kept_of_the_disk_that_the_cube_holds(shape, contrast)
     assert kept > 0.1 and test.injections["kept"][0] == pytest.approx(kept, abs=0.1)
     direct = ndimage.convolve(model, NIGHT.psf.mean(axis=0), mode="constant")
     assert_allclose(truth, direct, atol=1e-3 * direct.max())
+
+
+@pytest.mark.parametrize(
+    ("shape", "peak", "filled"),
+    [("transition", 50, True), ("debris", 50, False), ("transition", 0.01, False)],
+)
+def test_only_a_broad_disk_above_the_noise_fills_the_field(shape, peak, filled):
+    masks = (np.hypot(*np.ogrid[-40:41, -40:41]) < 40)[None]
+    assert fills_field(peak * disk_image(shape, 81), np.array([np.nan, 1.0]), masks) == filled
+
+
+def test_a_cube_whose_disk_fills_the_field_is_warned_of(monkeypatch):
+    def flat_sky(cube, **_):
+        sky = np.ones((2, 33, 33))
+        return SimpleNamespace(
+            reblurred=sky, deconvolved=0 * sky, details=SimpleNamespace(converged=True)
+        )
+
+    monkeypatch.setattr(vip_rexpaco, "rexpaco", flat_sky)
+    with pytest.warns(BlindSpotWarning, match="fills the field"):
+        recovery(*DATA, verbose=False, model=disk_image("debris", 33), levels=[])
 
 
 def keep_a_known_share(cube, angle_list, **_):

@@ -11,6 +11,7 @@ _LEAST_ANNULI = 2
 _LEAST_LIGHT = 0.05
 _LEAST_KEPT = 0.5
 _OVER_FALSE_LIGHT = 5.0
+_FILLED = 0.1  # a thin disk leaves most of the field under a third of this share of its peak
 
 
 def annuli(night: Night) -> tuple[np.ndarray, np.ndarray]:
@@ -39,6 +40,12 @@ def noise_by_annulus(night: Night, masks: np.ndarray) -> np.ndarray:
     scatter = frames.std(axis=0).filled(0) / np.sqrt(np.maximum(count - 1, 1))
     values = [scatter[mask & usable] / night.transmission[mask & usable] for mask in masks]
     return np.array([np.median(each) if each.size else np.nan for each in values])
+
+
+def fills_field(frame: np.ndarray, noise: np.ndarray, masks: np.ndarray) -> bool:
+    """Whether most of the field is lit, beside the bright parts and the annuli's noise."""
+    middle, top = np.quantile(frame[masks.any(axis=0)], [0.5, 0.95])
+    return bool(middle > _FILLED * max(top, np.min(noise, initial=np.inf, where=noise > 0)))
 
 
 def sums(images: np.ndarray, masks: np.ndarray) -> np.ndarray:

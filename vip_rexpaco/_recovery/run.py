@@ -17,7 +17,7 @@ from .._inputs.prepare import Needs
 from .._inputs.warn import warn
 from .._night import Night, blurred, moved, read_night, sky_in_frames
 from .._parallel import outcomes
-from ..exceptions import InputWarning
+from ..exceptions import BlindSpotWarning, InputWarning
 from ..simulate import disk_image
 from . import measure
 from .result import RecoveryResult
@@ -61,8 +61,9 @@ def recovery(
 ) -> RecoveryResult:
     """Inject disks into your cube, and measure how much of each `rexpaco` gives back.
 
-    The cube may hold a disk already. The cost is one reconstruction for each injection, and two
-    more: 14 for the standard set, and 7 for a model.
+    The cube may hold a disk already; a warning says if that is so broad that it spoils the test.
+    The cost is one reconstruction for each injection, and two more: 14 for the standard set, and 7
+    for a model.
 
     Parameters
     ----------
@@ -146,6 +147,7 @@ def recovery(
     count = 2 + len(skies) * len(levels) + (model is not None)
     with tqdm(total=count, desc="recovery", unit="run", disable=not verbose) as bar:
         (own,) = _run_all(night, [None], options, executor, bar)
+        _warn_of_broad_disk(night, own.frame, masks)
         empty = _with_sky(night, -own.sky, options)
         # Mirrored about the middle angle, a disk still sweeps over the same speckles.
         empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
@@ -204,6 +206,16 @@ def _warn_of_little_rotation(night: Night) -> None:
             "of a disk in the cube stays under the injected one, and can raise the flux kept. If "
             "the cube holds a disk, compare with a model turned by 90 degrees.",
             InputWarning,
+        )
+
+
+def _warn_of_broad_disk(night: Night, frame: np.ndarray, masks: np.ndarray) -> None:
+    if measure.fills_field(frame, measure.noise_by_annulus(night, masks), masks):
+        warn(
+            "cube holds a disk that fills the field. Reversing the rotation does not move the "
+            "error in its smooth part, so the flux kept of a broad injected disk can be wrong by "
+            "half. For such a disk, run the test on a cube without one.",
+            BlindSpotWarning,
         )
 
 
