@@ -110,7 +110,7 @@ def rexpaco(
     solver : {"vmlmb", "adam"}
         ``"adam"`` solves the full model on random subsets of the frames.
     errors : bool
-        Also fill ``details.sigma``, ``significance`` and ``error_samples``, at about three times
+        Also fill ``details.sigma``, ``significance`` and ``error_samples``, at two to three times
         the cost.
     max_iter : int, optional
         Most solver iterations; a warning says if they did not suffice.
