@@ -122,6 +122,8 @@ class Tuning:
     colour_images: int = 3  # across the band, until the last round frees every channel
     grey_slope: float = 0.08  # from the band's middle to its ends: with less, a disk starts grey
     slope_doubt: float = 10.0  # times a slope's formal error, as channels share their speckles
+    tint_scales: Pair = (1.0, 2.5)  # FWHM: finer details are noisy, and coarser ones hold halo
+    clear_detail: float = 2.0  # noise: finer details count towards the spectrum only above this
     weak_tint: Triple = (1.0, 0.05, 1.0)  # room for colour: times its own, the light and the noise
     tint: Triple = (1.3, 0.03, 0.1)  # the room while regularizing
     spectrum_spread: Pair = (0.7, 0.15)  # prior on slopes, and on single channels

@@ -14,6 +14,7 @@ from .._likelihood.approximate_model import Signal
 from .._likelihood.hessian import channel_products
 from .._operators.colours import band_places, common_tint, refit_spectrum, tents
 from .._operators.patterns import harmonics
+from .._priors.floor import soft_step
 from .._tuning import TUNING
 from .state import Problem, State
 
@@ -44,8 +45,12 @@ def with_colours(problem: Problem, state: State) -> State:
     if len(model.data.live_channels) == 1:
         return state
     details = np.array([own - annuli.ratio(own, 1 + 0 * own, annuli.fwhm) for own in state.images])
-    sharp = annuli.blur(details) - smooth(details, annuli.fwhm)
-    tint = common_tint(sharp, state.probed.of_pixels).astype(np.float32)
+    fine, coarse = (smooth(details, width * annuli.fwhm) for width in TUNING.tint_scales)
+    tint = common_tint(fine - coarse, state.probed.of_pixels).astype(np.float32)
+    # The image's own noise would fit the bluest channel best, which is the sharpest.
+    power = ((annuli.blur(details) - fine).mean(axis=0) / state.probed.noise) ** 2
+    clear = soft_step(smooth(power, annuli.fwhm / 2) ** 0.5 / TUNING.clear_detail)
+    details = fine + clear * (details - fine)
     state = replace(state, images=state.images / tint[:, None, None], spectrum=state.colours @ tint)
     shapes = np.tensordot(tents(zooms, len(tint)).astype(np.float32) / tint, details, 1)
     of_sky = problem.model.gradient(state.statistics, state.residuals(problem.model), None).images
