@@ -6,14 +6,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from methods_support import FIELD, SIZE, night, with_disk
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import vip_rexpaco
 from vip_rexpaco import plots, recovery, rexpaco
 from vip_rexpaco._inputs.prepare import Needs
-from vip_rexpaco._night import blurred, read_night, sky_in_frames
-from vip_rexpaco._recovery.measure import annuli, faintest, fills_field, kept_by_annulus, limits
+from vip_rexpaco._night import blurred, continued, read_night, sky_in_frames
+from vip_rexpaco._recovery.measure import annuli, faintest, kept_by_annulus, limits, may_hold_haze
 from vip_rexpaco.exceptions import BlindSpotWarning, InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, simulate
 
@@ -36,29 +37,77 @@ def test_predicts_the_flux_kept_of_the_disk_that_the_cube_holds(shape, contrast)
     field = (RADIUS >= 6) & (RADIUS < 16)
     kept = frame[field].sum() / truth[field].sum()
     assert kept > 0.1 and test.injections["kept"][0] == pytest.approx(kept, abs=0.1)
-    direct = ndimage.convolve(model, NIGHT.psf.mean(axis=0), mode="constant")
+    wide = continued(model, (16, 16), ((16, 16), (16, 16)))
+    direct = ndimage.convolve(wide, NIGHT.psf.mean(axis=0))[16:-16, 16:-16]
     assert_allclose(truth, direct, atol=1e-3 * direct.max())
 
 
+@pytest.mark.filterwarnings("error::vip_rexpaco.exceptions.BlindSpotWarning")
+@pytest.mark.parametrize("holds_it", [True, False])
+def test_predicts_the_flux_kept_of_a_disk_that_runs_out_of_the_field(holds_it):
+    sequence, inside = night(channels=10), np.s_[..., 12:-12, 12:-12]
+    wide = 3e-4 * disk_image("transition", SIZE + 24, 70.0)
+    light = inject_disk(np.zeros((10, 16, *wide.shape)), sequence.angles, sequence.psf, wide)
+    seen, rest = sequence.cube + light[inside], (sequence.angles, sequence.scale_list, sequence.psf)
+    test = recovery(
+        seen if holds_it else sequence.cube, *rest, verbose=False, model=wide[inside], levels=[]
+    )
+    frame, truth = rexpaco(seen, *rest, verbose=False), test.injected[0][FIELD].sum()
+    assert test.recovered[0][FIELD].sum() / truth == pytest.approx(
+        frame[FIELD].sum() / truth, abs=0.05
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("power", [0, 2, 3.5])
+def test_light_at_the_edge_goes_on_fading_as_it_did(power, sign):
+    y, x = np.ogrid[-9:50, -4:46]
+    wide = sign * np.hypot(x - 17.4, 1.5 * (y - 20.2)) ** -float(power)
+    found = continued(wide[9:-9, 4:-7], (17.4, 20.2), ((9, 9), (4, 7)))
+    assert_allclose(found, wide, rtol=0.02)
+
+
+def test_a_sky_with_a_dark_edge_is_continued_as_dark():
+    ring = (np.abs(RADIUS - 13) < 2).astype(float)
+    assert_allclose(continued(ring, (16, 16), ((3, 3), (3, 3))), np.pad(ring, 3))
+
+
+def test_the_corners_of_every_frame_see_a_flat_sky():
+    light = sky_in_frames(night_of(), np.ones((1, 33, 33)))
+    assert_allclose(light / NIGHT.psf.sum(axis=(1, 2))[:, None, None, None], 1, atol=0.02)
+
+
 @pytest.mark.parametrize(
-    ("shape", "peak", "filled"),
-    [("transition", 50, True), ("debris", 50, False), ("transition", 0.01, False)],
+    ("shape", "peak", "hazy"),
+    [("transition", 1, True), ("debris", 1, False), ("transition", 50, False)],
 )
-def test_only_a_broad_disk_above_the_noise_fills_the_field(shape, peak, filled):
-    masks = (np.hypot(*np.ogrid[-40:41, -40:41]) < 40)[None]
-    assert fills_field(peak * disk_image(shape, 81), np.array([np.nan, 1.0]), masks) == filled
+def test_only_a_broad_disk_under_the_starlight_may_hold_haze(shape, peak, hazy):
+    field = np.hypot(*np.ogrid[-40:41, -40:41]) < 40
+    assert may_hold_haze(peak * disk_image(shape, 81)[field], starlight=1.0) == hazy
 
 
-def test_a_cube_whose_disk_fills_the_field_is_warned_of(monkeypatch):
-    def flat_sky(cube, **_):
-        sky = np.ones((2, 33, 33))
-        return SimpleNamespace(
-            reblurred=sky, deconvolved=0 * sky, details=SimpleNamespace(converged=True)
+def test_a_cube_whose_faint_disk_fills_the_field_is_warned_of():
+    truth = 5e-6 * disk_image("face_on_spiral", SIZE)
+    seen = with_disk(night(channels=10), truth)
+    with pytest.warns(BlindSpotWarning, match="faint disk that fills the field"):
+        recovery(
+            seen.cube, seen.angles, seen.scale_list, seen.psf, verbose=False, model=truth, levels=[]
         )
 
-    monkeypatch.setattr(vip_rexpaco, "rexpaco", flat_sky)
-    with pytest.warns(BlindSpotWarning, match="fills the field"):
-        recovery(*DATA, verbose=False, model=disk_image("debris", 33), levels=[])
+
+@pytest.mark.parametrize(("own", "reversed_"), [(0, False), (1, True)])
+def test_only_a_cube_that_holds_a_disk_is_turned_the_other_way(monkeypatch, own, reversed_):
+    directions = []
+
+    def fixed_sky(cube, angle_list, **_):
+        directions.append(angle_list[-1] < angle_list[0])
+        sky = own * np.ones((2, 33, 33))
+        details = SimpleNamespace(converged=True)
+        return SimpleNamespace(reblurred=sky, deconvolved=0 * sky, details=details)
+
+    monkeypatch.setattr(vip_rexpaco, "rexpaco", fixed_sky)
+    recovery(*DATA, verbose=False, model=disk_image("debris", 33), levels=[])
+    assert directions == [False, reversed_, reversed_]
 
 
 def keep_a_known_share(cube, angle_list, **_):

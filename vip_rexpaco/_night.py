@@ -13,6 +13,7 @@ from ._inputs.prepare import Needs, prepare
 from ._vip import exact_imlib, safe_angles, vip_module
 
 ABOUT_THE_CUBE = ("wavelengths", "transmission", "mask", "cxy", "cube_ref", "self_calibrate")
+_INSIDE = 0.85  # of the way to the frame's edge, from where a sky's fading is measured
 
 
 @dataclass(frozen=True)
@@ -115,8 +116,8 @@ def sky_in_frames(night: Night, sky: np.ndarray, radial_gradient: bool = True) -
     """
     height, width = night.transmission.shape
     x, y = np.rint(night.cxy).astype(int)
-    # VIP turns an odd square about its middle. The margin keeps light that the blur brings back.
-    half = max(x, y, width - 1 - x, height - 1 - y) + night.psf.shape[-1] // 2
+    # VIP turns an odd square about its middle. It holds all that a corner sees through the blur.
+    half = int(night.separation.max()) + 1 + night.psf.shape[-1] // 2
     margins = (half - y, half + y + 1 - height), (half - x, half + x + 1 - width)
     frame = np.s_[:, half - y : half - y + height, half - x : half - x + width]
     fraction = np.subtract(night.cxy, (x, y))
@@ -126,7 +127,7 @@ def sky_in_frames(night: Night, sky: np.ndarray, radial_gradient: bool = True) -
     light = np.empty(night.cube.shape, np.float32)
     for index, psf in enumerate(night.psf):
         if index < len(sky):
-            centred = moved(np.pad(sky[index].astype(float), margins), -fraction)
+            centred = moved(continued(sky[index], night.cxy, margins), -fraction)
             turned = before_blur * moved(inject(centred, angles, imlib=exact_imlib()), fraction)
         psfs = np.broadcast_to(psf, (len(turned), *psf.shape[1:]))
         light[index] = fftconvolve(turned, psfs, "same", axes=(1, 2))[frame]
@@ -137,8 +138,33 @@ def sky_in_frames(night: Night, sky: np.ndarray, radial_gradient: bool = True) -
 
 def blurred(night: Night, sky: np.ndarray) -> np.ndarray:
     """A (channels or 1, y, x) sky at each channel's resolution: a perfect ``reblurred``."""
-    channels = np.broadcast_to(sky, (len(night.psf), *sky.shape[1:]))
-    return fftconvolve(channels, night.psf.mean(axis=1, dtype=float), "same", axes=(1, 2))
+    margins = ((night.psf.shape[-1] // 2,) * 2,) * 2
+    wide = np.array([continued(image, night.cxy, margins) for image in sky])
+    channels = np.broadcast_to(wide, (len(night.psf), *wide.shape[1:]))
+    return fftconvolve(channels, night.psf.mean(axis=1, dtype=float), "valid", axes=(1, 2))
+
+
+def continued(
+    image: np.ndarray, cxy: tuple[float, float], margins: tuple[tuple[int, int], ...]
+) -> np.ndarray:
+    """A (y, x) sky with ``margins``, in which light at its edge goes on outwards, fading as before.
+
+    The corners of a turned frame see that sky. Cut off, a broad disk would leave them dark.
+    """
+    wide = np.pad(image.astype(float), margins)
+    outside = np.pad(np.zeros(image.shape, bool), margins, constant_values=True)
+    star, last = np.array(cxy)[::-1, None], np.array(image.shape)[:, None] - 1
+    offsets = np.nonzero(outside) - np.array(margins)[:, :1] - star
+    room = np.maximum(np.where(offsets < 0, star, last - star), 1e-6)
+    to_edge = 1 / np.max(np.abs(offsets) / room, axis=0)
+    edge, inside = (
+        ndimage.map_coordinates(image, star + step * to_edge * offsets, float, 1, "nearest")
+        for step in (1, _INSIDE)
+    )
+    if edge.any():
+        power = -np.log(max(np.abs(inside).sum() / np.abs(edge).sum(), 1)) / np.log(_INSIDE)
+        wide[outside] = edge * to_edge**power
+    return wide
 
 
 def moved(images: np.ndarray, shift: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ _LEAST_ANNULI = 2
 _LEAST_LIGHT = 0.05
 _LEAST_KEPT = 0.5
 _OVER_FALSE_LIGHT = 5.0
+_NEGLIGIBLE = 0.05
 _FILLED = 0.1  # a thin disk leaves most of the field under a third of this share of its peak
 
 
@@ -42,10 +43,15 @@ def noise_by_annulus(night: Night, masks: np.ndarray) -> np.ndarray:
     return np.array([np.median(each) if each.size else np.nan for each in values])
 
 
-def fills_field(frame: np.ndarray, noise: np.ndarray, masks: np.ndarray) -> bool:
-    """Whether most of the field is lit, beside the bright parts and the annuli's noise."""
-    middle, top = np.quantile(frame[masks.any(axis=0)], [0.5, 0.95])
-    return bool(middle > _FILLED * max(top, np.min(noise, initial=np.inf, where=noise > 0)))
+def stands_out(own: np.ndarray, injected: np.ndarray) -> bool:
+    """Whether the cube's ``own`` (pixels,) disk matters beside any (injections, pixels) one."""
+    return bool(np.linalg.norm(own) > _NEGLIGIBLE * np.linalg.norm(injected, axis=1).min())
+
+
+def may_hold_haze(disk: np.ndarray, starlight: float) -> bool:
+    """Whether a (pixels,) disk lights most of the field, but less than the typical starlight."""
+    middle, top = np.quantile(disk, [0.5, 0.95])
+    return bool(_FILLED * top < middle < starlight)
 
 
 def sums(images: np.ndarray, masks: np.ndarray) -> np.ndarray:

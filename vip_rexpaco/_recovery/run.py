@@ -17,6 +17,7 @@ from .._inputs.prepare import Needs
 from .._inputs.warn import warn
 from .._night import Night, blurred, moved, read_night, sky_in_frames
 from .._parallel import outcomes
+from .._tuning import TUNING
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..simulate import disk_image
 from . import measure
@@ -61,7 +62,7 @@ def recovery(
 ) -> RecoveryResult:
     """Inject disks into your cube, and measure how much of each `rexpaco` gives back.
 
-    The cube may hold a disk already; a warning says if that is so broad that it spoils the test.
+    The cube may hold a disk already; a warning says if that is so faint and broad that it matters.
     The cost is one reconstruction for each injection, and two more: 14 for the standard set, and 7
     for a model.
 
@@ -71,10 +72,10 @@ def recovery(
         As in `rexpaco`.
     model : array, (y, x) or (channels, y, x), optional
         A disk like `rexpaco`'s ``deconvolved``: derotated, before any blur, with the star at
-        ``cxy``, and with a flux of 1 for one ``psf``. It is injected as given, which is the
-        result's first row, and then at each of ``levels``. By default, a standard set is
-        injected: an inclined thin ring, a broad disk and a face-on ring, all grey and drawn in
-        proportion to the frame.
+        ``cxy``, and with a flux of 1 for one ``psf``. Light at the frame's edge is continued
+        beyond it. The model is injected as given, which is the result's first row, and then at
+        each of ``levels``. By default, a standard set is injected: an inclined thin ring, a broad
+        disk and a face-on ring, all grey and drawn in proportion to the frame.
     levels : sequence of float
         The peaks of the blurred disks, in units of the noise where they lie. That noise is a
         pixel's scatter from frame to frame, over the square root of the number of frames. With a
@@ -101,8 +102,8 @@ def recovery(
 
     Notes
     -----
-    The cube's own sky is reconstructed and subtracted, and the rotation is then reversed, so that
-    what is left of that sky no longer adds up. Each disk is turned by VIP's
+    The cube's own sky is reconstructed and subtracted. Unless it was empty, the rotation is then
+    reversed, so that what is left of that sky no longer adds up. Each disk is turned by VIP's
     ``cube_inject_fakedisk``, blurred, dimmed as ``radial_gradient`` says, and added.
     The reconstruction without any injection is subtracted from each result.
 
@@ -144,19 +145,20 @@ def recovery(
     skies = _standard_set(night) if model is None else {"model": _checked(model, night, masks)}
     _warn_of_little_rotation(night)
 
-    count = 2 + len(skies) * len(levels) + (model is not None)
+    count, field = 2 + len(skies) * len(levels) + (model is not None), masks.any(axis=0)
     with tqdm(total=count, desc="recovery", unit="run", disable=not verbose) as bar:
         (own,) = _run_all(night, [None], options, executor, bar)
-        _warn_of_broad_disk(night, own.frame, masks)
         empty = _with_sky(night, -own.sky, options)
-        # Mirrored about the middle angle, a disk still sweeps over the same speckles.
-        empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
         disks = _disks(empty, skies, levels, masks, as_given=model is not None)
+        injected = np.array([_frame(night, disk.sky) for disk in disks])
+        if measure.stands_out(own.frame[field], injected[:, field]):
+            _warn_of_faint_broad_disk(empty, own.frame, field)
+            # Mirrored about the middle angle, a disk still sweeps over the same speckles.
+            empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
         null, *runs = _run_all(empty, [None, *(disk.sky for disk in disks)], options, executor, bar)
 
-    injected = np.array([_frame(night, disk.sky) for disk in disks])
     recovered = np.array([run.frame - null.frame for run in runs])
-    shapes, field = np.array([disk.shape for disk in disks]), masks.any(axis=0)
+    shapes = np.array([disk.shape for disk in disks])
     columns = {
         "shape": shapes,
         "peak": injected[:, field].max(axis=1),
@@ -209,12 +211,15 @@ def _warn_of_little_rotation(night: Night) -> None:
         )
 
 
-def _warn_of_broad_disk(night: Night, frame: np.ndarray, masks: np.ndarray) -> None:
-    if measure.fills_field(frame, measure.noise_by_annulus(night, masks), masks):
+def _warn_of_faint_broad_disk(night: Night, frame: np.ndarray, field: np.ndarray) -> None:
+    if len(night.alive) < TUNING.many_channels:  # no smooth light is found, true or false
+        return
+    starlight = np.ma.masked_invalid(night.cube).mean(axis=(0, 1))
+    if measure.may_hold_haze(frame[field], np.ma.median(starlight[field])):
         warn(
-            "cube holds a disk that fills the field. Reversing the rotation does not move the "
-            "error in its smooth part, so the flux kept of a broad injected disk can be wrong by "
-            "half. For such a disk, run the test on a cube without one.",
+            "cube holds a faint disk that fills the field. Smooth starlight that was taken for "
+            "that disk is subtracted with it, so the flux kept of an equally faint and broad "
+            "injected disk can be wrong by 0.3. Use errors=True in rexpaco, which allows for this.",
             BlindSpotWarning,
         )
 
