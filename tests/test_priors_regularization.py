@@ -106,6 +106,15 @@ def test_the_flat_level_is_what_does_not_fade_with_separation(level, scattered, 
     assert flat_and_fading(image, ANNULI)[0] == pytest.approx(level, abs=0.03)
 
 
+@pytest.mark.parametrize("turn", [0, 0.5, 1.2])
+def test_an_inclined_disk_that_is_seen_further_in_some_directions_leaves_the_level(turn):
+    y, x = np.indices(RADIUS.shape) - GEOMETRY.sky_star[::-1, None, None]
+    place = (x + 1j * y) * np.exp(1j * turn)
+    image = 2 + 3 * (20 / np.hypot(place.real, 1.6 * place.imag)) ** 3
+    square = Annuli(GEOMETRY, (np.maximum(np.abs(x), np.abs(y)) < 18).astype(np.float32))
+    assert flat_and_fading(image, square)[0] == pytest.approx(2, abs=0.05)
+
+
 def test_a_field_below_zero_has_a_negative_flat_level():
     assert flat_and_fading(np.full(RADIUS.shape, -2.0), ANNULI) == pytest.approx((-2, 0), abs=1e-9)
 

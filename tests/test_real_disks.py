@@ -78,6 +78,14 @@ def test_a_broad_disk_keeps_its_flux_on_sky_that_was_left_in():
     assert frame[FIELD].sum() == pytest.approx(blurred(truth, sequence)[FIELD].sum(), rel=0.1)
 
 
+def test_sky_that_is_faint_beside_a_bright_disk_is_found_by_its_spectrum():
+    truth = 4e-4 * disk_image("transition", SIZE, 70.0)
+    sequence = with_disk(with_sky_left(night(channels=10), np.linspace(0, 1.3, 10) ** 4), truth)
+    with pytest.warns(InputWarning, match="flat background"):
+        frame = call(rexpaco, sequence).frame
+    assert nrmse(frame, blurred(truth, sequence)) < 0.05
+
+
 @pytest.mark.parametrize("peak", [3e-6, 1e-4])
 def test_error_bars_cover_the_floor_that_one_channel_cannot_see(peak):
     truth = peak * disk_image("face_on_spiral", SIZE)

@@ -47,13 +47,13 @@ class Tuning:
     held_background: float = 1e4  # times its prior precision, for the part that is a flat sky
     background_excess: float = 10.0  # most of a background in the disk's colour, over the rest
     flat: float = 2.0  # a level so many times the fading light at the edge is no disk's
-    evident_levels: Pair = (0.06, 0.025)  # outer starlight, and the disk, whose colour may be off
+    evident_levels: Pair = (0.04, 0.007)  # outer starlight, and the disk, whose colour may be off
     clean_plateau: Pair = (-0.2, 0.65)  # outer starlight: the haze of a clean night lies between
     free_background: float = 1.0  # its prior standard deviation then, over the outer starlight
     background_rounds: int = 2  # in which the statistics and the disk's colours unlearn it
-    outer_field: Pair = (0.74, 0.96)  # of the largest separation, where a flat level is measured
+    outer_field: Pair = (0.78, 0.92)  # of the largest separation, where a flat level is measured
     fading_powers: Pair = (2.0, 4.0)  # of the separation: scattered light fades at least as 1 / r^2
-    fading_misfit: float = 0.05  # of the light at the edge: with more, it is no power law
+    fading_misfit: float = 0.3  # of the light at the edge: with more, it is no power law
 
     # Learning the statistics
     sky_free_rounds: tuple[int, int] = (2, 10)  # least and most
@@ -71,9 +71,8 @@ class Tuning:
 
     # The disk's flutter; a shift counts in FWHM
     flutter: float = 0.1  # prior standard deviation of a row's flux and shift
-    least_flutter: Pair = (0.012, 3.0)  # of its spread, and of that over the two sides' gap
-    first_evidence: float = 0.6  # share of the latter, while the statistics still hold the flutter
-    flutter_sweeps: int = 3  # in turn with the statistics, before the first round is repeated
+    least_flutter: Pair = (0.012, 1.8)  # of its spread, and of that over the two sides' gap
+    flutter_sweeps: int = 3  # in turn with the statistics, which had learnt about half of it
     flutter_patches: int = 24  # the brightest tell nearly all
 
     # The floor

@@ -8,67 +8,54 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._operators.colours import tents
 from .._priors.floor import flat_and_fading, soft_step
 from .._tuning import TUNING
 from .state import Problem, State
 
 
 def shows_background(problem: Problem, state: State) -> bool:
-    """Whether the outer sky is a plateau that no haze explains.
-
-    A broad disk can hide a plateau, or feign one. The channels' levels then tell, by defying their
-    prior.
-    """
+    """Whether the channels' levels defy their prior, or the outer sky is a plateau and no haze."""
     if not problem.approximate.nuisances.size:
         return False
-    levels, flat = _levels_and_flat(problem, state)
+    levels, flat = levels_and_flat(problem, state)
     light = flat.mean() * _blurred(problem, state) / state.starlight[-1]
     plateau, fading = flat_and_fading(light, problem.annuli)
-    disk = np.average(light, weights=problem.annuli.coverage) - plateau
+    disk = max(np.average(light, weights=problem.annuli.coverage) - plateau, 0)
     (least, of_disk), (lowest, highest) = TUNING.evident_levels, TUNING.clean_plateau
-    unevenness = np.sqrt(np.mean(levels**2)) / state.starlight[-1] - least
-    stands_out = abs(plateau) > fading * (1 if unevenness > 0 else TUNING.flat)
-    hidden = disk > 1 and unevenness > of_disk * disk
-    return bool(hidden or (stands_out and not lowest < plateau < highest))
-
-
-def without_plateau(problem: Problem, state: State) -> State:
-    """Move a level that is too faint to show as a background there all the same, if it is flat."""
-    if not problem.approximate.nuisances.size:
-        return state
-    level, fading = _flat_and_fading(problem, state)
-    return _moved(problem, state, level * soft_step(abs(level) / (TUNING.flat * fading + 1e-30)))
+    # An error in the disk's brightness or slope gives levels too, so only the rest is evidence.
+    like_disk = flat[:, None] * tents(state.sources.geometry.zooms, 2)
+    rest = levels - like_disk @ np.linalg.lstsq(like_disk, levels, rcond=None)[0]
+    uneven = np.sqrt(np.mean(rest**2)) / state.starlight[-1] > least + of_disk * disk
+    return bool(uneven or (abs(plateau) > TUNING.flat * fading and not lowest < plateau < highest))
 
 
 def with_level_moved(problem: Problem, state: State) -> State:
     """Move the flat level from the sky into the background."""
     if not problem.approximate.nuisances.size:
         return state
-    level, fading = _flat_and_fading(problem, state)
-    if not state.has_background:  # a slight one is hardly all in the disk's colour
-        levels, flat = _levels_and_flat(problem, state)
-        before = levels @ flat / (flat @ flat)
-        rest = np.linalg.norm(levels - before * flat) / np.linalg.norm(flat)
-        most = max(TUNING.background_excess * rest - before, 0)
-        level = min(np.clip(level, 0, most), level + fading)
-    return _moved(problem, state, level)
-
-
-def _moved(problem: Problem, state: State, level: np.ndarray | float) -> State:
+    (levels, flat), steepest = levels_and_flat(problem, state), TUNING.fading_powers[1]
+    if not state.has_background:  # as little as possible passes for flat
+        steepest = TUNING.fading_powers[0]
+    level, fading = flat_and_fading(_blurred(problem, state), problem.annuli, steepest)
+    if not state.has_background:
+        level = _vouched_for(level, fading, levels, flat)
     amplitudes = state.amplitudes.copy()
-    amplitudes[problem.approximate.nuisances.halo_size :] += (
-        level * _levels_and_flat(problem, state)[1]
-    )
-    return replace(state, images=state.images - float(level), amplitudes=amplitudes)
+    amplitudes[problem.approximate.nuisances.halo_size :] += level * flat
+    return replace(state, images=state.images - level, amplitudes=amplitudes)
 
 
-def _flat_and_fading(problem: Problem, state: State) -> tuple[float, float]:
-    """Without an evident background, as little as possible passes for flat."""
-    steepest = TUNING.fading_powers[state.has_background]
-    return flat_and_fading(_blurred(problem, state), problem.annuli, steepest)
+def _vouched_for(level: float, fading: float, levels: np.ndarray, flat: np.ndarray) -> float:
+    """The part of a slight ``level`` that is clearly flat, or that the other ``levels`` suggest."""
+    clear = level * soft_step(abs(level) / (TUNING.flat * fading + 1e-30))
+    held = levels @ flat / (flat @ flat)
+    # A background is hardly all in the disk's colour.
+    rest = np.linalg.norm(levels - held * flat) / np.linalg.norm(flat)
+    most = max(TUNING.background_excess * rest - held - clear, 0)
+    return float(clear + min(np.clip(level - clear, 0, most), level - clear + fading))
 
 
-def _levels_and_flat(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
+def levels_and_flat(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
     """(channels,) each: the background, and what a flat sky of 1 adds to the frames."""
     model = problem.approximate
     return state.amplitudes[model.nuisances.halo_size :], state.spectrum * model.imaging.psf_sums

@@ -10,6 +10,7 @@ from .._likelihood.approximate_model import Signal
 from .._solvers.cost import Cost, Linear, dot
 from .._statistics.learning import updated_statistics
 from .._tuning import TUNING
+from .background import levels_and_flat
 from .state import Problem, Round, State
 
 Step = Callable[[Problem, State, int, float], State]  # as `descend`
@@ -76,7 +77,7 @@ def _held_background(problem: Problem, state: State) -> np.ndarray:
     positive the rest is held too, or sparsity would hand it the disk's floor. An evident background
     is free, unless there is such a floor to lose.
     """
-    flat, prior = state.spectrum * problem.approximate.imaging.psf_sums, state.prior
+    flat, prior = levels_and_flat(problem, state)[1], state.prior
     if state.has_background and not np.any(prior.floor > state.probed.noise):
         return np.zeros((len(flat), len(flat)))
     return np.outer(flat, flat) / (flat @ flat) if prior.is_signed else np.eye(len(flat))

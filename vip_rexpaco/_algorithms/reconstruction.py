@@ -5,7 +5,6 @@ first rounds fit everything that turns with the sky, noise and all, until the re
 it. Only then does the regularization choose among the images that fit.
 """
 
-from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +19,7 @@ from .._priors.regularization import Clues
 from .._solvers.vmlmb import vmlmb
 from .._statistics.learning import is_short, sky_free_statistics, updated_statistics
 from .._tuning import TUNING
-from .background import shows_background, with_level_moved, without_plateau
+from .background import shows_background, with_level_moved
 from .colouring import is_grey, with_colours
 from .descent import Step, descend, nuisance_prior
 from .state import Problem, Rounds, State, Strategy
@@ -38,27 +37,20 @@ def learn_statistics(problem: Problem, state: State, step: Step = descend) -> Ro
     """Fit the sky with hardly any regularization, and learn the statistics from what is left."""
     problem = replace(problem, plan=replace(problem.plan, strategy=Strategy(), solver=vmlmb))
     start = replace(problem, model=problem.approximate)  # far cheaper than a full model
-    count, (least, most) = (
-        min(problem.plan.colour_images, len(start.approximate.data.live_channels)),
-        TUNING.sky_free_rounds,
-    )
-    first, state = yield from _first_round(start, state, step)
-    if len(state.images) < count and not is_grey(start, state):
-        first = replace(first.with_images(count), history=state.history, coloured=True)
-        yield (state := _weak_round(start, first, step, 0))
-    for number in range(1, most):
-        state = _sky_free(start, _refluttered(start, state))
-        if number >= least and not state.leaking:
-            break
-        yield (state := _weak_round(start, state, step, number))
+    empty, (least, most) = state, TUNING.sky_free_rounds
+    state = yield from _sky_free_rounds(start, empty, step)
+    if state.flutter:  # the image has taken up errors from before the flutter was known
+        flutter = _settled_flutter(start, state).flutter
+        again = replace(empty, flutter=flutter, history=state.history)
+        state = yield from _sky_free_rounds(start, again, step)
     for number in range(least, least + TUNING.learning_rounds):
         if number == least + TUNING.learning_rounds - 1:
-            state = state.with_images(count)
+            state = state.with_images(_colour_count(problem))
         if not is_short(problem.approximate.data):
             state = relearnt(problem, _refluttered(start, state), sweeps=2)
         yield (state := _weak_round(problem, state, step, number))
     if not shows_background(problem, state):
-        return without_plateau(problem, state)
+        return state
     state = replace(state, has_background=True)
     for _ in range(TUNING.background_rounds):
         state = relearnt(problem, state)
@@ -66,25 +58,38 @@ def learn_statistics(problem: Problem, state: State, step: Step = descend) -> Ro
     return state
 
 
-def _first_round(
-    problem: Problem, empty: State, step: Step
-) -> Generator[State, None, tuple[State, State]]:
-    """The states before and after it. If the disk flutters, it is made again without that."""
-    first = _sky_free(problem, empty)
+def _sky_free_rounds(problem: Problem, empty: State, step: Step) -> Rounds:
+    """From an empty sky, under statistics that hardly hide what rotates."""
+    first, (least, most) = _sky_free(problem, empty), TUNING.sky_free_rounds
     yield (state := _weak_round(problem, first, step, 0))
-    if not (state := _with_flutter(problem, state)).flutter:
-        return first, state
-    for _ in range(TUNING.flutter_sweeps):  # the statistics had learnt part of it
-        state = _refluttered(problem, _sky_free(problem, state))
-    first = _sky_free(problem, replace(empty, flutter=state.flutter, history=state.history))
-    yield (state := _weak_round(problem, first, step, 0))
-    return first, state
+    if not empty.flutter:
+        state = _settled_flutter(problem, _with_flutter(problem, state))
+    if len(state.images) < _colour_count(problem) and not is_grey(problem, state):
+        first = first.with_images(_colour_count(problem))
+        first = replace(first, flutter=state.flutter, history=state.history, coloured=True)
+        yield (state := _weak_round(problem, first, step, 0))
+    for number in range(1, most):
+        state = _sky_free(problem, _refluttered(problem, state))
+        if number >= least and not state.leaking:
+            break
+        yield (state := _weak_round(problem, state, step, number))
+    return state
+
+
+def _colour_count(problem: Problem) -> int:
+    return min(problem.plan.colour_images, len(problem.approximate.data.live_channels))
 
 
 def refit(problem: Problem, state: State, step: Step = descend) -> Rounds:
     """Fit the sky with hardly any regularization, under statistics that are known."""
     state = state.with_images(min(len(state.images), problem.plan.colour_images))
     yield (state := _weak_step(problem, state, step, TUNING.last_damping))
+    return state
+
+
+def _settled_flutter(problem: Problem, state: State) -> State:
+    for _ in range(TUNING.flutter_sweeps if state.flutter else 0):
+        state = _with_flutter(problem, _sky_free(problem, state))
     return state
 
 

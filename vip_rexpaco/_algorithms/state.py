@@ -40,7 +40,7 @@ class Plan:
     solver: Solver = vmlmb
     strategy: Strategy = field(default_factory=Strategy)
     weights: tuple[float, float] = (1.0, 0.5)  # of smoothness and sparsity
-    max_iter: int = 600
+    max_iter: int = 900
     colour_images: int = TUNING.colour_images
 
 

@@ -51,6 +51,11 @@ class Annuli:
         """Image of the ratio of two sums over rings."""
         return self.paint(self.total(above, width) / (self.total(below, width) + 1e-30))
 
+    def spokes(self, image: np.ndarray, rings: np.ndarray) -> np.ndarray:
+        """(rings, directions): the image along the directions in which those are best seen."""
+        seen = self._seen[rings].sum(axis=0)
+        return ndimage.map_coordinates(image, self._circles, order=1)[rings][:, seen == seen.max()]
+
     def quantile(self, image: np.ndarray, share: float) -> np.ndarray:
         """(rings,): the level that all but ``share`` of each ring's well-seen part exceeds."""
         values = ndimage.map_coordinates(image, self._circles, order=1)

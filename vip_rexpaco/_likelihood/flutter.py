@@ -45,7 +45,7 @@ def fitted_flutter(
 ) -> Flutter | None:
     """The flutter of ``disk`` that its ``residuals`` show; None if it is small or uncertain.
 
-    At ``first`` the statistics have learnt about half of it, so less evidence is asked.
+    Only the ``first`` fit asks for that evidence.
     """
     data, geometry = model.data, model.data.geometry
     grid = model.grid(disk)
@@ -84,8 +84,7 @@ def fitted_flutter(
     one, other = amounts_from(parts[: len(parts) // 2]), amounts_from(parts[len(parts) // 2 :])
     spread, error = ((one + sign * other)[:, lit].std(axis=1) / 2 for sign in (1, -1))
     least, over_error = TUNING.least_flutter
-    over_error *= TUNING.first_evidence if first else 1
-    if not np.any(spread > np.maximum(least * sizes, over_error * error)):
+    if first and not np.any(spread > np.maximum(least * sizes, over_error * error)):
         return None
     return Flutter(data, unit.grids, amounts_from(parts).astype(np.float32))
 

@@ -53,21 +53,24 @@ def flat_and_fading(
 ) -> tuple[float, float]:
     """The field's edge, as a flat level plus scattered light that fades as a power law.
 
-    The steeper that law may be, the more of the light can pass for flat.
+    Each direction has its own brightness, as an inclined disk's do. The steeper the law may be, the
+    more of the light can pass for flat.
     """
     edge, (inner, outer) = annuli.outermost, TUNING.outer_field
     rings = np.arange(min(int(inner * edge), max(edge - 5, 0)), round(outer * edge) + 1)
-    levels, fits = annuli.quantile(blurred, 0.5)[rings], []
+    spokes, fits = annuli.spokes(blurred, rings), []
     for power in np.arange(TUNING.fading_powers[0], steepest + 0.1, 0.25):
         law = ((rings[-1] + 0.5) / (rings + 0.5)) ** power
-        fading = max(np.polyfit(law, levels, 1)[0], 0)
-        fits.append((np.std(levels - fading * law), np.median(levels - fading * law), fading))
+        flat = np.median(np.polyfit(law, spokes, 1)[1])
+        fading = law @ (spokes - flat) / (law @ law)
+        misfit = np.median(np.std(spokes - np.outer(law, fading), axis=0))
+        fits.append((misfit, flat, max(np.median(fading), 0)))
     misfit, flat, fading = min(fits)
     # Light that follows no such law has an outer edge, and ends on the flat level.
     ends = soft_step(misfit / (TUNING.fading_misfit * fading + 1e-30))
-    lowest = annuli.quantile(blurred, 0.5)[rings[0] : edge + 1].min()
-    flat, fading = flat + ends * (lowest - flat), fading + ends * (levels.max() - lowest - fading)
-    return float(flat), float(fading)
+    levels = annuli.quantile(blurred, 0.5)[rings[0] : edge + 1]
+    flat = min(flat + ends * (levels.min() - flat), levels.min())
+    return float(flat), float(fading + ends * (np.ptp(levels) - fading))
 
 
 def filled_share(blurred: np.ndarray, noise: np.ndarray, annuli: Annuli) -> float:
