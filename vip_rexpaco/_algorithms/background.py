@@ -27,7 +27,10 @@ def shows_background(problem: Problem, state: State) -> bool:
     like_disk = flat[:, None] * tents(state.sources.geometry.zooms, 2)
     rest = levels - like_disk @ np.linalg.lstsq(like_disk, levels, rcond=None)[0]
     uneven = np.sqrt(np.mean(rest**2)) / state.starlight[-1] > least + of_disk * disk
-    return bool(uneven or (abs(plateau) > TUNING.flat * fading and not lowest < plateau < highest))
+    # A spiral arm that ends in the outer field can feign a plateau, but only under a steep law.
+    surely, rest_of_light = flat_and_fading(light, problem.annuli, TUNING.fading_powers[0])
+    stands_out = abs(plateau) > TUNING.flat * fading and abs(surely) > rest_of_light
+    return bool(uneven or (stands_out and not lowest < plateau < highest))
 
 
 def with_level_moved(problem: Problem, state: State) -> State:
