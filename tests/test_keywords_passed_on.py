@@ -136,7 +136,7 @@ def test_recovery_and_the_benchmark_inject_with_the_chosen_model(radial_gradient
     vip_rexpaco.recovery(*DATA, verbose=False, model=ring, levels=[], **about)
     assert [value for _, value in seen] == ["not passed" if radial_gradient else False] * 3
     light = ring_in_frames(ring, radial_gradient)
-    assert_allclose((seen[-1][0] - NIGHT.cube)[:, ::-1], light, atol=0.02 * light.max())
+    assert_allclose(seen[-1][0] - NIGHT.cube, light, atol=0.02 * light.max())
     scene = centred_scene(prepare(*DATA, transmission=THROUGHPUT, needs=Needs()))
     assert_allclose(
         scene.with_disk(ring, radial_gradient) - NIGHT.cube, light, atol=0.02 * light.max()

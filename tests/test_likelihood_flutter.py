@@ -27,6 +27,6 @@ def test_a_bright_disk_under_cloud_is_the_better_for_its_flutter():
     def miss():
         return nrmse(call(rexpaco, sequence, self_calibrate=False).frame, blurred(truth, sequence))
 
-    with tuned(least_flutter=(np.inf, np.inf)):
+    with tuned(least_flutter=np.inf):
         rigid = miss()
     assert miss() < min(0.6 * rigid, 0.03)

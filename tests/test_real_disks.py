@@ -65,8 +65,9 @@ def test_sky_that_was_left_in_makes_no_false_disk(levels):
     assert frame[FIELD].mean() < 0.02 * np.abs(spoilt.cube - clean.cube).mean()
 
 
-def test_nor_does_sky_that_is_too_faint_for_a_warning():
-    spoilt = with_sky_left(clean := night(channels=10), 0.4)
+@pytest.mark.parametrize("level", [0.2, 0.3, 0.4])
+def test_nor_does_sky_that_is_too_faint_for_a_warning(level):
+    spoilt = with_sky_left(clean := night(channels=10), level)
     assert call(rexpaco, spoilt).frame[FIELD].mean() < 0.02 * (spoilt.cube - clean.cube).mean()
 
 

@@ -46,7 +46,7 @@ class Tuning:
     background_share: float = 0.02  # the same, over the outer starlight
     held_background: float = 1e4  # times its prior precision, for the part that is a flat sky
     background_excess: float = 10.0  # most of a background in the disk's colour, over the rest
-    flat: float = 2.0  # a level so many times the fading light at the edge is no disk's
+    flat: Pair = (1.0, 2.0)  # times the fading light, by the gentlest and steepest law: a plateau
     evident_levels: Pair = (0.04, 0.007)  # outer starlight, and the disk, whose colour may be off
     clean_plateau: Pair = (-0.2, 0.65)  # outer starlight: the haze of a clean night lies between
     free_background: float = 1.0  # its prior standard deviation then, over the outer starlight
@@ -71,8 +71,9 @@ class Tuning:
 
     # The disk's flutter; a shift counts in FWHM
     flutter: float = 0.1  # prior standard deviation of a row's flux and shift
-    least_flutter: Pair = (0.012, 1.8)  # of its spread, and of that over the two sides' gap
-    flutter_sweeps: int = 3  # in turn with the statistics, which had learnt about half of it
+    least_flutter: float = 0.012  # of its spread
+    flutter_evidence: Pair = (1.8, 3.0)  # that over the two sides' gap: at first, and to confirm
+    flutter_sweeps: int = 2  # in turn with the statistics, which had learnt about half of it
     flutter_patches: int = 24  # the brightest tell nearly all
 
     # The floor
@@ -121,8 +122,9 @@ class Tuning:
     colour_images: int = 3  # across the band, until the last round frees every channel
     grey_slope: float = 0.08  # from the band's middle to its ends: with less, a disk starts grey
     slope_doubt: float = 10.0  # times a slope's formal error, as channels share their speckles
-    tint_scales: Pair = (1.0, 2.5)  # FWHM: finer details are noisy, and coarser ones hold halo
-    clear_detail: float = 2.0  # noise: finer details count towards the spectrum only above this
+    broad_detail: float = 2.5  # FWHM: still broader light could be the halo's
+    smooth_disk: Pair = (2.5, 4.0)  # broad details' power over the sharp ones'; most S/N of those
+    broad_tint: float = 2.0  # the prior lets broad details show only half of a disk's colour
     weak_tint: Triple = (1.0, 0.05, 1.0)  # room for colour: times its own, the light and the noise
     tint: Triple = (1.3, 0.03, 0.1)  # the room while regularizing
     spectrum_spread: Pair = (0.7, 0.15)  # prior on slopes, and on single channels
@@ -168,7 +170,7 @@ class Tuning:
     thin_disk: Triple = (0.24, 1.0, 0.6)  # share of its surroundings, S/N, and lopsidedness
     skirt_error: Triple = (0.105, 2.5, 30.0)  # of a thin disk; FWHM; most noise over the disk's
     unseen_error: float = 0.3  # of the disk's brightness, where the noise exceeds that
-    blue_error: float = 0.5  # of a broad disk's flux, for each unit of its slope towards the blue
+    blue_error: Pair = (0.5, 12.0)  # a broad disk's flux and floor error, for a unit of blue slope
     too_blue: float = 0.1  # a broad disk with a steeper slope gets a warning
     sure_freedom: float = 1.4  # against weights that are too weak (Kim & Gu 2004)
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._grids.annuli import Annuli
 from .._operators.colours import tents
 from .._priors.floor import flat_and_fading, soft_step
 from .._tuning import TUNING
@@ -20,38 +21,45 @@ def shows_background(problem: Problem, state: State) -> bool:
         return False
     levels, flat = levels_and_flat(problem, state)
     light = flat.mean() * _blurred(problem, state) / state.starlight[-1]
-    plateau, fading = flat_and_fading(light, problem.annuli)
+    plateau = flat_and_fading(light, problem.annuli)[0]
     disk = max(np.average(light, weights=problem.annuli.coverage) - plateau, 0)
     (least, of_disk), (lowest, highest) = TUNING.evident_levels, TUNING.clean_plateau
     # An error in the disk's brightness or slope gives levels too, so only the rest is evidence.
     like_disk = flat[:, None] * tents(state.sources.geometry.zooms, 2)
     rest = levels - like_disk @ np.linalg.lstsq(like_disk, levels, rcond=None)[0]
     uneven = np.sqrt(np.mean(rest**2)) / state.starlight[-1] > least + of_disk * disk
-    # A spiral arm that ends in the outer field can feign a plateau, but only under a steep law.
-    surely, rest_of_light = flat_and_fading(light, problem.annuli, TUNING.fading_powers[0])
-    stands_out = abs(plateau) > TUNING.flat * fading and abs(surely) > rest_of_light
-    return bool(uneven or (stands_out and not lowest < plateau < highest))
+    stands_out = _flatness(light, problem.annuli) > 0.5 and not lowest < plateau < highest
+    return bool(uneven or stands_out)
 
 
 def with_level_moved(problem: Problem, state: State) -> State:
     """Move the flat level from the sky into the background."""
     if not problem.approximate.nuisances.size:
         return state
-    (levels, flat), steepest = levels_and_flat(problem, state), TUNING.fading_powers[1]
-    if not state.has_background:  # as little as possible passes for flat
-        steepest = TUNING.fading_powers[0]
-    level, fading = flat_and_fading(_blurred(problem, state), problem.annuli, steepest)
-    if not state.has_background:
-        level = _vouched_for(level, fading, levels, flat)
+    (levels, flat), light = levels_and_flat(problem, state), _blurred(problem, state)
+    if state.has_background:
+        level = flat_and_fading(light, problem.annuli)[0]
+    else:
+        level = _slight_level(light, problem.annuli, levels, flat)
     amplitudes = state.amplitudes.copy()
     amplitudes[problem.approximate.nuisances.halo_size :] += level * flat
     return replace(state, images=state.images - level, amplitudes=amplitudes)
 
 
-def _vouched_for(level: float, fading: float, levels: np.ndarray, flat: np.ndarray) -> float:
-    """The part of a slight ``level`` that is clearly flat, or that the other ``levels`` suggest."""
-    clear = level * soft_step(abs(level) / (TUNING.flat * fading + 1e-30))
-    held = levels @ flat / (flat @ flat)
+def _flatness(light: np.ndarray, annuli: Annuli) -> float:
+    """From 0 to 1: whether the outer field is a plateau, however slowly the rest may fade.
+
+    A spiral arm that ends there can feign one, but only if the rest may fade steeply.
+    """
+    fits = [flat_and_fading(light, annuli, steepest) for steepest in TUNING.fading_powers]
+    ratios = np.array([abs(level) / (fading + 1e-30) for level, fading in fits])
+    return float(soft_step(ratios / TUNING.flat).prod())
+
+
+def _slight_level(light: np.ndarray, annuli: Annuli, levels: np.ndarray, flat: np.ndarray) -> float:
+    """As little as possible: what is clearly flat, and what the channels' ``levels`` suggest."""
+    level, fading = flat_and_fading(light, annuli, TUNING.fading_powers[0])
+    clear, held = level * _flatness(light, annuli), levels @ flat / (flat @ flat)
     # A background is hardly all in the disk's colour.
     rest = np.linalg.norm(levels - held * flat) / np.linalg.norm(flat)
     most = max(TUNING.background_excess * rest - held - clear, 0)

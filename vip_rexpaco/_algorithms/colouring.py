@@ -45,12 +45,7 @@ def with_colours(problem: Problem, state: State) -> State:
     if len(model.data.live_channels) == 1:
         return state
     details = np.array([own - annuli.ratio(own, 1 + 0 * own, annuli.fwhm) for own in state.images])
-    fine, coarse = (smooth(details, width * annuli.fwhm) for width in TUNING.tint_scales)
-    tint = common_tint(fine - coarse, state.probed.of_pixels).astype(np.float32)
-    # The image's own noise would fit the bluest channel best, which is the sharpest.
-    power = ((annuli.blur(details) - fine).mean(axis=0) / state.probed.noise) ** 2
-    clear = soft_step(smooth(power, annuli.fwhm / 2) ** 0.5 / TUNING.clear_detail)
-    details = fine + clear * (details - fine)
+    tint = _shared_tint(problem, state, details)
     state = replace(state, images=state.images / tint[:, None, None], spectrum=state.colours @ tint)
     shapes = np.tensordot(tents(zooms, len(tint)).astype(np.float32) / tint, details, 1)
     of_sky = problem.model.gradient(state.statistics, state.residuals(problem.model), None).images
@@ -64,3 +59,21 @@ def with_colours(problem: Problem, state: State) -> State:
         images=state.images * np.float32(spectrum.mean()),
         spectrum=spectrum / spectrum.mean(),
     )
+
+
+def _shared_tint(problem: Problem, state: State, details: np.ndarray) -> np.ndarray:
+    """(images,): from the sharp ``details``, or from broader ones if the disk is faint and smooth.
+
+    The sharp details of such a disk come out too blue, and a blue disk takes in the star's halo.
+    """
+    annuli, precision = problem.annuli, state.probed.of_pixels
+    middle, wide = (smooth(details, width * annuli.fwhm) for width in (1, TUNING.broad_detail))
+    sharp, broad = annuli.blur(details) - middle, middle - wide
+    of_sharp, of_broad = (
+        np.average(own.mean(axis=0) ** 2 * precision, weights=annuli.coverage) + 1e-30
+        for own in (sharp, broad)
+    )
+    ratio, snr = TUNING.smooth_disk
+    share = soft_step(of_broad / of_sharp / ratio) * soft_step(snr / of_sharp**0.5)
+    tint = common_tint(sharp, precision) ** (1 - share)
+    return (tint * common_tint(broad, precision) ** (TUNING.broad_tint * share)).astype(np.float32)

@@ -90,8 +90,9 @@ class Systematic(NamedTuple):
 
 def systematic_errors(problem: Problem, state: State) -> Systematic:
     annuli, noise, sky = problem.annuli, state.probed.noise, state.sky()
-    light, dark = annuli.blur(sky.mean(axis=0)), _dark_share(problem, state)
-    typical = typical_brightness(light, noise, annuli)
+    light = annuli.blur(sky.mean(axis=0))
+    dark = dark_share(light, noise, annuli, state.prior.floor)
+    typical, starlike = typical_brightness(light, noise, annuli), starlike_share(problem, state)
     on_disk = float(np.average(noise, weights=(light / noise) ** 2 * annuli.coverage + 1e-30))
     # Sparsity takes the more of a thin disk's surroundings, the noisier they are.
     share, width, most = TUNING.skirt_error
@@ -101,9 +102,10 @@ def systematic_errors(problem: Problem, state: State) -> Systematic:
         floor = _blind_floor(problem, light, noise, typical / on_disk)
     else:
         floor = TUNING.haze_error / np.hypot(1 / haze(problem, state), 2 / typical)
+        floor *= np.hypot(1, TUNING.blue_error[1] * starlike)
     if state.has_background:
         floor = np.hypot(floor, TUNING.level_error * sum(map(abs, flat_and_fading(light, annuli))))
-    photometry = TUNING.photometric_error + TUNING.blue_error * starlike_share(problem, state)
+    photometry = TUNING.photometric_error + TUNING.blue_error[0] * starlike
     spectrum = state.spectrum[:, None, None]
     return Systematic(photometry * sky, spectrum * skirt, spectrum * unseen, spectrum * floor)
 
@@ -128,17 +130,13 @@ def starlike_share(problem: Problem, state: State) -> float:
         return 0.0
     places = 2 * band_places(state.sources.geometry.zooms) - 1
     blueness = max(-float(np.polyfit(places, state.spectrum, 1)[0]), 0)
-    return blueness * (1 - _dark_share(problem, state)) ** 4
-
-
-def _dark_share(problem: Problem, state: State) -> float:
     light = problem.annuli.blur(state.images.mean(axis=0))
-    return dark_share(light, state.probed.noise, problem.annuli, state.prior.floor)
+    return blueness * (1 - thinness(light, state.probed.noise, problem.annuli))
 
 
-def error_samples(replicas: list[np.ndarray], systematic: list[np.ndarray]) -> np.ndarray:
+def error_samples(replicas: list[np.ndarray], systematic: Systematic) -> np.ndarray:
     """Mixtures of both kinds of error, whose mean square is the whole variance."""
     scale = TUNING.replica_inflation / np.sqrt(len(replicas))
-    errors = np.array([scale * own for own in replicas] + systematic, np.float32)
+    errors = np.array([scale * own for own in replicas] + [*systematic], np.float32)
     signs = linalg.hadamard(2 ** int(np.ceil(np.log2(len(errors)))), np.float32)
     return np.tensordot(signs[:, : len(errors)], errors, 1)

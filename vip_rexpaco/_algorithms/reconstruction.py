@@ -63,7 +63,9 @@ def _sky_free_rounds(problem: Problem, empty: State, step: Step) -> Rounds:
     first, (least, most) = _sky_free(problem, empty), TUNING.sky_free_rounds
     yield (state := _weak_round(problem, first, step, 0))
     if not empty.flutter:
-        state = _settled_flutter(problem, _with_flutter(problem, state))
+        state = _confirmed_flutter(problem, state)
+        if state.flutter and not problem.approximate.nuisances.size:
+            return state  # few channels could not measure it any better
     if len(state.images) < _colour_count(problem) and not is_grey(problem, state):
         first = first.with_images(_colour_count(problem))
         first = replace(first, flutter=state.flutter, history=state.history, coloured=True)
@@ -87,8 +89,16 @@ def refit(problem: Problem, state: State, step: Step = descend) -> Rounds:
     return state
 
 
+def _confirmed_flutter(problem: Problem, state: State) -> State:
+    """With a flutter, if one shows and then grows clearer as the statistics unlearn it."""
+    at_first, to_confirm = TUNING.flutter_evidence
+    if (found := _with_flutter(problem, state, at_first)).flutter:
+        found = _with_flutter(problem, _sky_free(problem, found), to_confirm)
+    return found if found.flutter else state
+
+
 def _settled_flutter(problem: Problem, state: State) -> State:
-    for _ in range(TUNING.flutter_sweeps if state.flutter else 0):
+    for _ in range(TUNING.flutter_sweeps):
         state = _with_flutter(problem, _sky_free(problem, state))
     return state
 
@@ -97,12 +107,12 @@ def _refluttered(problem: Problem, state: State) -> State:
     return _with_flutter(problem, state) if state.flutter else state
 
 
-def _with_flutter(problem: Problem, state: State) -> State:
+def _with_flutter(problem: Problem, state: State, evidence: float = 0) -> State:
     if is_short(problem.approximate.data):
         return state
     disk = Signal(state.images, state.colours)
     steady = replace(state, flutter=None).residuals(model := problem.approximate)
-    flutter = fitted_flutter(model, state.statistics, disk, steady, first=not state.flutter)
+    flutter = fitted_flutter(model, state.statistics, disk, steady, evidence)
     return replace(state, flutter=flutter)
 
 

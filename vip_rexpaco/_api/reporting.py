@@ -6,6 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from .._algorithms.errors import (
+    Systematic,
     error_samples,
     replay_of,
     replica_error,
@@ -36,8 +37,8 @@ def warn_of_doubtful_light(problem: Problem, state: State) -> None:
         )
     if starlike_share(problem, state) > TUNING.too_blue:
         warn(
-            "the disk is broad and blue, as the star's halo is, so some of it was probably taken "
-            "for starlight and its flux may be a fifth too low. Pass a reference star as "
+            "the disk is broad and blue, as the star's halo is, so the two are hard to tell "
+            "apart and its flux may be wrong by a third. Pass a reference star as "
             "cube_ref, or use errors=True, which allows for this.",
             BlindSpotWarning,
         )
@@ -75,12 +76,12 @@ def disk_result(
         )
     samples = sigma = significance = background = None
     if errors is not None:
-        kinds = errors, systematic_errors(problem, state)
-        replicas, systematic = ([units.reblurred(own) for own in kind] for kind in kinds)
+        replicas = [units.reblurred(own) for own in errors]
+        systematic = Systematic(*map(units.reblurred, systematic_errors(problem, state)))
         samples = error_samples(replicas, systematic)
         sigma = doubt = _standard_deviation(samples, state, units)
         if problem.is_blind:  # a floor that is missing casts no doubt on the light that was found
-            *others, _floor = systematic
+            others = systematic._replace(floor=0 * systematic.floor)
             doubt = _standard_deviation(error_samples(replicas, others), state, units)
         samples, significance = units.by_channel(samples, 1), frame / doubt
     if nuisances.size:

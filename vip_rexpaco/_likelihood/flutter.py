@@ -41,11 +41,15 @@ class Flutter:
 
 
 def fitted_flutter(
-    model: ApproximateModel, statistics: Statistics, disk: Signal, residuals: Residuals, first: bool
+    model: ApproximateModel,
+    statistics: Statistics,
+    disk: Signal,
+    residuals: Residuals,
+    evidence: float,
 ) -> Flutter | None:
     """The flutter of ``disk`` that its ``residuals`` show; None if it is small or uncertain.
 
-    Only the ``first`` fit asks for that evidence.
+    Its spread must exceed ``evidence`` times its error. With an ``evidence`` of 0, it is kept.
     """
     data, geometry = model.data, model.data.geometry
     grid = model.grid(disk)
@@ -83,8 +87,7 @@ def fitted_flutter(
     # Speckles can pass for a flutter, but not for the same one on both sides of the disk.
     one, other = amounts_from(parts[: len(parts) // 2]), amounts_from(parts[len(parts) // 2 :])
     spread, error = ((one + sign * other)[:, lit].std(axis=1) / 2 for sign in (1, -1))
-    least, over_error = TUNING.least_flutter
-    if first and not np.any(spread > np.maximum(least * sizes, over_error * error)):
+    if evidence and not np.any(spread > np.maximum(TUNING.least_flutter * sizes, evidence * error)):
         return None
     return Flutter(data, unit.grids, amounts_from(parts).astype(np.float32))
 

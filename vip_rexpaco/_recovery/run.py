@@ -152,7 +152,7 @@ def recovery(
         disks = _disks(empty, skies, levels, masks, as_given=model is not None)
         injected = np.array([_frame(night, disk.sky) for disk in disks])
         if measure.stands_out(own.frame[field], injected[:, field]):
-            _warn_of_faint_broad_disk(empty, own.frame, field)
+            _warn_of_faint_broad_disk(empty, own.frame, masks)
             # Mirrored about the middle angle, a disk still sweeps over the same speckles.
             empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
         null, *runs = _run_all(empty, [None, *(disk.sky for disk in disks)], options, executor, bar)
@@ -211,10 +211,10 @@ def _warn_of_little_rotation(night: Night) -> None:
         )
 
 
-def _warn_of_faint_broad_disk(night: Night, frame: np.ndarray, field: np.ndarray) -> None:
+def _warn_of_faint_broad_disk(night: Night, frame: np.ndarray, masks: np.ndarray) -> None:
     if len(night.alive) < TUNING.many_channels:  # no smooth light is found, true or false
         return
-    starlight = np.ma.masked_invalid(night.cube).mean(axis=(0, 1))
+    starlight, field = np.ma.masked_invalid(night.cube).mean(axis=(0, 1)), masks.any(axis=0)
     if measure.may_hold_haze(frame[field], np.ma.median(starlight[field])):
         warn(
             "cube holds a faint disk that fills the field. Smooth starlight that was taken for "
