@@ -84,6 +84,15 @@ def test_a_star_off_the_stated_centre_is_put_on_it(offset):
     assert seen(cube, cxy=np.add(offset, 45)).setup.conditions.corrected == ()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_half_a_pixel_along_both_axes_is_found_on_any_night(seed):
+    night = simulate(3, 12, 91, rotation=60, seed=seed)
+    rest = night.angles, night.scale_list, night.psf
+    assert prepare(night.cube, *rest, needs=Needs()).setup.conditions.corrected == ()
+    with pytest.warns(InputWarning, match="speckles are centred"):
+        prepare(moved(night.cube, (-0.5, -0.5)), *rest, needs=Needs())
+
+
 def test_a_star_that_moves_with_the_wavelength_is_held_still():
     shifts = np.outer([-1, 0, 1], [0.7, -0.4])
     cube = moved(NIGHT.cube, shifts[:, None])[::-1]

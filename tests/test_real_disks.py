@@ -24,6 +24,11 @@ def test_a_broad_blue_disk_is_warned_of():
         call(rexpaco, with_disk(night(), truth))
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_empty_sky_is_not_called_broad_and_blue():
+    assert call(rexpaco, night(channels=10)).details.warnings == ()
+
+
 def test_one_channel_says_that_it_cannot_see_a_floor():
     truth = 1e-4 * disk_image("face_on_spiral", SIZE)
     with pytest.warns(BlindSpotWarning, match="cube_ref"):

@@ -171,6 +171,7 @@ class Tuning:
     skirt_error: Triple = (0.105, 2.5, 30.0)  # of a thin disk; FWHM; most noise over the disk's
     unseen_error: float = 0.3  # of the disk's brightness, where the noise exceeds that
     blue_error: Pair = (0.5, 12.0)  # a broad disk's flux and floor error, for a unit of blue slope
+    broad_disk: float = 0.4  # share of its surroundings that such a disk lights
     too_blue: float = 0.1  # a broad disk with a steeper slope gets a warning
     sure_freedom: float = 1.4  # against weights that are too weak (Kim & Gu 2004)
 

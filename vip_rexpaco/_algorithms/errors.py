@@ -131,7 +131,8 @@ def starlike_share(problem: Problem, state: State) -> float:
     places = 2 * band_places(state.sources.geometry.zooms) - 1
     blueness = max(-float(np.polyfit(places, state.spectrum, 1)[0]), 0)
     light = problem.annuli.blur(state.images.mean(axis=0))
-    return blueness * (1 - thinness(light, state.probed.noise, problem.annuli))
+    dark = dark_share(light, state.probed.noise, problem.annuli, state.prior.floor)
+    return blueness * float(soft_step((1 - dark) / TUNING.broad_disk))
 
 
 def error_samples(replicas: list[np.ndarray], systematic: Systematic) -> np.ndarray:

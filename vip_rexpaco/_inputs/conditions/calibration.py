@@ -157,7 +157,8 @@ def _drift(window: Window, first: Estimate) -> tuple[np.ndarray, bool]:
 
 
 def _is_large(size: float, error: float, least: float) -> bool:
-    return bool(size - _SURE * error > least)
+    """The measurement's error and the ``least`` that is normal are independent."""
+    return bool(size > np.hypot(_SURE * error, least))
 
 
 def _offsets(windows: list[Window], seen: Observation) -> tuple[np.ndarray, np.ndarray]:
