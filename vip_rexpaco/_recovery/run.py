@@ -219,7 +219,7 @@ def _warn_of_faint_broad_disk(night: Night, frame: np.ndarray, masks: np.ndarray
         warn(
             "cube holds a faint disk that fills the field. Smooth starlight that was taken for "
             "that disk is subtracted with it, so the flux kept of an equally faint and broad "
-            "injected disk can be wrong by 0.3. Use errors=True in rexpaco, which allows for this.",
+            "injected disk can be wrong by half. Rely on errors=True in rexpaco instead.",
             BlindSpotWarning,
         )
 
