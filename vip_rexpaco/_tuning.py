@@ -132,6 +132,7 @@ class Tuning:
     # Solvers
     memory: int = 10  # steps that the quasi-Newton solver remembers
     tents: tuple[float, int] = (0.7, 16)  # FWHM and sectors of the preconditioner's middle level
+    most_spokes: int = 10  # around a circle: finer shapes move enough for the tents to serve
     coarse_step: float = 0.13  # in the logarithm of the separation, of its coarsest level
     probing_budget: int = 700_000  # pixels times channels: small cubes need and afford more probes
     adam_rate: float = 0.01  # of the local brightness, a step

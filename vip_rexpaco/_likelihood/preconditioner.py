@@ -1,16 +1,16 @@
 """A cheap likeness of the Hessian, whose inverse guides the solver.
 
 The data say least about shapes that are smooth along circles, as rotation hardly changes them. So
-there are three levels: pixels, tents in separation and azimuth, and the smoothest shapes. The first
-two are scaled by random probes. The last is solved exactly, together with the halo, which it
-resembles.
+there are four levels: pixels, tents in separation and azimuth, spokes, and the smoothest shapes.
+The first two are scaled by random probes. The last is solved exactly, together with the halo, which
+it resembles, and the spokes follow from it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
+from scipy import linalg, ndimage
 
 from .._grids.annuli import Annuli
 from .._operators.imaging import Imaging
@@ -19,6 +19,7 @@ from .._statistics.learning import Statistics
 from .._tuning import TUNING
 from .approximate_model import ApproximateModel, Signal
 from .hessian import pattern_products
+from .spokes import Spokes, polar_tents
 
 Pair = tuple[np.ndarray, np.ndarray]  # images, and the amplitudes of the halo and the background
 
@@ -26,23 +27,15 @@ _STIFFNESS_SHARE = 3.0  # a penalty on gradients has about this on its Hessian's
 
 
 class Levels:
-    """The shapes of the two coarser levels."""
+    """The shapes of the coarser levels."""
 
     def __init__(self, imaging: Imaging) -> None:
         geometry, (step, sectors) = imaging.geometry, TUNING.tents
         self.smooth = SmoothSky(geometry)
         self.patterns = self.smooth.patterns(imaging.psf, imaging.dimming)
+        self.tents = polar_tents(geometry, step, sectors)
+        self.spokes = Spokes(self.smooth)
         y, x = np.indices(geometry.sky_shape)
-        offset = (x - geometry.sky_star[0] + 1j * (y - geometry.sky_star[1])).ravel()
-        outwards, ring = np.modf(np.abs(offset) / (step * geometry.fwhm))
-        around, sector = np.modf((np.angle(offset) / (2 * np.pi) + 1) * sectors)
-        columns = [(ring + i) * sectors + (sector + j) % sectors for i in (0, 1) for j in (0, 1)]
-        shares = [a * b for a in (1 - outwards, outwards) for b in (1 - around, around)]
-        where = np.tile(np.arange(x.size), 4), np.concatenate(columns)
-        self.tents = sparse.csr_array(
-            (np.concatenate(shares).astype(np.float32), tuple(i.astype(np.int32) for i in where)),
-            shape=(x.size, (int(ring.max()) + 2) * sectors),
-        )
         index = np.arange(x.size).reshape(x.shape)
         right = self.tents[index[y, np.minimum(x + 1, x.max())].ravel()] - self.tents
         up = self.tents[index[np.minimum(y + 1, y.max()), x].ravel()] - self.tents
@@ -115,28 +108,29 @@ class Likeness:
         if tilted:
             blocks.append(np.mean(slope**2) * levels.smooth.products(pinned + colour, stiffness))
         prior = linalg.block_diag(*blocks)
-        coarse = _inverse(self.of_patterns[: len(prior), : len(prior)] + prior)
+        whole = self.of_patterns[: len(prior), : len(prior)] + prior
+        shapes = np.r_[:size, size + len(precision) : len(prior)]
+        coarse, on_spokes = _inverse(whole), levels.spokes.inverse(whole[np.ix_(shapes, shapes)])
+        # The coarse levels move all images alike, and perhaps with a slope across the band.
+        blends = np.array([np.ones_like(slope), slope][: 1 + tilted])
 
         def on_tents(image: np.ndarray, kind: int) -> np.ndarray:
             return (levels.tents @ (scales[kind] * (levels.sums @ image.ravel()))).reshape(shape)
 
         def apply(images: np.ndarray, amplitudes: np.ndarray) -> Pair:
-            mean = images.mean(axis=0)
-            pulls = [count * levels.smooth.adjoint(mean), amplitudes]
-            if tilted:
-                pulls.append(levels.smooth.adjoint(np.tensordot(slope, images, 1)))
-            solved = np.split(coarse @ np.concatenate(pulls), [size, size + len(amplitudes)])
-            out = images * for_tint
-            out += (
-                (for_mean - for_tint) * mean + on_tents(mean, 0) + levels.smooth.forward(solved[0])
-            )
-            if tilted:
-                out += slope[:, None, None] * levels.smooth.forward(solved[2])
+            blended = np.tensordot(blends, images, 1)
+            mean, pulls = blended[0] / count, [levels.smooth.adjoint(own) for own in blended]
+            solved = coarse @ np.concatenate([pulls[0], amplitudes, *pulls[1:]])
+            steps = on_spokes(blended)
+            for step, own in zip(steps, solved[shapes].reshape(len(blends), size)):
+                step += levels.smooth.forward(own)
+            steps[0] += (for_mean - for_tint) * mean + on_tents(mean, 0)
+            out = images * for_tint + np.tensordot(blends.T, steps, 1)
             if 1 < count <= TUNING.colour_images:
                 tints = np.array([on_tents(own - mean, 1) for own in images[1:]])
                 out[1:] += tints
                 out[0] -= tints.sum(axis=0)
-            return out, solved[1].astype(np.float32)
+            return out, solved[size : size + len(amplitudes)].astype(np.float32)
 
         return apply
 
