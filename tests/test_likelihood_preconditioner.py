@@ -24,7 +24,8 @@ from vip_rexpaco._grids.annuli import Annuli
 from vip_rexpaco._likelihood.approximate_model import Signal
 from vip_rexpaco._likelihood.hessian import pattern_products
 from vip_rexpaco._likelihood.preconditioner import Levels, probed_likeness
-from vip_rexpaco._operators.patterns import SmoothSky
+from vip_rexpaco._likelihood.spokes import Spokes
+from vip_rexpaco._operators.patterns import ORDERS, SmoothSky
 from vip_rexpaco._priors.regularization import Regularization, isotropic
 from vip_rexpaco._solvers.cost import Cost
 from vip_rexpaco._solvers.vmlmb import vmlmb
@@ -192,3 +193,18 @@ def test_a_sky_is_found_as_lbfgsb_finds_it_and_sooner_when_preconditioned():
     assert error(found.ravel(), expected.x) < 0.05
     early = [vmlmb(own, 30) for own in (cost, cost._replace(preconditioner=lambda *_: np.copy))]
     assert objective(early[0])[0] < objective(early[1])[0]
+
+
+@pytest.mark.parametrize("order", [3, 6, 10])
+def test_the_spokes_level_divides_a_spoke_by_a_hessian_that_grows_as_its_order_squared(order):
+    smooth = SmoothSky(wide().geometry)
+    y, x = np.indices(smooth.geometry.sky_shape) - smooth.geometry.sky_star[::-1, None, None]
+    wave, radius = np.cos(order * np.arctan2(y, x) + 1), np.hypot(x, y)
+    spoke = wave * np.exp(-(((radius - 20) / 9) ** 2))
+    # Between the smooth shapes: their overlaps, times 1 + the square of their order.
+    overlaps = smooth.products(np.ones_like(radius), np.zeros_like(radius))
+    found = Spokes(smooth).inverse(overlaps * (1 + np.resize(ORDERS, smooth.size) ** 2))
+    inside = (radius > 10) & (radius < 28)
+    step = found(spoke[None].astype(np.float32))[0] * (1 + order**2)
+    assert np.corrcoef(step[inside], spoke[inside])[0, 1] > 0.97
+    assert 0.5 < step[inside] @ spoke[inside] / np.sum(spoke[inside] ** 2) < 1.1

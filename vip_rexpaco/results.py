@@ -43,6 +43,10 @@ class Conditions:
         The number of values that were repaired.
     corrected : tuple of str
         The names of those of these attributes that were large enough to be corrected.
+    uneven_background : ndarray, (channels, frames, 5), or None
+        The multiples of 1, x, y, x² - y² and 2xy in each image, in the cube's units, with x and y
+        from the star in half widths of the frame. They leave out a steady flat level, and whatever
+        has the starlight's spectrum. None with under five channels or frames, or a small field.
     """
 
     transparency: np.ndarray
@@ -51,6 +55,7 @@ class Conditions:
     stretch: float | None
     hot_pixels: int
     corrected: tuple[str, ...]
+    uneven_background: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ _IN_CUBE_UNITS = {
     "error_samples",
     "disk_history",
     "background",
+    "uneven_background",
 }
 _IN_PSFS = {"deconvolved", "flux", "prior_flux", "contrast"}
 _RATIOS = {"snr", "reversed_snr", "snr_history", "prior_snr", "channel_snr", "significance"}

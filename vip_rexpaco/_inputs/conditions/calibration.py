@@ -14,6 +14,7 @@ from ..observation import Frames, Observation
 from ..register import registered
 from ..samples import spread_channels, telling_channel
 from ..warn import warn
+from .background import Unevenness, flattened, unevenness
 from .centring import mismatch, star_offset
 from .fitting import Estimate, combined, unknown
 from .flicker import Flicker
@@ -70,6 +71,11 @@ def calibrated(
         first = first._replace(level=unknown(len(seen.angles)), shift=unknown(len(seen.angles), 2))
     transparency, cloudy = _transparency(first, stepped)
     cube = ClearedFrames(seen.cube, transparency) if cloudy else seen.cube
+    background, reference, uneven = unevenness(cube, seen), seen.reference, False
+    if background is not None and (uneven := bool(background.large.any())):
+        _warn_of_background(background)
+        cube = flattened(cube, background.by_frame(), seen.cxy)
+        reference = reference and flattened(reference, background.steady(), seen.cxy)
     drift, drifts = _drift(replace(window, cube=cube), first.shift)
 
     steady = registered(cube, np.broadcast_to(-drift * drifts, (*cube.shape[:2], 2)))
@@ -84,9 +90,12 @@ def calibrated(
             "the pipeline's bad pixels as mask to silence this warning.",
             InputWarning,
         )
-    faults = cloudy, drifts, applied.any(), stretched, hot_pixels
-    names = "transparency", "drift", "star_offset", "stretch", "hot_pixels"
+    faults = cloudy, drifts, applied.any(), stretched, hot_pixels, uneven
+    names = "transparency", "drift", "star_offset", "stretch", "hot_pixels", "uneven_background"
     by_channel, by_frame = np.argsort(seen.channel_order), np.argsort(seen.frame_order)
+    amounts = (
+        None if background is None else seen.unit * background.amounts[by_channel][:, by_frame]
+    )
     conditions = Conditions(
         transparency=np.where(np.isfinite(first.level.error), transparency, np.nan)[by_frame],
         drift=np.where(np.isfinite(first.shift.error), drift, np.nan)[by_frame],
@@ -94,8 +103,8 @@ def calibrated(
         stretch=stretch,
         hot_pixels=hot_pixels,
         corrected=tuple(name for name, fault in zip(names, faults) if fault),
+        uneven_background=amounts,
     )
-    reference = seen.reference
     if reference is not None:  # it was centred like the cube
         reference = registered(reference, -applied[:, None] + np.zeros((reference.shape[1], 2)))
     scales = seen.scales
@@ -135,6 +144,19 @@ def _transparency(seen: Flicker, stepped: bool) -> tuple[np.ndarray, bool]:
         InputWarning,
     )
     return level, True
+
+
+def _warn_of_background(background: Unevenness) -> None:
+    faults = {
+        "changes from frame to frame": background.large[0],
+        "is not flat": background.large[1:].any(),
+    }
+    warn(
+        f"cube's background {' and '.join(words for words, large in faults.items() if large)}. "
+        "A smooth one was measured in each image and subtracted. Anything finer stays and can pass "
+        "for a faint disk, so check the pipeline's sky subtraction." + _REFUSE,
+        InputWarning,
+    )
 
 
 def _drift(window: Window, first: Estimate) -> tuple[np.ndarray, bool]:
