@@ -53,7 +53,9 @@ def replay_of(
         amplitudes=0 * state.amplitudes, sources=no_sources(model.data.geometry), history=(),
         flutter=None,
     )  # fmt: skip
-    return Replay(replace(model, data=empty), start, problem.plan, algorithm)
+    # A replica's corners see sky that the night's did not. The prior left that flat.
+    plan = replace(problem.plan, slight_background=False)
+    return Replay(replace(model, data=empty), start, plan, algorithm)
 
 
 def replica_error(replay: Replay, number: int) -> np.ndarray:

@@ -42,6 +42,7 @@ class Plan:
     weights: tuple[float, float] = (1.0, 0.5)  # of smoothness and sparsity
     max_iter: int = 900
     colour_images: int = TUNING.colour_images
+    slight_background: bool = True  # whether a faint plateau in the outer sky is taken for one
 
 
 @dataclass(frozen=True)
