@@ -5,6 +5,7 @@ data set that level. Where it shows one, the level follows from the disk, which 
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,20 +16,41 @@ from .._tuning import TUNING
 from .state import Problem, State
 
 
+class _Edge(NamedTuple):
+    """The field's edge as a flat level and fading light, for two limits on the steepness."""
+
+    gentle: tuple[float, float]
+    steep: tuple[float, float]
+
+    @property
+    def flatness(self) -> float:
+        """From 0 to 1: whether the outer field is a plateau, however slowly the rest may fade.
+
+        A spiral arm that ends there can feign one, but only if the rest may fade steeply.
+        """
+        ratios = np.array([abs(level) / (fading + 1e-30) for level, fading in self])
+        return float(soft_step(ratios / TUNING.flat).prod())
+
+
+def _edge_of(light: np.ndarray, annuli: Annuli) -> _Edge:
+    return _Edge(*(flat_and_fading(light, annuli, steepest) for steepest in TUNING.fading_powers))
+
+
 def shows_background(problem: Problem, state: State) -> bool:
     """Whether the channels' levels defy their prior, or the outer sky is a plateau and no haze."""
     if not problem.approximate.nuisances.size:
         return False
     levels, flat = levels_and_flat(problem, state)
     light = flat.mean() * _blurred(problem, state) / state.starlight[-1]
-    plateau = flat_and_fading(light, problem.annuli)[0]
+    edge = _edge_of(light, problem.annuli)
+    plateau = edge.steep[0]
     disk = max(np.average(light, weights=problem.annuli.coverage) - plateau, 0)
     (least, of_disk), (lowest, highest) = TUNING.evident_levels, TUNING.clean_plateau
     # An error in the disk's brightness or slope gives levels too, so only the rest is evidence.
     like_disk = flat[:, None] * tents(state.sources.geometry.zooms, 2)
     rest = levels - like_disk @ np.linalg.lstsq(like_disk, levels, rcond=None)[0]
     uneven = np.sqrt(np.mean(rest**2)) / state.starlight[-1] > least + of_disk * disk
-    stands_out = _flatness(light, problem.annuli) > 0.5 and not lowest < plateau < highest
+    stands_out = edge.flatness > 0.5 and not lowest < plateau < highest
     return bool(uneven or stands_out)
 
 
@@ -41,26 +63,16 @@ def with_level_moved(problem: Problem, state: State) -> State:
     if state.has_background:
         level = flat_and_fading(light, problem.annuli)[0]
     else:
-        level = _slight_level(light, problem.annuli, levels, flat)
+        level = _slight_level(_edge_of(light, problem.annuli), levels, flat)
     amplitudes = state.amplitudes.copy()
     amplitudes[problem.approximate.nuisances.halo_size :] += level * flat
     return replace(state, images=state.images - level, amplitudes=amplitudes)
 
 
-def _flatness(light: np.ndarray, annuli: Annuli) -> float:
-    """From 0 to 1: whether the outer field is a plateau, however slowly the rest may fade.
-
-    A spiral arm that ends there can feign one, but only if the rest may fade steeply.
-    """
-    fits = [flat_and_fading(light, annuli, steepest) for steepest in TUNING.fading_powers]
-    ratios = np.array([abs(level) / (fading + 1e-30) for level, fading in fits])
-    return float(soft_step(ratios / TUNING.flat).prod())
-
-
-def _slight_level(light: np.ndarray, annuli: Annuli, levels: np.ndarray, flat: np.ndarray) -> float:
+def _slight_level(edge: _Edge, levels: np.ndarray, flat: np.ndarray) -> float:
     """As little as possible: what is clearly flat, and what the channels' ``levels`` suggest."""
-    level, fading = flat_and_fading(light, annuli, TUNING.fading_powers[0])
-    clear, held = level * _flatness(light, annuli), levels @ flat / (flat @ flat)
+    level, fading = edge.gentle
+    clear, held = level * edge.flatness, levels @ flat / (flat @ flat)
     # A background is hardly all in the disk's colour.
     rest = np.linalg.norm(levels - held * flat) / np.linalg.norm(flat)
     most = max(TUNING.background_excess * rest - held - clear, 0)

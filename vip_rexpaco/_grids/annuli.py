@@ -18,13 +18,15 @@ class Annuli:
         self.rings = int(self._ring.max()) + 1
         points = (np.arange(self.rings)[:, None] + 0.5) * np.exp(2j * np.pi * np.arange(90) / 90)
         self._circles = geometry.sky_star[1] + points.imag, geometry.sky_star[0] + points.real
-        self._seen = (
-            ndimage.map_coordinates(coverage, self._circles, order=1) > 0.3 * coverage.max()
-        )
+        self._seen = self._on_circles(coverage) > 0.3 * coverage.max()
         shares = self._seen.mean(axis=1)
         self._measured = np.flatnonzero(shares >= min(0.15, shares.max()))
         self.outermost = int(self._measured[-1])
         self.last_whole = int(np.flatnonzero(shares >= 0.9 * shares.max())[-1])
+
+    def _on_circles(self, image: np.ndarray) -> np.ndarray:
+        """(rings, directions): the image in polar coordinates."""
+        return ndimage.map_coordinates(image, self._circles, order=1)
 
     def total(self, image: np.ndarray, width: float) -> np.ndarray:
         """Sum over each ring, smoothed over ``width`` pixels of separation."""
@@ -54,12 +56,11 @@ class Annuli:
     def spokes(self, image: np.ndarray, rings: np.ndarray) -> np.ndarray:
         """(rings, directions): the image along the directions in which those are best seen."""
         seen = self._seen[rings].sum(axis=0)
-        return ndimage.map_coordinates(image, self._circles, order=1)[rings][:, seen == seen.max()]
+        return self._on_circles(image)[rings][:, seen == seen.max()]
 
     def quantile(self, image: np.ndarray, share: float) -> np.ndarray:
         """(rings,): the level that all but ``share`` of each ring's well-seen part exceeds."""
-        values = ndimage.map_coordinates(image, self._circles, order=1)
-        values = np.sort(np.where(self._seen, values, np.inf), axis=1)
+        values = np.sort(np.where(self._seen, self._on_circles(image), np.inf), axis=1)
         # A mean over neighbouring ranks does not jump when two values change places.
         ranks = np.outer(self._seen.sum(axis=1), share + np.linspace(-0.05, 0.05, 9)).astype(int)
         return np.nan_to_num(np.take_along_axis(values, ranks, 1).mean(axis=1), posinf=0)
