@@ -128,7 +128,7 @@ def test_recovery_and_the_benchmark_inject_with_the_chosen_model(radial_gradient
 
     def rexpaco(cube, **keywords):
         seen.append((cube, keywords.get("radial_gradient", "not passed")))
-        nothing, details = np.zeros((2, 33, 33)), SimpleNamespace(converged=True)
+        nothing, details = np.zeros((2, 33, 33)), SimpleNamespace(converged=True, background=None)
         return SimpleNamespace(reblurred=nothing, deconvolved=nothing, details=details)
 
     monkeypatch.setattr(vip_rexpaco, "rexpaco", rexpaco)

@@ -13,6 +13,7 @@ from scipy import ndimage
 import vip_rexpaco
 from vip_rexpaco import plots, recovery, rexpaco
 from vip_rexpaco._inputs.prepare import Needs
+from vip_rexpaco._inputs.warn import warn
 from vip_rexpaco._night import blurred, continued, read_night, sky_in_frames
 from vip_rexpaco._recovery.measure import annuli, faintest, kept_by_annulus, limits, may_hold_haze
 from vip_rexpaco.exceptions import BlindSpotWarning, InputWarning
@@ -102,7 +103,7 @@ def test_only_a_cube_that_holds_a_disk_is_turned_the_other_way(monkeypatch, own,
     def fixed_sky(cube, angle_list, **_):
         directions.append(angle_list[-1] < angle_list[0])
         sky = own * np.ones((2, 33, 33))
-        details = SimpleNamespace(converged=True)
+        details = SimpleNamespace(converged=True, background=None)
         return SimpleNamespace(reblurred=sky, deconvolved=0 * sky, details=details)
 
     monkeypatch.setattr(vip_rexpaco, "rexpaco", fixed_sky)
@@ -110,12 +111,24 @@ def test_only_a_cube_that_holds_a_disk_is_turned_the_other_way(monkeypatch, own,
     assert directions == [False, reversed_, reversed_]
 
 
+def test_only_the_cube_as_it_was_given_is_warned_of(monkeypatch):
+    def complaining(*arguments, **keywords):
+        warn(f"fault {next(calls)}", InputWarning)
+        return keep_a_known_share(*arguments, **keywords)
+
+    calls = iter(range(3))
+    monkeypatch.setattr(vip_rexpaco, "rexpaco", complaining)
+    with pytest.warns(InputWarning) as heard:
+        recovery(*DATA, verbose=False, model=1e-3 * disk_image("debris", 33), levels=[])
+    assert [str(each.message) for each in heard] == ["fault 0"]
+
+
 def keep_a_known_share(cube, angle_list, **_):
     """Stands for `rexpaco`: a fixed false sky, and 80 % of what was added to the night."""
     angles, added = -angle_list.value, np.asarray(cube) - NIGHT.cube
     turned = [ndimage.rotate(added[:, i], a, (1, 2), False) for i, a in enumerate(angles)]
     reblurred = 0.8 * np.mean(turned, axis=0) + 2e-6
-    details = SimpleNamespace(converged=True)
+    details = SimpleNamespace(converged=True, background=None)
     return SimpleNamespace(reblurred=reblurred, deconvolved=0 * reblurred, details=details)
 
 

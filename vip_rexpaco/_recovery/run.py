@@ -14,10 +14,9 @@ import vip_rexpaco
 from .._arguments import finite_array
 from .._inputs.options import flag
 from .._inputs.prepare import Needs
-from .._inputs.warn import warn
+from .._inputs.warn import unheard, warn
 from .._night import Night, blurred, moved, read_night, sky_in_frames
 from .._parallel import outcomes
-from .._tuning import TUNING
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..simulate import disk_image
 from . import measure
@@ -35,10 +34,17 @@ class _Disk(NamedTuple):
     sky: np.ndarray  # (channels or 1, y, x), before any blur
 
 
+class _Test(NamedTuple):
+    night: Night
+    options: dict[str, Any]
+    silenced: tuple[type[Warning], ...] = ()
+
+
 class _Run(NamedTuple):
     frame: np.ndarray
     sky: np.ndarray
     converged: bool
+    fits_background: bool  # only then is smooth starlight mistaken for sky
 
 
 def recovery(
@@ -147,15 +153,18 @@ def recovery(
 
     count, field = 2 + len(skies) * len(levels) + (model is not None), masks.any(axis=0)
     with tqdm(total=count, desc="recovery", unit="run", disable=not verbose) as bar:
-        (own,) = _run_all(night, [None], options, executor, bar)
+        (own,) = _run_all(_Test(night, options), [None], executor, bar)
         empty = _with_sky(night, -own.sky, options)
         disks = _disks(empty, skies, levels, masks, as_given=model is not None)
         injected = np.array([_frame(night, disk.sky) for disk in disks])
         if measure.stands_out(own.frame[field], injected[:, field]):
-            _warn_of_faint_broad_disk(empty, own.frame, masks)
+            if own.fits_background:
+                _warn_of_faint_broad_disk(empty, own.frame, masks)
             # Mirrored about the middle angle, a disk still sweeps over the same speckles.
             empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
-        null, *runs = _run_all(empty, [None, *(disk.sky for disk in disks)], options, executor, bar)
+        # The caller's cube has had its warnings. These would describe what we made of it.
+        test = _Test(empty, options, silenced=(InputWarning,))
+        null, *runs = _run_all(test, [None, *(disk.sky for disk in disks)], executor, bar)
 
     recovered = np.array([run.frame - null.frame for run in runs])
     shapes = np.array([disk.shape for disk in disks])
@@ -212,8 +221,6 @@ def _warn_of_little_rotation(night: Night) -> None:
 
 
 def _warn_of_faint_broad_disk(night: Night, frame: np.ndarray, masks: np.ndarray) -> None:
-    if len(night.alive) < TUNING.many_channels:  # no smooth light is found, true or false
-        return
     starlight, field = np.ma.masked_invalid(night.cube).mean(axis=(0, 1)), masks.any(axis=0)
     if measure.may_hold_haze(frame[field], np.ma.median(starlight[field])):
         warn(
@@ -268,11 +275,9 @@ def _with_sky(night: Night, sky: np.ndarray, options: dict[str, Any]) -> Night:
     return replace(night, cube=cube)
 
 
-def _run_all(
-    night: Night, skies: list, options: dict[str, Any], executor: Executor | None, bar: tqdm
-) -> list[_Run]:
+def _run_all(test: _Test, skies: list, executor: Executor | None, bar: tqdm) -> list[_Run]:
     runs = {}
-    with closing(outcomes(_run, (night, options), skies, executor)) as finished:
+    with closing(outcomes(_run, test, skies, executor)) as finished:
         for outcome in finished:
             if outcome.error is not None:
                 raise outcome.error
@@ -281,9 +286,11 @@ def _run_all(
     return [runs[position] for position in range(len(skies))]
 
 
-def _run(shared: tuple[Night, dict[str, Any]], sky: np.ndarray | None) -> _Run:
-    night, options = shared
+def _run(test: _Test, sky: np.ndarray | None) -> _Run:
+    night, options, silenced = test
     if sky is not None:
         night = _with_sky(night, sky, options)
-    disk = vip_rexpaco.rexpaco(**night.arguments(), verbose=False, full_output=True, **options)
-    return _Run(disk.reblurred[night.alive].mean(axis=0), disk.deconvolved, disk.details.converged)
+    with unheard(*silenced):
+        disk = vip_rexpaco.rexpaco(**night.arguments(), verbose=False, full_output=True, **options)
+    frame, details = disk.reblurred[night.alive].mean(axis=0), disk.details
+    return _Run(frame, disk.deconvolved, details.converged, details.background is not None)
