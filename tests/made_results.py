@@ -57,6 +57,7 @@ def disk_result(channels=4, errors=True, contrast=1e-6):
         sigma=sigma if errors else None,
         significance=frame / sigma if errors else None,
         error_samples=samples if errors else None,
+        blind=frame > frame.mean() if errors else None,
     )
     return results.RexpacoResult(frame, sharp.squeeze(), blurred.squeeze(), details)
 

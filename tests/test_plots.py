@@ -38,6 +38,7 @@ def shows(figure, array):
     ("result", "words"),
     [
         (disk_result(), "Significance"),
+        (disk_result(), "hatched: blind"),
         (disk_result(1, errors=False, contrast=0), "1 under half of the median"),
         (paco_result(), "14.0"),
         (paco_result(1, sources=0), "no source"),

@@ -100,6 +100,18 @@ def test_error_bars_cover_the_floor_that_one_channel_cannot_see(peak):
     disk = FIELD & (expected > 0.1 * expected.max())
     assert result.frame[disk].sum() < 0.7 * expected[disk].sum()
     assert np.mean((np.abs(result.frame - expected) < 3 * result.details.sigma)[disk]) >= 0.95
+    assert result.details.blind[disk].mean() > 0.8
+
+
+def test_a_needle_in_one_channel_has_tight_error_bars_and_no_flag():
+    y, x = np.indices((SIZE, SIZE)) - SIZE // 2
+    truth = 1e-4 * np.exp(-(y**2) - (x / 17.0) ** 8)
+    sequence = with_disk(night(channels=1), truth)
+    (frame, *_, details), expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
+    disk = FIELD & (expected > 0.1 * expected.max())
+    assert not details.blind[disk].any()
+    assert np.median((details.sigma / expected)[disk]) < 0.15
+    assert np.mean((np.abs(frame - expected) < 3 * details.sigma)[disk]) >= 0.95
 
 
 def test_that_floor_does_not_lower_the_significance_of_what_is_seen():

@@ -230,6 +230,7 @@ def test_error_bars_hold_most_of_the_disk():
     disk = FIELD & (truth > 0.1 * truth.max())
     assert np.mean((np.abs(result.frame - expected) < result.details.sigma)[disk]) > 0.55
     assert np.median((result.details.sigma / expected)[disk]) < 0.1
+    assert not result.details.blind.any()
 
 
 def test_a_stopped_run_says_so_and_can_go_on():

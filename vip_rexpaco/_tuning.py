@@ -163,15 +163,22 @@ class Tuning:
 
     # Error bars and SURE
     replicas: int = 4
-    replica_inflation: float = 2.0  # a replica lacks what the first estimate lost or absorbed
-    photometric_error: float = 0.008  # measured on injected disks, like the shares below
-    haze_error: float = 0.85  # of the haze: how well a floor is known
+    replica_inflation: float = 2.7  # a replica lacks what the first estimate lost or absorbed
+    photometric_error: float = 0.005  # measured on injected disks, like the shares below
+    haze_error: float = 0.52  # of the haze: how well a floor is known
+    disk_over_floor: Pair = (3.2, 24.0)  # if the disk lights all, or none, of its surroundings
     level_error: float = 0.5  # of the light at the field's edge, when a background is free
-    blind_error: Triple = (0.76, 2.7, 4.0)  # a full circle's top; the noise, under this S/N
+    blind_error: Triple = (0.76, 2.3, 4.2)  # a full circle's top; the noise, under this S/N
+    blind_flag: float = 0.33  # of a pixel's other errors: a larger allowance for the floor flags it
     thin_disk: Triple = (0.24, 1.0, 0.6)  # share of its surroundings, S/N, and lopsidedness
-    skirt_error: Triple = (0.105, 2.5, 30.0)  # of a thin disk; FWHM; most noise over the disk's
-    unseen_error: float = 0.3  # of the disk's brightness, where the noise exceeds that
-    blue_error: Pair = (0.5, 12.0)  # a broad disk's flux and floor error, for a unit of blue slope
+    clearly_thin: float = 0.44  # faint broad disks score less
+    skirt_error: float = 0.2  # of a thin disk
+    blind_skirt: float = 0.06  # the same in one channel, whose replicas show most of it
+    skirt_width: float = 2.5  # FWHM
+    skirt_limits: Pair = (30.0, 2.1)  # most noise over the disk's own, and most that this adds
+    unseen_error: Pair = (0.1, 0.35)  # of the disk's brightness, or of the noise if that is less
+    blue_error: float = 0.5  # of a broad disk's flux, for a unit of blue slope
+    blue_floor: Pair = (59.0, 6.0)  # the growth of its floor's error, and the limit of that
     broad_disk: float = 0.4  # share of its surroundings that such a disk lights
     too_blue: float = 0.1  # a broad disk with a steeper slope gets a warning
     sure_freedom: float = 1.4  # against weights that are too weak (Kim & Gu 2004)

@@ -173,6 +173,10 @@ class RexpacoDetails:
     warnings : tuple of str, or None
         Each warning that the package gave during the call, as ``"InputWarning: ..."``, even if a
         filter hid it. None in a file of format 1, which did not keep them.
+    blind : ndarray of bool, (y, x), or None
+        With ``errors=True``: True where the pixel may lack light that these data cannot show, as
+        in one channel without a reference star. ``sigma`` allows for that light, but does not
+        measure it.
     """
 
     setup: Setup
@@ -187,6 +191,7 @@ class RexpacoDetails:
     error_samples: np.ndarray | None
     background: np.ndarray | None = None
     warnings: tuple[str, ...] | None = None
+    blind: np.ndarray | None = None
 
 
 class RexpacoResult(NamedTuple):

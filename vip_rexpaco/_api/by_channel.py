@@ -49,7 +49,7 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
         deconvolved[channel], reblurred[channel] = result.deconvolved, result.reblurred
     frame = reblurred.sum(axis=0) / len(results)
 
-    samples = sigma = significance = None
+    samples = sigma = significance = blind = None
     drawn = {
         c: r.details.error_samples
         for c, r in results.items()
@@ -63,6 +63,7 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
         sigmas = np.array([d.sigma for d in details])
         sigma = sigmas.mean(axis=0)
         significance = np.average(np.array([d.significance for d in details]), 0, sigmas)
+        blind = np.array([d.blind for d in details]).mean(axis=0) >= 0.5
 
     history = vstack([d.history for d in details])
     for column in ("iterations", "evaluations"):
@@ -78,6 +79,7 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
         sigma=sigma,
         significance=significance,
         error_samples=samples,
+        blind=blind,
         warnings=details[-1].warnings,  # those of the whole call
     )
     return RexpacoResult(frame, deconvolved, reblurred, merged)

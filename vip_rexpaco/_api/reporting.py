@@ -1,18 +1,13 @@
 """A finished, or interrupted, state as the caller's result."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
-from .._algorithms.errors import (
-    Systematic,
-    error_samples,
-    replay_of,
-    replica_error,
-    starlike_share,
-    systematic_errors,
-)
+from .._algorithms.allowances import Systematic, starlike_share, systematic_errors
+from .._algorithms.errors import error_samples, replay_of, replica_error
 from .._algorithms.state import Problem, Rounds, State
 from .._grids.annuli import smooth
 from .._inputs.warn import recorded, warn
@@ -23,6 +18,15 @@ from ..results import RexpacoDetails, RexpacoResult, Setup
 from .diagnostics import diagnose
 from .units import Units
 from .watch import Watch
+
+
+class _ErrorBars(NamedTuple):
+    """The fields of `RexpacoDetails` that ``errors=True`` fills."""
+
+    sigma: np.ndarray | None = None
+    significance: np.ndarray | None = None
+    error_samples: np.ndarray | None = None
+    blind: np.ndarray | None = None
 
 
 def warn_of_doubtful_light(problem: Problem, state: State) -> None:
@@ -68,22 +72,14 @@ def disk_result(
     """If the setup asks for error bars, ``algorithm`` makes their replicas."""
     sky, nuisances = state.sky(), problem.approximate.nuisances
     reblurred = units.reblurred(sky)
-    frame, errors = reblurred.mean(axis=0), None
+    frame, bars, background = reblurred.mean(axis=0), _ErrorBars(), None
     if setup.options["errors"] and not watch.interrupted:
         replay = replay_of(problem, state, algorithm)
         errors = watch.gather(
             "Error bars", replica_error, replay, range(TUNING.replicas), state, units
         )
-    samples = sigma = significance = background = None
-    if errors is not None:
-        replicas = [units.reblurred(own) for own in errors]
-        systematic = Systematic(*map(units.reblurred, systematic_errors(problem, state)))
-        samples = error_samples(replicas, systematic)
-        sigma = doubt = _standard_deviation(samples, state, units)
-        if problem.is_blind:  # a floor that is missing casts no doubt on the light that was found
-            others = systematic._replace(floor=0 * systematic.floor)
-            doubt = _standard_deviation(error_samples(replicas, others), state, units)
-        samples, significance = units.by_channel(samples, 1), frame / doubt
+        if errors is not None:
+            bars = _error_bars(problem, state, units, errors, frame)
     if nuisances.size:
         levels = state.amplitudes[nuisances.halo_size :].astype(float)
         background = units.by_channel(levels) * units.observation.unit
@@ -95,13 +91,25 @@ def disk_result(
         interrupted=watch.interrupted,
         history=Table(rows=state.history, names=("iterations", "evaluations", "change")),
         sure=sure,
-        sigma=sigma,
-        significance=significance,
-        error_samples=samples,
         background=background,
         warnings=recorded(),
+        **bars._asdict(),
     )
     return RexpacoResult(frame, units.cube(units.deconvolved(sky)), units.cube(reblurred), details)
+
+
+def _error_bars(
+    problem: Problem, state: State, units: Units, errors: list[np.ndarray], frame: np.ndarray
+) -> _ErrorBars:
+    replicas = [units.reblurred(own) for own in errors]
+    systematic = Systematic(*map(units.reblurred, systematic_errors(problem, state)))
+    samples = error_samples(replicas, systematic)
+    sigma = doubt = _standard_deviation(samples, state, units)
+    if problem.is_blind:  # a floor that is missing casts no doubt on the light that was found
+        others = systematic._replace(floor=0 * systematic.floor)
+        doubt = _standard_deviation(error_samples(replicas, others), state, units)
+    blind = sigma > np.hypot(1, TUNING.blind_flag) * doubt
+    return _ErrorBars(sigma, frame / doubt, units.by_channel(samples, 1), blind)
 
 
 def _standard_deviation(samples: np.ndarray, state: State, units: Units) -> np.ndarray:

@@ -21,7 +21,7 @@ _IN_CUBE_UNITS = {
 }
 _IN_PSFS = {"deconvolved", "flux", "prior_flux", "contrast"}
 _RATIOS = {"snr", "reversed_snr", "snr_history", "prior_snr", "channel_snr", "significance"}
-_DEROTATED = _IN_CUBE_UNITS | _IN_PSFS | _RATIOS | {"surface_brightness"}
+_DEROTATED = _IN_CUBE_UNITS | _IN_PSFS | _RATIOS | {"surface_brightness", "blind"}
 _BY_CHANNEL = {"deconvolved", "reblurred", "error_samples", "channel_snr", "surface_brightness"}
 _UNITS = {"angles": "deg", "surface_brightness": "mJy/arcsec2", "star_flux": "Jy"}
 _UNITS |= dict.fromkeys(("fwhm", "drift", "star_offset"), "pixel")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -172,7 +173,14 @@ def errors(result: DiskResult) -> Figure:
 def draw_errors(sigma: Axes, significance: Axes, disk: RexpacoResult) -> None:
     details, star = disk.details, disk.details.setup.cxy
     assert details.sigma is not None and details.significance is not None
-    show(sigma, details.sigma, "Standard deviation", CUBE_UNITS, star, cmap="viridis")
+    blind = details.blind is not None and details.blind.any()
+    title = "Standard deviation\n(hatched: blind)" if blind else "Standard deviation"
+    show(sigma, details.sigma, title, CUBE_UNITS, star, cmap="viridis")
+    if blind:
+        with rc_context({"hatch.color": "white", "hatch.linewidth": 0.4}):
+            sigma.contourf(
+                np.asarray(details.blind, float), [0.5, 2], colors="none", hatches=["//"]
+            )
     show(
         significance, details.significance, "Significance (line at 3)", "standard deviations", star
     )

@@ -1,0 +1,108 @@
+"""Errors that no replica can show: bounds, from the image, on what the estimate lost or absorbed.
+
+Their sizes were measured on disks injected into simulated and real speckles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._grids.annuli import Annuli, smooth
+from .._operators.colours import band_places
+from .._priors.floor import (
+    dark_share,
+    filled_share,
+    flat_and_fading,
+    soft_step,
+    thinness,
+    typical_brightness,
+)
+from .._tuning import TUNING
+from .reconstruction import haze
+from .state import Problem, State
+
+
+class Systematic(NamedTuple):
+    """Errors of the sky (channels, y, x), each of one standard deviation."""
+
+    photometry: np.ndarray
+    skirt: np.ndarray
+    unseen: np.ndarray
+    floor: np.ndarray
+
+
+class _Disk(NamedTuple):
+    """What was found, as far as its errors depend on it."""
+
+    light: np.ndarray  # (y, x), at the PSF's resolution
+    noise: np.ndarray  # (y, x)
+    typical: float  # its brightness
+    own_noise: float  # the noise where it lies
+    dark: float  # the share of its surroundings that it does not light
+    starlike: float  # above 0 if it is both broad and blue
+
+
+def systematic_errors(problem: Problem, state: State) -> Systematic:
+    disk, annuli = _disk_of(problem, state), problem.annuli
+    floor = _blind_floor(disk, annuli) if problem.is_blind else _floor(disk, haze(problem, state))
+    if state.has_background:
+        edge = sum(map(abs, flat_and_fading(disk.light, annuli)))
+        floor = np.hypot(floor, TUNING.level_error * edge)
+    of_light, of_noise = TUNING.unseen_error
+    unseen = _lesser(of_light * disk.typical, of_noise * disk.noise)
+    skirt = (TUNING.blind_skirt if problem.is_blind else TUNING.skirt_error) * _skirt(disk, annuli)
+    photometry = (TUNING.photometric_error + TUNING.blue_error * disk.starlike) * state.sky()
+    spectrum = state.spectrum[:, None, None]
+    return Systematic(photometry, spectrum * skirt, spectrum * unseen, spectrum * floor)
+
+
+def starlike_share(problem: Problem, state: State) -> float:
+    """Above 0 for a disk that is both broad and blue, as the halo of the star is."""
+    return _disk_of(problem, state).starlike
+
+
+def _disk_of(problem: Problem, state: State) -> _Disk:
+    annuli, noise = problem.annuli, state.probed.noise
+    light = annuli.blur(state.sky().mean(axis=0))
+    own_noise = float(np.average(noise, weights=(light / noise) ** 2 * annuli.coverage + 1e-30))
+    dark, blueness = dark_share(light, noise, annuli, state.prior.floor), 0.0
+    if problem.approximate.nuisances.size:
+        places = 2 * band_places(state.sources.geometry.zooms) - 1
+        blueness = max(-float(np.polyfit(places, state.spectrum, 1)[0]), 0)
+    starlike = blueness * float(soft_step((1 - dark) / TUNING.broad_disk))
+    return _Disk(light, noise, typical_brightness(light, noise, annuli), own_noise, dark, starlike)
+
+
+def _skirt(disk: _Disk, annuli: Annuli) -> np.ndarray:
+    """(y, x): sparsity takes the more of a thin disk's surroundings, the noisier they are."""
+    width, (most, of_light) = TUNING.skirt_width * annuli.fwhm, TUNING.skirt_limits
+    taken = smooth(disk.light * np.minimum(disk.noise / disk.own_noise, most), width)
+    return disk.dark**4 * _lesser(taken, of_light * smooth(disk.light, width))
+
+
+def _floor(disk: _Disk, haze: np.ndarray) -> np.ndarray:
+    """(y, x): a measured floor may be haze, but it is only a part of the disk."""
+    most = disk.typical / float(np.interp(disk.dark, (0, 1), TUNING.disk_over_floor))
+    growth, limit = TUNING.blue_floor
+    blue = np.hypot(1, _lesser(growth * disk.starlike, limit))
+    return TUNING.haze_error * blue * _lesser(haze, most)
+
+
+def _blind_floor(disk: _Disk, annuli: Annuli) -> np.ndarray:
+    """(y, x): what rotation cannot show.
+
+    A bright disk with a floor fills its circles. Of a faint one only the brightest parts are left,
+    or nothing, so a floor near the noise is allowed for unless the disk is clearly thin.
+    """
+    (light, noise, *_), (of_top, of_noise, bright) = disk, TUNING.blind_error
+    # Scattered light is expected to be at least as bright further in.
+    top = annuli.paint(np.maximum.accumulate(annuli.quantile(light, 0.94)[::-1])[::-1])
+    filled = soft_step(filled_share(light, noise, annuli) / TUNING.blind_spot)
+    faint = 1 / (1 + (disk.typical / (bright * disk.own_noise)) ** 2)
+    broad = 1 - soft_step(thinness(light, noise, annuli) / TUNING.clearly_thin)
+    return broad * np.hypot(of_top * top * filled, of_noise * noise * faint)
+
+
+def _lesser(one: np.ndarray | float, other: np.ndarray | float) -> np.ndarray:
+    """A smooth minimum of two values that are not negative."""
+    return np.asarray(one * (other / (np.hypot(one, other) + 1e-30)))
