@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from methods_support import FIELD, SIZE, belt, blurred, call, night, nrmse, with_disk
+from methods_support import FIELD, RADIUS, SIZE, belt, blurred, call, night, nrmse, with_disk
 
 from vip_rexpaco import rexpaco
 from vip_rexpaco.exceptions import BlindSpotWarning, InputWarning
@@ -112,6 +112,17 @@ def test_a_needle_in_one_channel_has_tight_error_bars_and_no_flag():
     assert not details.blind[disk].any()
     assert np.median((details.sigma / expected)[disk]) < 0.15
     assert np.mean((np.abs(frame - expected) < 3 * details.sigma)[disk]) >= 0.95
+
+
+def test_error_bars_cover_what_a_coronagraph_hides_of_an_edge_on_disk():
+    y, x = np.indices((SIZE, SIZE)) - SIZE // 2
+    truth, clean = 1e-4 * np.exp(-((y / 2) ** 2) - np.abs(x) / 12), night()
+    transmission = np.interp(RADIUS, [7, 10], [0, 1])
+    cube = clean.cube + transmission * (with_disk(clean, truth).cube - clean.cube)
+    result = call(rexpaco, clean._replace(cube=cube), transmission=transmission, errors=True)
+    miss = np.abs(result.frame - blurred(truth, clean)) / result.details.sigma
+    assert miss[RADIUS < 7].max() < 3
+    assert result.details.blind[RADIUS < 7].all() and not result.details.blind[RADIUS > 8].any()
 
 
 def test_that_floor_does_not_lower_the_significance_of_what_is_seen():

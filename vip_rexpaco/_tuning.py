@@ -177,6 +177,8 @@ class Tuning:
     skirt_width: float = 2.5  # FWHM
     skirt_limits: Pair = (30.0, 2.1)  # most noise over the disk's own, and most that this adds
     unseen_error: Pair = (0.1, 0.35)  # of the disk's brightness, or of the noise if that is less
+    masked_error: float = 1.5  # of the disk's brightness, under a coronagraph
+    opaque: float = 0.1  # a lower transmission shows nothing of a disk
     blue_error: float = 0.5  # of a broad disk's flux, for a unit of blue slope
     blue_floor: Pair = (59.0, 6.0)  # the growth of its floor's error, and the limit of that
     broad_disk: float = 0.4  # share of its surroundings that such a disk lights

@@ -175,8 +175,8 @@ class RexpacoDetails:
         filter hid it. None in a file of format 1, which did not keep them.
     blind : ndarray of bool, (y, x), or None
         With ``errors=True``: True where the pixel may lack light that these data cannot show, as
-        in one channel without a reference star. ``sigma`` allows for that light, but does not
-        measure it.
+        under a coronagraph, or in one channel without a reference star. ``sigma`` allows for that
+        light, but does not measure it.
     """
 
     setup: Setup

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._grids.annuli import Annuli, smooth
+from .._grids.annuli import Annuli, radial_profile, smooth
 from .._operators.colours import band_places
 from .._priors.floor import (
     dark_share,
@@ -42,14 +42,15 @@ class _Disk(NamedTuple):
     starlike: float  # above 0 if it is both broad and blue
 
 
-def systematic_errors(problem: Problem, state: State) -> Systematic:
+def systematic_errors(problem: Problem, state: State, transmission: np.ndarray) -> Systematic:
+    """``transmission`` (y, x) is the coronagraph's, on the frames' pixels."""
     disk, annuli = _disk_of(problem, state), problem.annuli
     floor = _blind_floor(disk, annuli) if problem.is_blind else _floor(disk, haze(problem, state))
     if state.has_background:
         edge = sum(map(abs, flat_and_fading(disk.light, annuli)))
         floor = np.hypot(floor, TUNING.level_error * edge)
-    of_light, of_noise = TUNING.unseen_error
-    unseen = _lesser(of_light * disk.typical, of_noise * disk.noise)
+    profile = radial_profile(transmission, state.sources.geometry.crop(annuli.radius))
+    unseen = _unseen(disk, np.interp(annuli.radius, *profile))
     skirt = (TUNING.blind_skirt if problem.is_blind else TUNING.skirt_error) * _skirt(disk, annuli)
     photometry = (TUNING.photometric_error + TUNING.blue_error * disk.starlike) * state.sky()
     spectrum = state.spectrum[:, None, None]
@@ -78,6 +79,13 @@ def _skirt(disk: _Disk, annuli: Annuli) -> np.ndarray:
     width, (most, of_light) = TUNING.skirt_width * annuli.fwhm, TUNING.skirt_limits
     taken = smooth(disk.light * np.minimum(disk.noise / disk.own_noise, most), width)
     return disk.dark**4 * _lesser(taken, of_light * smooth(disk.light, width))
+
+
+def _unseen(disk: _Disk, transmission: np.ndarray) -> np.ndarray:
+    """(y, x): faint light hides in the noise, and under a mask the disk may be at its brightest."""
+    of_light, of_noise = TUNING.unseen_error
+    masked = TUNING.masked_error * disk.typical * soft_step(TUNING.opaque / (transmission + 1e-9))
+    return np.hypot(_lesser(of_light * disk.typical, of_noise * disk.noise), masked)
 
 
 def _floor(disk: _Disk, haze: np.ndarray) -> np.ndarray:

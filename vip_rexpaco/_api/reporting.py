@@ -101,14 +101,14 @@ def disk_result(
 def _error_bars(
     problem: Problem, state: State, units: Units, errors: list[np.ndarray], frame: np.ndarray
 ) -> _ErrorBars:
-    replicas = [units.reblurred(own) for own in errors]
-    systematic = Systematic(*map(units.reblurred, systematic_errors(problem, state)))
+    replicas, transmission = list(map(units.reblurred, errors)), units.observation.transmission
+    systematic = Systematic(*map(units.reblurred, systematic_errors(problem, state, transmission)))
     samples = error_samples(replicas, systematic)
     sigma = doubt = _standard_deviation(samples, state, units)
     if problem.is_blind:  # a floor that is missing casts no doubt on the light that was found
         others = systematic._replace(floor=0 * systematic.floor)
         doubt = _standard_deviation(error_samples(replicas, others), state, units)
-    blind = sigma > np.hypot(1, TUNING.blind_flag) * doubt
+    blind = (sigma > np.hypot(1, TUNING.blind_flag) * doubt) | (transmission < TUNING.opaque)
     return _ErrorBars(sigma, frame / doubt, units.by_channel(samples, 1), blind)
 
 
