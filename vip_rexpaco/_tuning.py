@@ -166,7 +166,8 @@ class Tuning:
     replica_inflation: float = 2.7  # a replica lacks what the first estimate lost or absorbed
     photometric_error: float = 0.005  # measured on injected disks, like the shares below
     haze_error: float = 0.52  # of the haze: how well a floor is known
-    disk_over_floor: Pair = (3.2, 24.0)  # if the disk lights all, or none, of its surroundings
+    disk_over_floor: Pair = (19.0, 2.0)  # the least that is expected of a thin and a broad disk
+    floor_confusion: Triple = (59.0, 8.0, 6.0)  # its error grows if blue, with gaps; the limit
     level_error: float = 0.5  # of the light at the field's edge, when a background is free
     blind_error: Triple = (0.76, 2.3, 4.2)  # a full circle's top; the noise, under this S/N
     blind_flag: float = 0.33  # of a pixel's other errors: a larger allowance for the floor flags it
@@ -180,7 +181,6 @@ class Tuning:
     masked_error: float = 1.5  # of the disk's brightness, under a coronagraph
     opaque: float = 0.1  # a lower transmission shows nothing of a disk
     blue_error: float = 0.5  # of a broad disk's flux, for a unit of blue slope
-    blue_floor: Pair = (59.0, 6.0)  # the growth of its floor's error, and the limit of that
     broad_disk: float = 0.4  # share of its surroundings that such a disk lights
     too_blue: float = 0.1  # a broad disk with a steeper slope gets a warning
     sure_freedom: float = 1.4  # against weights that are too weak (Kim & Gu 2004)

@@ -39,6 +39,7 @@ class _Disk(NamedTuple):
     typical: float  # its brightness
     own_noise: float  # the noise where it lies
     dark: float  # the share of its surroundings that it does not light
+    broad: float  # from 0, if it is clearly thin, to 1
     starlike: float  # above 0 if it is both broad and blue
 
 
@@ -71,7 +72,9 @@ def _disk_of(problem: Problem, state: State) -> _Disk:
         places = 2 * band_places(state.sources.geometry.zooms) - 1
         blueness = max(-float(np.polyfit(places, state.spectrum, 1)[0]), 0)
     starlike = blueness * float(soft_step((1 - dark) / TUNING.broad_disk))
-    return _Disk(light, noise, typical_brightness(light, noise, annuli), own_noise, dark, starlike)
+    broad = 1 - float(soft_step(thinness(light, noise, annuli) / TUNING.clearly_thin))
+    typical = typical_brightness(light, noise, annuli)
+    return _Disk(light, noise, typical, own_noise, dark, broad, starlike)
 
 
 def _skirt(disk: _Disk, annuli: Annuli) -> np.ndarray:
@@ -90,10 +93,11 @@ def _unseen(disk: _Disk, transmission: np.ndarray) -> np.ndarray:
 
 def _floor(disk: _Disk, haze: np.ndarray) -> np.ndarray:
     """(y, x): a measured floor may be haze, but it is only a part of the disk."""
-    most = disk.typical / float(np.interp(disk.dark, (0, 1), TUNING.disk_over_floor))
-    growth, limit = TUNING.blue_floor
-    blue = np.hypot(1, _lesser(growth * disk.starlike, limit))
-    return TUNING.haze_error * blue * _lesser(haze, most)
+    most = disk.typical / float(np.interp(disk.broad, (0, 1), TUNING.disk_over_floor))
+    # A blue disk may hold starlight. A broad one with dark gaps may have lost its floor to it.
+    if_blue, if_gaps, limit = TUNING.floor_confusion
+    confusion = _lesser(if_blue * disk.starlike + if_gaps * disk.broad * disk.dark, limit)
+    return TUNING.haze_error * np.hypot(1, confusion) * _lesser(haze, most)
 
 
 def _blind_floor(disk: _Disk, annuli: Annuli) -> np.ndarray:
@@ -107,8 +111,7 @@ def _blind_floor(disk: _Disk, annuli: Annuli) -> np.ndarray:
     top = annuli.paint(np.maximum.accumulate(annuli.quantile(light, 0.94)[::-1])[::-1])
     filled = soft_step(filled_share(light, noise, annuli) / TUNING.blind_spot)
     faint = 1 / (1 + (disk.typical / (bright * disk.own_noise)) ** 2)
-    broad = 1 - soft_step(thinness(light, noise, annuli) / TUNING.clearly_thin)
-    return broad * np.hypot(of_top * top * filled, of_noise * noise * faint)
+    return disk.broad * np.hypot(of_top * top * filled, of_noise * noise * faint)
 
 
 def _lesser(one: np.ndarray | float, other: np.ndarray | float) -> np.ndarray:
