@@ -70,6 +70,14 @@ def test_sky_that_was_left_in_makes_no_false_disk(levels):
     assert frame[FIELD].mean() < 0.02 * np.abs(spoilt.cube - clean.cube).mean()
 
 
+def test_a_blue_sky_that_was_taken_out_too_often_does_not_let_in_the_halo():
+    clean = simulate(10, 16, SIZE, rotation=40, seed=2)
+    levels = 2 * np.median(clean.cube[..., RADIUS > 25], axis=-1)[..., None, None]
+    with pytest.warns(InputWarning, match="background"):
+        frame = call(rexpaco, clean._replace(cube=clean.cube - levels)).frame
+    assert frame[FIELD].mean() < 0.002 * levels.mean()
+
+
 @pytest.mark.parametrize("level", [0.2, 0.3, 0.4])
 def test_nor_does_sky_that_is_too_faint_for_a_warning(level):
     spoilt = with_sky_left(clean := night(channels=10), level)

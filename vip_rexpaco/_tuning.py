@@ -182,7 +182,7 @@ class Tuning:
     opaque: float = 0.1  # a lower transmission shows nothing of a disk
     blue_error: float = 0.5  # of a broad disk's flux, for a unit of blue slope
     broad_disk: float = 0.4  # share of its surroundings that such a disk lights
-    too_blue: float = 0.1  # a broad disk with a steeper slope gets a warning
+    too_blue: float = 0.1  # a steeper slope may be the halo's: a broad disk then gets a warning
     sure_freedom: float = 1.4  # against weights that are too weak (Kim & Gu 2004)
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._grids.annuli import Annuli, radial_profile, smooth
-from .._operators.colours import band_places
 from .._priors.floor import (
     dark_share,
     filled_share,
@@ -18,6 +17,7 @@ from .._priors.floor import (
     typical_brightness,
 )
 from .._tuning import TUNING
+from .colouring import blueness
 from .reconstruction import haze
 from .state import Problem, State
 
@@ -67,11 +67,9 @@ def _disk_of(problem: Problem, state: State) -> _Disk:
     annuli, noise = problem.annuli, state.probed.noise
     light = annuli.blur(state.sky().mean(axis=0))
     own_noise = float(np.average(noise, weights=(light / noise) ** 2 * annuli.coverage + 1e-30))
-    dark, blueness = dark_share(light, noise, annuli, state.prior.floor), 0.0
-    if problem.approximate.nuisances.size:
-        places = 2 * band_places(state.sources.geometry.zooms) - 1
-        blueness = max(-float(np.polyfit(places, state.spectrum, 1)[0]), 0)
-    starlike = blueness * float(soft_step((1 - dark) / TUNING.broad_disk))
+    dark = dark_share(light, noise, annuli, state.prior.floor)
+    blue = blueness(state) if problem.approximate.nuisances.size else 0.0
+    starlike = blue * float(soft_step((1 - dark) / TUNING.broad_disk))
     broad = 1 - float(soft_step(thinness(light, noise, annuli) / TUNING.clearly_thin))
     typical = typical_brightness(light, noise, annuli)
     return _Disk(light, noise, typical, own_noise, dark, broad, starlike)

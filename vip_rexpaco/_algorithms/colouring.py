@@ -39,6 +39,18 @@ def is_grey(problem: Problem, state: State) -> bool:
     return bool(slopes.max() + TUNING.slope_doubt / precisions[0] ** 0.5 < TUNING.grey_slope)
 
 
+def blueness(state: State) -> float:
+    """The spectrum's rise from the band's middle to its blue end; 0 for a red disk."""
+    places = 2 * band_places(state.sources.geometry.zooms) - 1
+    return max(-float(np.polyfit(places, state.spectrum, 1)[0]), 0)
+
+
+def made_grey(state: State) -> State:
+    """With the same image in every channel."""
+    images = np.repeat(state.images.mean(axis=0, keepdims=True), len(state.images), axis=0)
+    return replace(state, images=images, spectrum=np.ones_like(state.spectrum))
+
+
 def with_colours(problem: Problem, state: State) -> State:
     """Move the images' common tint into the spectrum, and fit that to every channel."""
     model, annuli, zooms = problem.approximate, problem.annuli, state.sources.geometry.zooms

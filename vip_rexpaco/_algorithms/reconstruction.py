@@ -20,7 +20,7 @@ from .._solvers.vmlmb import vmlmb
 from .._statistics.learning import is_short, sky_free_statistics, updated_statistics
 from .._tuning import TUNING
 from .background import shows_background, with_level_moved
-from .colouring import is_grey, with_colours
+from .colouring import blueness, is_grey, made_grey, with_colours
 from .descent import Step, descend, nuisance_prior
 from .state import Problem, Rounds, State, Strategy
 
@@ -52,6 +52,10 @@ def learn_statistics(problem: Problem, state: State, step: Step = descend) -> Ro
     if not shows_background(problem, state):
         return state
     state = replace(state, has_background=True)
+    if blueness(state) > TUNING.too_blue:
+        # That tint may come from the background, and a blue sky would go on taking in the halo.
+        state = probed(problem, made_grey(with_level_moved(problem, state)))
+        yield (state := _weak_step(problem, state, step, TUNING.last_damping))
     for _ in range(TUNING.background_rounds):
         state = relearnt(problem, state)
         yield (state := _weak_round(problem, state, step, most))
