@@ -78,6 +78,12 @@ def test_neither_a_disk_nor_a_steady_flat_level_is_uneven(shape, contrast):
     assert np.isfinite(conditions.uneven_background).all()
 
 
+@pytest.mark.parametrize("shape", ["transition", "face_on_spiral", "spiral"])
+def test_nor_is_a_disk_that_flickers(shape):
+    disk = inject_disk(0 * NIGHT.cube, NIGHT.angles, NIGHT.psf, 3e-5 * disk_image(shape, SIZE, 70))
+    assert seen(NIGHT.cube + disk * (1 + 0.15 * WANDERING)).setup.conditions.corrected == ()
+
+
 def test_a_bright_lopsided_disk_is_not_subtracted_with_a_slope():
     disk = 1e-4 * disk_image("transition", SIZE, 70.0)
     clean = inject_disk(NIGHT.cube, NIGHT.angles, NIGHT.psf, disk)

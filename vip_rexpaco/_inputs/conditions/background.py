@@ -92,6 +92,13 @@ def _measured(cells: Cells, angles: np.ndarray) -> Unevenness:
     """From cells that are all known, with their radii in half widths of the frame."""
     edge = cells.means[:, :, -1]
     change = np.median(np.abs(np.diff(edge - edge.mean(axis=-1, keepdims=True), axis=1)))
+    found, steady = (_on_shapes(own, angles, _LARGE * change) for own in (cells, _steadied(cells)))
+    # A broad disk that flickers, as under cloud, changes the rings much as a background does.
+    return found._replace(large=found.large & steady.large)
+
+
+def _on_shapes(cells: Cells, angles: np.ndarray, least: float) -> Unevenness:
+    """A shape is large if the rings agree on it, and if it exceeds ``least`` at the edge."""
     unlike, radii = _unlike_starlight(cells.means), cells.radii[0] / cells.radii[0, -1]
     directions = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
     amounts, large = [], []
@@ -104,10 +111,19 @@ def _measured(cells: Cells, angles: np.ndarray) -> Unevenness:
         else:
             harmonic -= harmonic.mean(axis=1, keepdims=True)
         amount, misfit = _on_law(harmonic, law, radii)
-        large.append(_size(amount) > max(_AGREEMENT * _size(misfit), _LARGE * change))
+        large.append(_size(amount) > max(_AGREEMENT * _size(misfit), least))
         amount /= cells.radii[:, -1:] ** order
         amounts += [amount.real, amount.imag] if order else [amount.real]
     return Unevenness(np.stack(amounts, axis=-1), np.array(large)[ORDERS])
+
+
+def _steadied(cells: Cells) -> Cells:
+    """With each frame scaled so that the differences between its rings are the usual ones."""
+    radii = cells.radii[0]
+    differences = _on_law(cells.means.mean(axis=3), np.ones_like(radii), radii)[1]
+    usual = differences.mean(axis=1)
+    gains = np.einsum("ltr,lr->t", differences, usual) / (np.sum(usual**2) + 1e-30)
+    return cells._replace(means=cells.means / np.clip(gains, 0.5, 2)[:, None, None])
 
 
 def _unlike_starlight(means: np.ndarray) -> np.ndarray:
