@@ -96,6 +96,15 @@ def test_a_cube_whose_faint_disk_fills_the_field_is_warned_of():
         )
 
 
+def test_so_is_a_faint_broad_model_in_a_cube_that_holds_a_thin_ring():
+    seen = with_disk(night(channels=10), 5e-5 * disk_image("ellipse", SIZE))
+    model = 5e-6 * disk_image("face_on_spiral", SIZE)
+    with pytest.warns(BlindSpotWarning, match="injected model is a faint disk that fills"):
+        recovery(
+            seen.cube, seen.angles, seen.scale_list, seen.psf, verbose=False, model=model, levels=[]
+        )
+
+
 @pytest.mark.parametrize(("own", "reversed_"), [(0, False), (1, True)])
 def test_only_a_cube_that_holds_a_disk_is_turned_the_other_way(monkeypatch, own, reversed_):
     directions = []

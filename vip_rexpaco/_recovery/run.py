@@ -68,7 +68,7 @@ def recovery(
 ) -> RecoveryResult:
     """Inject disks into your cube, and measure how much of each `rexpaco` gives back.
 
-    The cube may hold a disk already; a warning says if that is so faint and broad that it matters.
+    The cube may hold a disk already; a warning names injections so faint and broad that it matters.
     The cost is one reconstruction for each injection, and two more: 14 for the standard set, and 7
     for a model.
 
@@ -159,7 +159,7 @@ def recovery(
         injected = np.array([_frame(night, disk.sky) for disk in disks])
         if measure.stands_out(own.frame[field], injected[:, field]):
             if own.fits_background:
-                _warn_of_faint_broad_disk(empty, own.frame, masks)
+                _warn_of_faint_broad_disks(empty, disks, injected, field)
             # Mirrored about the middle angle, a disk still sweeps over the same speckles.
             empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
         # The caller's cube has had its warnings. These would describe what we made of it.
@@ -220,13 +220,17 @@ def _warn_of_little_rotation(night: Night) -> None:
         )
 
 
-def _warn_of_faint_broad_disk(night: Night, frame: np.ndarray, masks: np.ndarray) -> None:
-    starlight, field = np.ma.masked_invalid(night.cube).mean(axis=(0, 1)), masks.any(axis=0)
-    if measure.may_hold_haze(frame[field], np.ma.median(starlight[field])):
+def _warn_of_faint_broad_disks(
+    night: Night, disks: list[_Disk], frames: np.ndarray, field: np.ndarray
+) -> None:
+    starlight = np.ma.median(np.ma.masked_invalid(night.cube).mean(axis=(0, 1))[field])
+    hazy = [d for d, own in zip(disks, frames) if measure.may_hold_haze(own[field], starlight)]
+    if hazy:
         warn(
-            "cube holds a faint disk that fills the field. Smooth starlight that was taken for "
-            "that disk is subtracted with it, so the flux kept of an equally faint and broad "
-            "injected disk can be wrong by half. Rely on errors=True in rexpaco instead.",
+            f"cube holds a disk, and at levels up to {max(d.level for d in hazy):.3g} the injected "
+            f"{hazy[0].shape} is a faint disk that fills the field. Subtracting the cube's own "
+            "disk changes the smooth light under it, so its flux kept can be wrong by more than "
+            "half. For such a disk, rely on errors=True in rexpaco instead.",
             BlindSpotWarning,
         )
 
