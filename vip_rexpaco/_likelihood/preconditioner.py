@@ -34,7 +34,7 @@ class Levels:
         self.smooth = SmoothSky(geometry)
         self.patterns = self.smooth.patterns(imaging.psf, imaging.dimming)
         self.tents = polar_tents(geometry, step, sectors)
-        self.spokes = Spokes(self.smooth)
+        self.spokes, self.has_channels = Spokes(self.smooth), len(geometry.zooms) > 1
         y, x = np.indices(geometry.sky_shape)
         index = np.arange(x.size).reshape(x.shape)
         right = self.tents[index[y, np.minimum(x + 1, x.max())].ravel()] - self.tents
@@ -121,7 +121,8 @@ class Likeness:
             blended = np.tensordot(blends, images, 1)
             mean, pulls = blended[0] / count, [levels.smooth.adjoint(own) for own in blended]
             solved = coarse @ np.concatenate([pulls[0], amplitudes, *pulls[1:]])
-            steps = on_spokes(blended)
+            # In one channel, this level left more false light in short sequences.
+            steps = on_spokes(blended) if levels.has_channels else np.zeros_like(blended)
             for step, own in zip(steps, solved[shapes].reshape(len(blends), size)):
                 step += levels.smooth.forward(own)
             steps[0] += (for_mean - for_tint) * mean + on_tents(mean, 0)
