@@ -28,7 +28,7 @@ def is_grey(problem: Problem, state: State) -> bool:
     )
     pull = -sky * model.gradient(apart, state.residuals(model)).images
     power = sky * model.hessian(apart)(Signal(sky)).images
-    places = 2 * band_places(geometry.zooms) - 1
+    places = _from_blue_to_red(state)
     places -= np.average(places, weights=power.sum(axis=(1, 2)).clip(0) + 1e-30)
     pull, power = np.tensordot(places, pull, 1), np.tensordot(places**2, power, 1)
     y, x = np.indices(geometry.sky_shape)
@@ -41,8 +41,12 @@ def is_grey(problem: Problem, state: State) -> bool:
 
 def blueness(state: State) -> float:
     """The spectrum's rise from the band's middle to its blue end; 0 for a red disk."""
-    places = 2 * band_places(state.sources.geometry.zooms) - 1
-    return max(-float(np.polyfit(places, state.spectrum, 1)[0]), 0)
+    return max(-float(np.polyfit(_from_blue_to_red(state), state.spectrum, 1)[0]), 0)
+
+
+def _from_blue_to_red(state: State) -> np.ndarray:
+    """(channels,): each one's place in the band, from -1 to 1."""
+    return 2 * band_places(state.sources.geometry.zooms) - 1
 
 
 def made_grey(state: State) -> State:

@@ -34,7 +34,8 @@ class Levels:
         self.smooth = SmoothSky(geometry)
         self.patterns = self.smooth.patterns(imaging.psf, imaging.dimming)
         self.tents = polar_tents(geometry, step, sectors)
-        self.spokes, self.has_channels = Spokes(self.smooth), len(geometry.zooms) > 1
+        # One channel cannot tell spokes from starlight: this level would only add false light.
+        self.spokes = Spokes(self.smooth) if len(geometry.zooms) > 1 else None
         y, x = np.indices(geometry.sky_shape)
         index = np.arange(x.size).reshape(x.shape)
         right = self.tents[index[y, np.minimum(x + 1, x.max())].ravel()] - self.tents
@@ -110,7 +111,8 @@ class Likeness:
         prior = linalg.block_diag(*blocks)
         whole = self.of_patterns[: len(prior), : len(prior)] + prior
         shapes = np.r_[:size, size + len(precision) : len(prior)]
-        coarse, on_spokes = _inverse(whole), levels.spokes.inverse(whole[np.ix_(shapes, shapes)])
+        coarse, of_shapes = _inverse(whole), whole[np.ix_(shapes, shapes)]
+        on_spokes = levels.spokes.inverse(of_shapes) if levels.spokes else np.zeros_like
         # The coarse levels move all images alike, and perhaps with a slope across the band.
         blends = np.array([np.ones_like(slope), slope][: 1 + tilted])
 
@@ -121,8 +123,7 @@ class Likeness:
             blended = np.tensordot(blends, images, 1)
             mean, pulls = blended[0] / count, [levels.smooth.adjoint(own) for own in blended]
             solved = coarse @ np.concatenate([pulls[0], amplitudes, *pulls[1:]])
-            # In one channel, this level left more false light in short sequences.
-            steps = on_spokes(blended) if levels.has_channels else np.zeros_like(blended)
+            steps = on_spokes(blended)
             for step, own in zip(steps, solved[shapes].reshape(len(blends), size)):
                 step += levels.smooth.forward(own)
             steps[0] += (for_mean - for_tint) * mean + on_tents(mean, 0)

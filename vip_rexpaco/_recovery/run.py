@@ -151,7 +151,8 @@ def recovery(
     skies = _standard_set(night) if model is None else {"model": _checked(model, night, masks)}
     _warn_of_little_rotation(night)
 
-    count, field = 2 + len(skies) * len(levels) + (model is not None), masks.any(axis=0)
+    count = 2 + len(skies) * len(levels) + (model is not None)
+    field = np.asarray(masks.any(axis=0))
     with tqdm(total=count, desc="recovery", unit="run", disable=not verbose) as bar:
         (own,) = _run_all(_Test(night, options), [None], executor, bar)
         empty = _with_sky(night, -own.sky, options)
@@ -159,7 +160,7 @@ def recovery(
         injected = np.array([_frame(night, disk.sky) for disk in disks])
         if measure.stands_out(own.frame[field], injected[:, field]):
             if own.fits_background:
-                _warn_of_faint_broad_disks(empty, disks, injected, masks)
+                _warn_of_faint_broad_disks(empty, disks, injected, field)
             # Mirrored about the middle angle, a disk still sweeps over the same speckles.
             empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
         # The caller's cube has had its warnings. These would describe what we made of it.
@@ -221,9 +222,8 @@ def _warn_of_little_rotation(night: Night) -> None:
 
 
 def _warn_of_faint_broad_disks(
-    night: Night, disks: list[_Disk], frames: np.ndarray, masks: np.ndarray
+    night: Night, disks: list[_Disk], frames: np.ndarray, field: np.ndarray
 ) -> None:
-    field = masks.any(axis=0)
     starlight = np.ma.median(np.ma.masked_invalid(night.cube).mean(axis=(0, 1))[field])
     hazy = [d for d, own in zip(disks, frames) if measure.may_hold_haze(own[field], starlight)]
     if hazy:

@@ -92,8 +92,11 @@ def _measured(cells: Cells, angles: np.ndarray) -> Unevenness:
     """From cells that are all known, with their radii in half widths of the frame."""
     edge = cells.means[:, :, -1]
     change = np.median(np.abs(np.diff(edge - edge.mean(axis=-1, keepdims=True), axis=1)))
-    found, steady = (_on_shapes(own, angles, _LARGE * change) for own in (cells, _steadied(cells)))
+    found = _on_shapes(cells, angles, _LARGE * change)
+    if not found.large.any():
+        return found
     # A broad disk that flickers, as under cloud, changes the rings much as a background does.
+    steady = _on_shapes(_steadied(cells), angles, _LARGE * change)
     return found._replace(large=found.large & steady.large)
 
 
