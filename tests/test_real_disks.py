@@ -18,6 +18,21 @@ def test_a_broad_disk_keeps_its_flux(shape):
     assert frame[FIELD].sum() == pytest.approx(expected[FIELD].sum(), rel=0.1)
 
 
+def test_a_bright_ring_with_sharp_edges_gains_no_floor_or_skirt():
+    y, x = np.indices((SIZE, SIZE)) - SIZE // 2
+    truth = 1e-3 * (np.abs(np.hypot(x, y / 0.6) - 16.6) < 2)
+    sequence = with_disk(night(channels=10), truth)
+    assert nrmse(call(rexpaco, sequence).frame, blurred(truth, sequence)) < 0.045
+
+
+def test_a_broad_red_disk_keeps_its_flux_and_its_colour():
+    spectrum = np.linspace(0.6, 1.4, 6)
+    grey = 1e-4 * disk_image("transition", SIZE, 70.0)
+    found = call(rexpaco, with_disk(night(), grey * spectrum[:, None, None]))
+    fluxes = found.deconvolved[:, FIELD].sum(axis=1) / grey[FIELD].sum()
+    np.testing.assert_allclose(fluxes, spectrum, atol=0.05)
+
+
 def test_a_broad_blue_disk_is_warned_of():
     truth = 1e-4 * disk_image("transition", SIZE, 70.0) * np.linspace(1.3, 0.7, 6)[:, None, None]
     with pytest.warns(BlindSpotWarning, match="broad and blue"):

@@ -64,6 +64,7 @@ class Tuning:
     under_sources: float = 6.0  # more of it, or the disk and a source would trade flux freely
     weak_epsilon: float = 1.4  # noise
     negative_room: float = 6.0  # noise: a sky held at 0 would rise as a whole to fit the noise
+    ringing: Pair = (2.0, 2.0)  # times the light within so many FWHM: more room beside an edge
     first_damping: float = 3e-3  # of the Hessian: faint modes wait for better statistics
     damping_decay: float = 0.1  # a round
     last_damping: float = 1e-6
@@ -104,6 +105,7 @@ class Tuning:
     far_power: float = 4.0  # beyond those of a bright disk, that share counts so many times more
     excess_power: float = 1.5  # ghosts grow faster than the noise that the statistics miss
     first_doubt: float = 2.5  # noise over which a disk must be bright to keep the weak image
+    first_projections: int = 15  # towards a positive image: many more break a thin ring into knots
     too_faint: Pair = (3.0, 4.0)  # noise over brightness: light is doubted; sparsity grows
     anisotropy: float = 500.0  # smoothing along a clear structure, over that across it
     steering_length: float = 0.9  # FWHM over which a structure's direction is measured
@@ -122,6 +124,7 @@ class Tuning:
     colour_images: int = 3  # across the band, until the last round frees every channel
     grey_slope: float = 0.08  # from the band's middle to its ends: with less, a disk starts grey
     slope_doubt: float = 10.0  # times a slope's formal error, as channels share their speckles
+    least_first_spectrum: float = 0.2  # of its mean: a straight line could start below 0
     broad_detail: float = 2.5  # FWHM: still broader light could be the halo's
     smooth_disk: Pair = (2.5, 4.0)  # broad details' power over the sharp ones'; most S/N of those
     broad_tint: float = 2.0  # the prior lets broad details show only half of a disk's colour

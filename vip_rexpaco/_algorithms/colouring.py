@@ -21,13 +21,7 @@ from .state import Problem, State
 
 def is_grey(problem: Problem, state: State) -> bool:
     """Whether the channels, each on its own, rule out a slope of the disk or across it."""
-    model, apart = problem.approximate, [own.channels_apart() for own in state.statistics]
-    geometry, sky = (
-        model.data.geometry,
-        np.tensordot(state.colours.astype(np.float32), state.images, 1),
-    )
-    pull = -sky * model.gradient(apart, state.residuals(model)).images
-    power = sky * model.hessian(apart)(Signal(sky)).images
+    (pull, power), geometry = _by_channel(problem, state), state.sources.geometry
     places = _from_blue_to_red(state)
     places -= np.average(places, weights=power.sum(axis=(1, 2)).clip(0) + 1e-30)
     pull, power = np.tensordot(places, pull, 1), np.tensordot(places**2, power, 1)
@@ -37,6 +31,30 @@ def is_grey(problem: Problem, state: State) -> bool:
     # Root mean squares over the disk's light: a part that holds little of it counts for little.
     slopes = np.abs(np.tensordot(parts, pull, 2)) / np.sqrt(precisions * precisions[0])
     return bool(slopes.max() + TUNING.slope_doubt / precisions[0] ** 0.5 < TUNING.grey_slope)
+
+
+def first_spectrum(problem: Problem, grey: State) -> np.ndarray:
+    """(channels,): the slope that the channels show, each on its own, as far as it is certain.
+
+    A ``grey`` fit hands a part of the disk's colour to the halo, so that is left in the data.
+    """
+    pull, power = _by_channel(problem, replace(grey, amplitudes=0 * grey.amplitudes))
+    pull, power = pull.sum(axis=(1, 2), dtype=float), power.sum(axis=(1, 2), dtype=float).clip(0)
+    places = _from_blue_to_red(grey)
+    places -= np.average(places, weights=power + 1e-30)
+    level = max(1 + pull.sum() / (power.sum() + 1e-30), 0)
+    doubt = (TUNING.slope_doubt / TUNING.grey_slope) ** 2
+    slope = level * (places @ pull) / (level**2 * (places**2 @ power) + doubt)
+    spectrum = np.maximum(1 + slope * places, TUNING.least_first_spectrum)
+    return spectrum / spectrum.mean()
+
+
+def _by_channel(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """(channels, y, x) each: how hard the data pull at the sky's multiple, and its precision."""
+    model, apart = problem.approximate, [own.channels_apart() for own in state.statistics]
+    sky = np.tensordot(state.colours.astype(np.float32), state.images, 1)
+    pull = -sky * model.gradient(apart, state.residuals(model)).images
+    return pull, sky * model.hessian(apart)(Signal(sky)).images
 
 
 def blueness(state: State) -> float:

@@ -14,13 +14,13 @@ from .._likelihood.flutter import fitted_flutter
 from .._likelihood.preconditioner import Levels, probed_likeness
 from .._priors.adaptive import weak_regularization
 from .._priors.floor import dark_share, disk_floor, surroundings, typical_brightness
-from .._priors.points import point_likeness, sharp_share
+from .._priors.points import nearest_positive, point_likeness, sharp_share
 from .._priors.regularization import Clues
 from .._solvers.vmlmb import vmlmb
 from .._statistics.learning import is_short, sky_free_statistics, updated_statistics
 from .._tuning import TUNING
 from .background import shows_background, with_level_moved
-from .colouring import blueness, is_grey, made_grey, with_colours
+from .colouring import blueness, first_spectrum, is_grey, made_grey, with_colours
 from .descent import Step, descend, nuisance_prior
 from .state import Problem, Rounds, State, Strategy
 
@@ -71,7 +71,8 @@ def _sky_free_rounds(problem: Problem, empty: State, step: Step) -> Rounds:
         if state.flutter and not problem.approximate.nuisances.size:
             return state  # few channels could not measure it any better
     if len(state.images) < _colour_count(problem) and not is_grey(problem, state):
-        first = first.with_images(_colour_count(problem))
+        spectrum = first_spectrum(problem, state)
+        first = replace(first, spectrum=spectrum).with_images(_colour_count(problem))
         first = replace(first, flutter=state.flutter, history=state.history, coloured=True)
         yield (state := _weak_round(problem, first, step, 0))
     for number in range(1, most):
@@ -165,6 +166,7 @@ def regularize(problem: Problem, state: State, step: Step = descend) -> Rounds:
         disk = annuli.blur(state.images.mean(axis=0)) * (1 - clues.points)
         return typical_brightness(disk, state.probed.noise, annuli)
 
+    steady = False
     for number in range(most):
         before, noise = brightness(state), state.probed.noise
         clues = replace(
@@ -175,10 +177,14 @@ def regularize(problem: Problem, state: State, step: Step = descend) -> Rounds:
         if not number:  # the solver would take long to clear the noise near the star
             doubt = (1 - clues.points) * TUNING.first_doubt * noise / before
             above = (state.images - clues.floor) / (1 + doubt**2)
-            state = replace(state, images=np.maximum(clues.floor + above, 0))
+            # Merely clipped, the ringing beside a sharp edge would add a skirt.
+            start = nearest_positive(clues.floor + above, annuli.fwhm, TUNING.first_projections)
+            state = replace(state, images=start)
         yield (state := regularizing_round(problem, state, step))
-        settled = state.history[-1].change < TUNING.settled or number + 1 >= least
-        if settled and TUNING.steady[0] < brightness(state) / before < TUNING.steady[1]:
+        # A ghost can pause for one round as it fades.
+        settled = state.history[-1].change < TUNING.settled or (steady and number + 1 >= least)
+        steady = TUNING.steady[0] < brightness(state) / before < TUNING.steady[1]
+        if settled and steady:
             break
         state = relearnt(problem, state)
         if state.coloured and number < 2:

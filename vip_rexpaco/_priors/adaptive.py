@@ -19,16 +19,18 @@ def weak_regularization(clues: Clues) -> Regularization:
     noise, blurred = clues.noise, clues.annuli.blur(clues.images.mean(axis=0))
     # Where even the disk's bright parts would be lost in the noise, the image need not fit that.
     least, most, snr = TUNING.weak_smoothness
-    lost = blurred.any() / (
-        1 + (typical_brightness(blurred, noise, clues.annuli) / snr / noise) ** 2
-    )
+    typical = typical_brightness(blurred, noise, clues.annuli)
+    lost = blurred.any() / (1 + (typical / snr / noise) ** 2)
+    # A sharp edge rings in proportion to its light. Denied the room, it would lift a false floor.
+    of_light, width = TUNING.ringing
+    ringing = of_light * smooth(np.maximum(blurred, 0), width * clues.annuli.fwhm)
     return Regularization(
         smooth=(least + most * lost**2 + TUNING.under_sources * clues.sources**0.5) / noise,
         epsilon=TUNING.weak_epsilon * noise,
         metric=isotropic(noise),
         sparse=0 * noise,
         colour=_colour_weight(clues, blurred, TUNING.weak_tint),
-        lower=-TUNING.negative_room * noise,
+        lower=-TUNING.negative_room * noise - ringing,
     )
 
 

@@ -65,14 +65,14 @@ def without_lobes(images: np.ndarray, fwhm: float) -> np.ndarray:
     positive = np.maximum(images, 0)
     lobes = ndimage.maximum_filter((images < 0).any(axis=0), 2 * round(fwhm) + 1)
     for rows, columns in ndimage.find_objects(ndimage.label(lobes)[0]):
-        positive[:, rows, columns] = _nearest_positive(images[:, rows, columns], fwhm)
+        positive[:, rows, columns] = nearest_positive(images[:, rows, columns], fwhm, _PROJECTIONS)
     return positive
 
 
-def _nearest_positive(target: np.ndarray, fwhm: float) -> np.ndarray:
-    """By accelerated projected gradients (Beck & Teboulle 2009)."""
+def nearest_positive(target: np.ndarray, fwhm: float, steps: int) -> np.ndarray:
+    """Accelerated projected gradients (Beck & Teboulle 2009); more ``steps`` sharpen more."""
     now = ahead = np.maximum(target, 0)
-    for step in range(_PROJECTIONS):
+    for step in range(steps):
         before, now = now, np.maximum(ahead - smooth(ahead - target, 0.6 * fwhm), 0)
         ahead = now + step / (step + 3) * (now - before)
     return now
