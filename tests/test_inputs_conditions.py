@@ -95,7 +95,7 @@ def test_a_slight_offset_is_found_in_small_frames_more_often_than_it_is_feigned(
         )
         feigned += "star_offset" in clean.corrected
         found += "star_offset" in off.corrected
-    assert found >= 3 and feigned <= 1
+    assert found >= 5 and feigned <= 1
 
 
 def test_a_star_that_moves_with_the_wavelength_is_held_still():

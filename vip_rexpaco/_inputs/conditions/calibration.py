@@ -198,8 +198,9 @@ def _offsets(windows: list[Window], seen: Observation) -> tuple[np.ndarray, np.n
     common = combined(
         [own._replace(value=own.value - dispersed * tilt[at.channel]) for at, own in centres]
     ).value
-    # Channels share their speckles, so their errors do not average out.
-    error = float(np.mean([own.error for _, own in centres]))
+    # Channels share their speckles, so their errors add up with the weights of that mean.
+    errors = np.array([own.error for _, own in centres])
+    error = float(np.average(errors, weights=errors**-2))
     if _is_large(np.hypot(*common), error, _LARGE_OFFSET * blue.fwhm):
         applied += common
         warn(
