@@ -1,5 +1,7 @@
 """Disks and nights like those that astronomers meet: broad, face-on, short, with sky left in."""
 
+import re
+
 import numpy as np
 import pytest
 from methods_support import FIELD, RADIUS, SIZE, belt, blurred, call, night, nrmse, with_disk
@@ -9,6 +11,7 @@ from vip_rexpaco.exceptions import BlindSpotWarning, InputWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("shape", ["transition", "face_on_spiral"])
 def test_a_broad_disk_keeps_its_flux(shape):
     truth = 1e-4 * disk_image(shape, SIZE, 70.0)
@@ -37,6 +40,16 @@ def test_a_broad_blue_disk_is_warned_of():
     truth = 1e-4 * disk_image("transition", SIZE, 70.0) * np.linspace(1.3, 0.7, 6)[:, None, None]
     with pytest.warns(BlindSpotWarning, match="broad and blue"):
         call(rexpaco, with_disk(night(), truth))
+
+
+def test_a_faint_broad_disk_is_warned_of_with_the_error_of_its_flux():
+    truth = 3e-6 * disk_image("transition", SIZE, 70.0)
+    sequence = with_disk(night(channels=10), truth)
+    with pytest.warns(BlindSpotWarning, match="faint and broad") as heard:
+        flux = call(rexpaco, sequence).frame[FIELD].sum()
+    stated = float(re.search(r"about (\d+) %", str(heard.pop(BlindSpotWarning).message))[1]) / 100
+    assert stated < 0.6
+    assert blurred(truth, sequence)[FIELD].sum() == pytest.approx(flux, rel=2 * stated)
 
 
 @pytest.mark.filterwarnings("error")

@@ -22,7 +22,7 @@ class MissingDataWarning(RexpacoWarning):
 
 
 class BlindSpotWarning(RexpacoWarning):
-    """The disk probably has a part that these data cannot show."""
+    """The disk probably has a part that these data cannot show, or cannot tell from starlight."""
 
 
 class ConvergenceWarning(RexpacoWarning):

@@ -63,13 +63,26 @@ def starlike_share(problem: Problem, state: State) -> float:
     return _disk_of(problem, state).starlike
 
 
+def hazy_share(problem: Problem, state: State) -> float:
+    """The share of a broad disk's flux, where it is well seen, that its floor's error may be."""
+    disk = _disk_of(problem, state)
+    seen = problem.annuli.coverage / (1 + (disk.noise / disk.typical) ** 2)
+    doubt, flux = np.sum(seen * _floor(disk, haze(problem, state))), np.sum(seen * disk.light)
+    return disk.broad * _fullness(disk.dark) * float(doubt / (max(flux, doubt) + 1e-30))
+
+
+def _fullness(dark: float) -> float:
+    """From 0 to 1: whether a disk lights enough of its surroundings to resemble the halo."""
+    return float(soft_step((1 - dark) / TUNING.broad_disk))
+
+
 def _disk_of(problem: Problem, state: State) -> _Disk:
     annuli, noise = problem.annuli, state.probed.noise
     light = annuli.blur(state.sky().mean(axis=0))
     own_noise = float(np.average(noise, weights=(light / noise) ** 2 * annuli.coverage + 1e-30))
     dark = dark_share(light, noise, annuli, state.prior.floor)
     blue = blueness(state) if problem.approximate.nuisances.size else 0.0
-    starlike = blue * float(soft_step((1 - dark) / TUNING.broad_disk))
+    starlike = blue * _fullness(dark)
     broad = 1 - float(soft_step(thinness(light, noise, annuli) / TUNING.clearly_thin))
     typical = typical_brightness(light, noise, annuli)
     return _Disk(light, noise, typical, own_noise, dark, broad, starlike)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
-from .._algorithms.allowances import Systematic, starlike_share, systematic_errors
+from .._algorithms.allowances import Systematic, hazy_share, starlike_share, systematic_errors
 from .._algorithms.errors import error_samples, replay_of, replica_error
 from .._algorithms.state import Problem, Rounds, State
 from .._grids.annuli import smooth
@@ -46,8 +46,18 @@ def warn_of_doubtful_light(problem: Problem, state: State) -> None:
             "cube_ref, or use errors=True, which allows for this.",
             BlindSpotWarning,
         )
-    if not problem.is_blind:
-        return
+    if problem.is_blind:
+        _warn_of_unseen_floor(problem, state)
+    elif (share := hazy_share(problem, state)) > TUNING.too_hazy:
+        warn(
+            "the disk is faint and broad, so it is hard to tell from smooth starlight. Its flux is "
+            f"uncertain by about {100 * share:.0f} % (1 sigma), and starlight may have filled its "
+            "gaps. Use errors=True, which allows for this.",
+            BlindSpotWarning,
+        )
+
+
+def _warn_of_unseen_floor(problem: Problem, state: State) -> None:
     blurred = problem.annuli.blur(state.images.mean(axis=0))
     if filled_share(blurred, state.probed.noise, problem.annuli) > TUNING.blind_spot:
         warn(
