@@ -63,6 +63,20 @@ def test_one_channel_says_that_it_cannot_see_a_floor():
         call(rexpaco, with_disk(night(channels=1), truth))
 
 
+def test_so_it_does_when_only_the_bright_side_of_a_faint_disk_is_left():
+    truth = 4e-6 * disk_image("transition", SIZE, 70.0)
+    with pytest.warns(BlindSpotWarning, match="lower limit"):
+        call(rexpaco, with_disk(night(channels=1), truth))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_point_source_is_not_taken_for_that_bright_side():
+    sequence = night(channels=1)
+    cube = inject_source(sequence.cube, sequence.angles, sequence.psf, (34, 25), 1e-3)
+    frame = call(rexpaco, sequence._replace(cube=cube)).frame
+    assert frame[25, 34] == pytest.approx(1e-3 * sequence.psf.max(), rel=0.2)
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_needle_has_no_blind_spot_to_warn_of():
     y, x = np.indices((SIZE, SIZE)) - SIZE // 2

@@ -85,6 +85,7 @@ class Tuning:
     floor_trust: Pair = (0.015, 0.1)  # brightness and own level: less well known, it is continued
     vague_floor: float = 1e-4  # of the Hessian's diagonal: keeps the error of a flat sky finite
     blind_spot: float = 0.13  # a circle's middle over its top: a disk this full suggests a floor
+    extended_area: float = 5.0  # FWHM squared: a point source covers about 1
 
     # Regularizing
     regularizing_rounds: tuple[int, int] = (5, 14)  # least and most that adapt the weights

@@ -71,6 +71,16 @@ def hazy_share(problem: Problem, state: State) -> float:
     return disk.broad * _fullness(disk.dark) * float(doubt / (max(flux, doubt) + 1e-30))
 
 
+def suggests_floor(problem: Problem, state: State) -> bool:
+    """Whether the disk fills its circles, or may be all that is left of a faint one that does."""
+    disk, annuli = _disk_of(problem, state), problem.annuli
+    if filled_share(disk.light, disk.noise, annuli) > TUNING.blind_spot:
+        return True
+    power = (disk.light.clip(0) / disk.noise) ** 2 * annuli.coverage
+    extended = power.sum() > TUNING.extended_area * annuli.fwhm**2 * power.max()
+    return bool(extended and disk.broad > 0.5 and disk.typical > disk.own_noise)
+
+
 def _fullness(dark: float) -> float:
     """From 0 to 1: whether a disk lights enough of its surroundings to resemble the halo."""
     return float(soft_step((1 - dark) / TUNING.broad_disk))

@@ -6,12 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
-from .._algorithms.allowances import Systematic, hazy_share, starlike_share, systematic_errors
+from .._algorithms.allowances import (
+    Systematic,
+    hazy_share,
+    starlike_share,
+    suggests_floor,
+    systematic_errors,
+)
 from .._algorithms.errors import error_samples, replay_of, replica_error
 from .._algorithms.state import Problem, Rounds, State
 from .._grids.annuli import smooth
 from .._inputs.warn import recorded, warn
-from .._priors.floor import filled_share
 from .._tuning import TUNING
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..results import RexpacoDetails, RexpacoResult, Setup
@@ -46,24 +51,19 @@ def warn_of_doubtful_light(problem: Problem, state: State) -> None:
             "cube_ref, or use errors=True, which allows for this.",
             BlindSpotWarning,
         )
-    if problem.is_blind:
-        _warn_of_unseen_floor(problem, state)
-    elif (share := hazy_share(problem, state)) > TUNING.too_hazy:
+    if not problem.is_blind and (share := hazy_share(problem, state)) > TUNING.too_hazy:
         warn(
             "the disk is faint and broad, so it is hard to tell from smooth starlight. Its flux is "
             f"uncertain by about {100 * share:.0f} % (1 sigma), and starlight may have filled its "
             "gaps. Use errors=True, which allows for this.",
             BlindSpotWarning,
         )
-
-
-def _warn_of_unseen_floor(problem: Problem, state: State) -> None:
-    blurred = problem.annuli.blur(state.images.mean(axis=0))
-    if filled_share(blurred, state.probed.noise, problem.annuli) > TUNING.blind_spot:
+    if problem.is_blind and suggests_floor(problem, state):
         warn(
-            "the disk reaches most of the way around the star, so it probably has a part that does "
-            "not change as the field turns. These data cannot show that part, and the flux is a "
-            "lower limit. Pass a reference star as cube_ref, or measure the loss with recovery. "
+            "the disk reaches most of the way around the star, or may be the bright side of a "
+            "broad one, so it probably has a part that does not change as the field turns. These "
+            "data cannot show that part, and the flux is a lower limit. Pass a reference star as "
+            "cube_ref, or measure the loss with recovery. "
             f"By default, {TUNING.many_channels} or more channels and frames show that part too.",
             BlindSpotWarning,
         )
