@@ -120,16 +120,38 @@ def test_only_a_cube_that_holds_a_disk_is_turned_the_other_way(monkeypatch, own,
     assert directions == [False, reversed_, reversed_]
 
 
-def test_only_the_cube_as_it_was_given_is_warned_of(monkeypatch):
+@pytest.mark.parametrize("category", [InputWarning, BlindSpotWarning])
+def test_only_the_cube_as_it_was_given_is_warned_of(monkeypatch, category):
     def complaining(*arguments, **keywords):
-        warn(f"fault {next(calls)}", InputWarning)
+        warn(f"fault {next(calls)}", category)
         return keep_a_known_share(*arguments, **keywords)
 
     calls = iter(range(3))
     monkeypatch.setattr(vip_rexpaco, "rexpaco", complaining)
-    with pytest.warns(InputWarning) as heard:
+    with pytest.warns(category) as heard:
         recovery(*DATA, verbose=False, model=1e-3 * disk_image("debris", 33), levels=[])
     assert [str(each.message) for each in heard] == ["fault 0"]
+
+
+def test_a_disk_in_a_cube_of_few_channels_is_warned_of(monkeypatch):
+    monkeypatch.setattr(vip_rexpaco, "rexpaco", keep_a_known_share)
+    with pytest.warns(BlindSpotWarning, match="meets other speckles"):
+        recovery(*DATA, verbose=False, model=1e-7 * disk_image("debris", 33), levels=[])
+
+
+def test_a_ghost_that_fades_does_not_count_against_the_injected_disk(monkeypatch):
+    model = 1e-3 * (np.abs(RADIUS - 8) < 1)
+
+    def haunted(cube, angle_list, **_):
+        found = keep_a_known_share(cube, angle_list)
+        if np.allclose(cube, NIGHT.cube):
+            found.reblurred = found.reblurred + 5e-5 * (RADIUS > 14)
+        return found
+
+    monkeypatch.setattr(vip_rexpaco, "rexpaco", haunted)
+    test = recovery(*DATA, verbose=False, model=model, levels=[])
+    assert test.injections["kept"][0] == pytest.approx(0.8, abs=0.04)
+    assert test.recovered.min() == 0
 
 
 def keep_a_known_share(cube, angle_list, **_):

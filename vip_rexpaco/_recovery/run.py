@@ -68,7 +68,7 @@ def recovery(
 ) -> RecoveryResult:
     """Inject disks into your cube, and measure how much of each `rexpaco` gives back.
 
-    The cube may hold a disk already; a warning names injections so faint and broad that it matters.
+    The cube may hold a disk already; a warning says when that can mislead the test.
     The cost is one reconstruction for each injection, and two more: 14 for the standard set, and 7
     for a model.
 
@@ -111,7 +111,7 @@ def recovery(
     The cube's own sky is reconstructed and subtracted. Unless it was empty, the rotation is then
     reversed, so that what is left of that sky no longer adds up. Each disk is turned by VIP's
     ``cube_inject_fakedisk``, blurred, dimmed as ``radial_gradient`` says, and added.
-    The reconstruction without any injection is subtracted from each result.
+    The reconstruction without any injection is subtracted from each result, down to zero.
 
     A disk counts as detected in an annulus if at least half of its brightness comes back there,
     and if what comes back is at least five times the root mean square of the reconstruction
@@ -161,13 +161,16 @@ def recovery(
         if measure.stands_out(own.frame[field], injected[:, field]):
             if own.fits_background:
                 _warn_of_faint_broad_disks(empty, disks, injected, field)
+            else:
+                _warn_of_other_speckles()
             # Mirrored about the middle angle, a disk still sweeps over the same speckles.
             empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
         # The caller's cube has had its warnings. These would describe what we made of it.
-        test = _Test(empty, options, silenced=(InputWarning,))
+        test = _Test(empty, options, silenced=(InputWarning, BlindSpotWarning))
         null, *runs = _run_all(test, [None, *(disk.sky for disk in disks)], executor, bar)
 
-    recovered = np.array([run.frame - null.frame for run in runs])
+    # False light can fade once a disk is injected, and must not then count against that disk.
+    recovered = np.array([np.maximum(run.frame - null.frame, 0) for run in runs])
     shapes = np.array([disk.shape for disk in disks])
     columns = {
         "shape": shapes,
@@ -234,6 +237,15 @@ def _warn_of_faint_broad_disks(
             "half. For such a disk, rely on errors=True in rexpaco instead.",
             BlindSpotWarning,
         )
+
+
+def _warn_of_other_speckles() -> None:
+    warn(
+        "cube holds a disk, so the test reverses the rotation, and meets other speckles than your "
+        "reduction does. With so few channels or frames, the share of flux kept of a faint "
+        "injection can then be wrong by 0.3 or more.",
+        BlindSpotWarning,
+    )
 
 
 def _standard_set(night: Night) -> dict[str, np.ndarray]:
