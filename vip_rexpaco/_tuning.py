@@ -187,7 +187,7 @@ class Tuning:
     blue_error: float = 0.5  # of a broad disk's flux, for a unit of blue slope
     broad_disk: float = 0.4  # share of its surroundings that such a disk lights
     too_blue: float = 0.1  # a steeper slope may be the halo's: a broad disk then gets a warning
-    too_hazy: float = 0.2  # of a broad disk's flux: a larger error of its floor gets a warning
+    too_hazy: float = 0.2  # of a broad disk's flux: if more may be starlight, it gets a warning
     sure_freedom: float = 1.4  # against weights that are too weak (Kim & Gu 2004)
 
 

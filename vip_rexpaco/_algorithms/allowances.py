@@ -64,11 +64,13 @@ def starlike_share(problem: Problem, state: State) -> float:
 
 
 def hazy_share(problem: Problem, state: State) -> float:
-    """The share of a broad disk's flux, where it is well seen, that its floor's error may be."""
-    disk = _disk_of(problem, state)
-    seen = problem.annuli.coverage / (1 + (disk.noise / disk.typical) ** 2)
-    doubt, flux = np.sum(seen * _floor(disk, haze(problem, state))), np.sum(seen * disk.light)
-    return disk.broad * _fullness(disk.dark) * float(doubt / (max(flux, doubt) + 1e-30))
+    """The share of a broad disk's flux, where it is well seen, that may be smooth starlight."""
+    disk, annuli = _disk_of(problem, state), problem.annuli
+    seen = annuli.coverage / (1 + (disk.noise / disk.typical) ** 2)
+    floor = annuli.paint(annuli.quantile(disk.light, TUNING.floor_quantile))
+    doubtful = np.minimum(floor, _floor(disk, haze(problem, state)))
+    share = np.sum(seen * doubtful) / (np.sum(seen * disk.light) + 1e-30)
+    return disk.broad * _fullness(disk.dark) * float(share)
 
 
 def suggests_floor(problem: Problem, state: State) -> bool:

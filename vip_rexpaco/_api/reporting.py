@@ -53,9 +53,9 @@ def warn_of_doubtful_light(problem: Problem, state: State) -> None:
         )
     if not problem.is_blind and (share := hazy_share(problem, state)) > TUNING.too_hazy:
         warn(
-            "the disk is faint and broad, so it is hard to tell from smooth starlight. Its flux is "
-            f"uncertain by about {100 * share:.0f} % (1 sigma), and starlight may have filled its "
-            "gaps. Use errors=True, which allows for this.",
+            "the disk is faint and broad, so it is hard to tell from smooth starlight, which may "
+            f"make up about {100 * share:.0f} % of its flux (1 sigma) and fill its gaps. Use "
+            "errors=True, which allows for this.",
             BlindSpotWarning,
         )
     if problem.is_blind and suggests_floor(problem, state):
