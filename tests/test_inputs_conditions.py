@@ -98,6 +98,14 @@ def test_a_slight_offset_is_found_in_small_frames_more_often_than_it_is_feigned(
     assert found >= 5 and feigned <= 1
 
 
+@pytest.mark.parametrize("seed", [2, 13])
+def test_lopsided_speckles_that_grow_from_the_stated_centre_are_not_moved(seed):
+    night = simulate(6, 12, 57, rotation=60, seed=seed)
+    observation = prepare(night.cube, night.angles, night.scale_list, night.psf, needs=Needs())
+    assert np.hypot(*observation.setup.conditions.star_offset.mean(axis=0)) > 0.35
+    assert observation.setup.conditions.corrected == ()
+
+
 def test_a_star_that_moves_with_the_wavelength_is_held_still():
     shifts = np.outer([-1, 0, 1], [0.7, -0.4])
     cube = moved(NIGHT.cube, shifts[:, None])[::-1]

@@ -23,6 +23,7 @@ from .window import Window
 _CHANNELS = 3  # measured: the faults are smooth across the band
 _SURE = 3.5  # standard deviations
 _LARGE_OFFSET = 0.07  # FWHM. A static tilt of the wavefront leaves up to 0.05.
+_CONTRADICTED = 2.0  # times as sure, rather than a veto: slight dispersion can contradict too
 _LEAST_TRAVEL = 0.35  # pixels, over the band
 _LEAST_SPAN = 0.03  # of the wavelength, between two channels that are compared
 _LARGE_DRIFT = 0.12  # FWHM, root mean square
@@ -201,6 +202,8 @@ def _offsets(windows: list[Window], seen: Observation) -> tuple[np.ndarray, np.n
     # Channels share their speckles, so their errors add up with the weights of that mean.
     errors = np.array([own.error for _, own in centres])
     error = float(np.average(errors, weights=errors**-2))
+    if not dispersed and _grows_from_cxy(blue, windows[-1], common, zooms):
+        error *= _CONTRADICTED
     if _is_large(np.hypot(*common), error, _LARGE_OFFSET * blue.fwhm):
         applied += common
         warn(
@@ -218,6 +221,19 @@ def _offsets(windows: list[Window], seen: Observation) -> tuple[np.ndarray, np.n
             InputWarning,
         )
     return common + tilt, applied
+
+
+def _grows_from_cxy(blue: Window, red: Window, offset: np.ndarray, zooms: np.ndarray) -> bool:
+    """Whether the point that stays as the speckles grow is nearer to cxy than to its ``offset``.
+
+    Speckles are symmetric only roughly, and in a small field their centre can be off by chance.
+    """
+    growth = zooms[red.channel] / zooms[blue.channel] - 1
+    if growth <= _LEAST_SPAN:
+        return False
+    shift = _mismatch(blue, red, np.zeros((len(zooms), 2)), zooms)
+    still = -shift.value[:2] / growth
+    return bool(np.isfinite(shift.error).all() and np.hypot(*still) < np.hypot(*(still - offset)))
 
 
 def _dispersion(
