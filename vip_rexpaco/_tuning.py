@@ -118,7 +118,7 @@ class Tuning:
     under_points: float = 0.02  # share of the weights that is left there
     point_lobes: float = 1.5  # times its blurred image: how far its neighbours may fall below 0
     most_flux_factor: float = 1.5  # how much of what the regularization took is given back
-    trace: float = 1e-3  # of the noise, left in an empty sky: far below anything measurable
+    trace: float = 1e-3  # of the noise, left where the sky is empty: far below anything measurable
     flux_doubt: float = 100.0  # chi-square of a sky too faint for that to be measured
 
     # Colours

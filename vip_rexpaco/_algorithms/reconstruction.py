@@ -30,7 +30,7 @@ def reconstruct(problem: Problem, state: State, step: Step = descend) -> Rounds:
     state = yield from (refit if state.statistics else learn_statistics)(problem, state, step)
     state = yield from regularize(problem, state, step)
     state = yield from free_channels(problem, state, step)
-    return state if state.images.any() else _with_trace(problem, state)
+    return _with_trace(problem, state)
 
 
 def learn_statistics(problem: Problem, state: State, step: Step = descend) -> Rounds:
@@ -238,8 +238,8 @@ def free_channels(problem: Problem, state: State, step: Step = descend) -> Round
 
 
 def _with_trace(problem: Problem, state: State) -> State:
-    """An empty sky with a trace of the matched filter: VIP's metrics fail on a frame of zeros."""
-    trace = TUNING.trace * np.maximum(matched_snr(problem, state), 0) * state.probed.noise
+    """With a trace of the matched filter: VIP's metrics fail where a whole annulus is zero."""
+    trace = TUNING.trace * matched_snr(problem, state).clip(0, 1) * state.probed.noise
     return replace(state, images=state.images + trace.astype(np.float32))
 
 
