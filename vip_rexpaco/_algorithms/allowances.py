@@ -73,11 +73,14 @@ def hazy_share(problem: Problem, state: State) -> float:
     return disk.broad * _fullness(disk.dark) * float(share)
 
 
-def suggests_floor(problem: Problem, state: State) -> bool:
+def suggests_floor(problem: Problem, state: State, converged: bool) -> bool:
     """Whether the disk fills its circles, or may be all that is left of a faint one that does."""
     disk, annuli = _disk_of(problem, state), problem.annuli
-    if filled_share(disk.light, disk.noise, annuli) > TUNING.blind_spot:
+    # The images of an unfinished fit can be negative. Made positive, they would feign a floor.
+    if filled_share(annuli.blur(state.images.mean(axis=0)), disk.noise, annuli) > TUNING.blind_spot:
         return True
+    if not converged:  # ghosts that have not faded yet are faint and broad too
+        return False
     power = (disk.light.clip(0) / disk.noise) ** 2 * annuli.coverage
     extended = power.sum() > TUNING.extended_area * annuli.fwhm**2 * power.max()
     return bool(extended and disk.broad > 0.5 and disk.typical > disk.own_noise)

@@ -34,7 +34,7 @@ class _ErrorBars(NamedTuple):
     blind: np.ndarray | None = None
 
 
-def warn_of_doubtful_light(problem: Problem, state: State) -> None:
+def warn_of_doubtful_light(problem: Problem, state: State, converged: bool) -> None:
     """Name what these data could not tell from the disk."""
     if state.has_background:
         warn(
@@ -58,7 +58,7 @@ def warn_of_doubtful_light(problem: Problem, state: State) -> None:
             "errors=True, which allows for this.",
             BlindSpotWarning,
         )
-    if problem.is_blind and suggests_floor(problem, state):
+    if problem.is_blind and suggests_floor(problem, state, converged):
         warn(
             "the disk reaches most of the way around the star, or may be the bright side of a "
             "broad one, so it probably has a part that does not change as the field turns. These "

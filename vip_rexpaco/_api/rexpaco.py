@@ -217,7 +217,7 @@ def _reconstruct(
             problem = replace(problem, plan=replace(problem.plan, weights=best))
             state, converged = run("REXPACO, with the best weights")
     if not watch.interrupted:
-        warn_of_doubtful_light(problem, state)
+        warn_of_doubtful_light(problem, state, converged)
     if not full_output:
         return units.frame(state.sky())
     setup = session.setup(**asdict(options))

@@ -137,7 +137,7 @@ radial_gradient, self_calibrate
         rounds = (log.alternation if options.preset else log.joint_fit)(problem, first, named)
         state, converged = watch.follow("Unmixing", rounds, units, plan.max_iter)
         if not watch.interrupted:
-            warn_of_doubtful_light(problem, state)
+            warn_of_doubtful_light(problem, state, converged)
         frame = units.frame(state.sky() + state.sources.sky())
         if not full_output:
             return frame
