@@ -1,6 +1,7 @@
 import doctest
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import ndimage, stats
 from scipy.signal import fftconvolve
 
 from vip_rexpaco import DiskLikelihood, rexpaco
+from vip_rexpaco._algorithms import reconstruction
 from vip_rexpaco._tuning import TUNING
 from vip_rexpaco.exceptions import ConvergenceWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
@@ -75,6 +77,22 @@ def test_the_first_rounds_ghosts_do_not_pass_for_a_disks_brightness(seed):
     noise = 1e-6
     empty = call(rexpaco, simulate(6, 16, SIZE, seed=seed, noise=noise))
     assert np.linalg.norm(empty.frame) < noise
+
+
+def test_the_weights_follow_an_image_that_keeps_its_brightness_but_not_its_shape(monkeypatch):
+    sequence, priors, real_round = belt()[0], [], reconstruction.regularizing_round
+
+    def restless_round(*arguments):
+        state = real_round(*arguments)
+        priors.append(state.regularization)
+        change = 0.3 if len(priors) < 9 else 0.0
+        return replace(
+            state, history=(*state.history[:-1], state.history[-1]._replace(change=change))
+        )
+
+    monkeypatch.setattr(reconstruction, "regularizing_round", restless_round)
+    call(rexpaco, sequence)
+    assert len({id(prior) for prior in priors[:9]}) == 9
 
 
 @pytest.mark.parametrize("nodes", [3, TUNING.thinned_nodes])

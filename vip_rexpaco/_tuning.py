@@ -88,10 +88,11 @@ class Tuning:
     extended_area: float = 5.0  # FWHM squared: a point source covers about 1
 
     # Regularizing
-    regularizing_rounds: tuple[int, int] = (5, 14)  # least and most that adapt the weights
+    regularizing_rounds: tuple[int, int] = (5, 20)  # least and most that adapt the weights
     steady: Pair = (0.92, 1.01)  # of its brightness, a round: outside, an image fades or grows
     regularizing_iterations: int = 20  # a round
     freeing_iterations: int = 8  # of the last round, whose channels differ by little but noise
+    restless: float = 0.15  # change of the re-blurred image over a round: a disk's is far less
     settled: float = 0.01  # change of the re-blurred image over a round
     no_change: float = 0.04  # noise: less does not count as a change
     smoothness: float = 22.0  # over the local brightness: light changes by a few % a pixel

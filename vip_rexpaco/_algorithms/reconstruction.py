@@ -181,8 +181,9 @@ def regularize(problem: Problem, state: State, step: Step = descend) -> Rounds:
             start = nearest_positive(clues.floor + above, annuli.fwhm, TUNING.first_projections)
             state = replace(state, images=start)
         yield (state := regularizing_round(problem, state, step))
-        # A ghost can pause for one round as it fades.
-        settled = state.history[-1].change < TUNING.settled or (steady and number + 1 >= least)
+        # As it fades, a ghost can pause for a round, or keep its peak while its shape changes.
+        allowed = TUNING.restless if steady and number + 1 >= least else TUNING.settled
+        settled = state.history[-1].change < allowed
         steady = TUNING.steady[0] < brightness(state) / before < TUNING.steady[1]
         if settled and steady:
             break
