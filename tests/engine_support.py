@@ -8,14 +8,14 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from vip_rexpaco._api.alignment import make_model
-from vip_rexpaco._grids.geometry import turns_of
-from vip_rexpaco._grids.patches import Patch, Timeline
-from vip_rexpaco._grids.patchwork import Patchwork
+from vip_rexpaco._covariance.covariances import Structure, uncorrelated
+from vip_rexpaco._covariance.learning import Statistics, updated_statistics
 from vip_rexpaco._inputs.observation import Observation
 from vip_rexpaco._likelihood.approximate_model import ApproximateModel, DirectModel, Signal
-from vip_rexpaco._statistics.covariances import Structure, uncorrelated
-from vip_rexpaco._statistics.learning import Statistics, updated_statistics
-from vip_rexpaco._threads import Team
+from vip_rexpaco._operators.geometry import turns_of
+from vip_rexpaco._operators.patches import Patch, Timeline
+from vip_rexpaco._operators.patchwork import Patchwork
+from vip_rexpaco._runtime.threads import Team
 from vip_rexpaco._tuning import TUNING
 
 ALONE = Team()

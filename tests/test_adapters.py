@@ -13,7 +13,7 @@ from scipy import ndimage
 from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, difference, distance_from, run
 
 from vip_rexpaco import paco, rexpaco, unmix
-from vip_rexpaco._vip import vip_module
+from vip_rexpaco._runtime.vip import vip_module
 from vip_rexpaco.adapters import Algorithm, ApplefyReduction, negfc_frame, residual_cube
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import inject_disk, simulate

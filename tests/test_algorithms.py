@@ -7,13 +7,13 @@ import pytest
 from methods_support import SIZE, belt, blurred, call, night, nrmse, with_disk
 
 from vip_rexpaco import paco, rexpaco, unmix
-from vip_rexpaco._algorithms.descent import descend
-from vip_rexpaco._algorithms.errors import error_samples
-from vip_rexpaco._algorithms.reconstruction import reconstruct
-from vip_rexpaco._algorithms.state import Plan, completed, first_state
 from vip_rexpaco._api.session import Inputs, session_of
+from vip_rexpaco._inference.descent import descend
+from vip_rexpaco._inference.errors import error_samples
+from vip_rexpaco._inference.reconstruction import reconstruct
+from vip_rexpaco._inference.regularization import uniform_regularization
+from vip_rexpaco._inference.state import Plan, completed, first_state
 from vip_rexpaco._likelihood.point_sources import refitted
-from vip_rexpaco._priors.regularization import uniform_regularization
 from vip_rexpaco._tuning import TUNING
 from vip_rexpaco.exceptions import InputWarning, MissingDataWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate

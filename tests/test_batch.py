@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from vip_rexpaco import load, save
 from vip_rexpaco._cli import main
-from vip_rexpaco._jobs.messages import warnings_to
+from vip_rexpaco._cli.messages import warnings_to
 from vip_rexpaco.batch import run_batch
 from vip_rexpaco.exceptions import InputWarning
 
@@ -123,7 +123,7 @@ def test_neighbouring_threads_keep_their_warnings_apart():
 
 def test_dask_gives_the_same_results_though_a_worker_is_killed(survey, out, tmp_path):
     def die_at_the_first_save(marker):
-        from vip_rexpaco._jobs import run
+        from vip_rexpaco._cli import run
 
         real = run.save
 

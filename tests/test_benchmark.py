@@ -6,7 +6,7 @@ from astropy.table import Table
 from scipy import ndimage
 
 from vip_rexpaco._inputs.prepare import Needs, prepare
-from vip_rexpaco._vip import ipca_frames
+from vip_rexpaco._runtime.vip import ipca_frames
 from vip_rexpaco.benchmark import plot_benchmark, run_benchmark, summarise_benchmark
 from vip_rexpaco.benchmark._scene import blur, centred_scene
 from vip_rexpaco.exceptions import MissingDataWarning

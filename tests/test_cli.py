@@ -55,7 +55,7 @@ def at_each_round(monkeypatch, action):
 
         return real(*arguments, callback=act_first, **keywords)
 
-    monkeypatch.setattr("vip_rexpaco._jobs.run._function", lambda command: rexpaco)
+    monkeypatch.setattr("vip_rexpaco._cli.run._function", lambda command: rexpaco)
 
 
 def test_help_imports_nothing_heavy():

@@ -12,8 +12,8 @@ from astropy.wcs import WCS
 from files_support import assert_same, made_up, ramp
 
 from vip_rexpaco import __version__, load, save
-from vip_rexpaco._paths import atomic_write, check_writable
-from vip_rexpaco._result_file import result_file
+from vip_rexpaco._io.paths import atomic_write, check_writable
+from vip_rexpaco._io.result_file import result_file
 from vip_rexpaco.exceptions import InputWarning
 
 KINDS = ["rexpaco", "paco", "unmix"]

@@ -5,7 +5,7 @@ import pytest
 from engine_support import gaussian, noise, observe, tuned
 
 from vip_rexpaco._api.alignment import geometry_of
-from vip_rexpaco._grids.annuli import Annuli, radial_profile
+from vip_rexpaco._operators.annuli import Annuli, radial_profile
 
 GEOMETRY = geometry_of(observe(np.zeros((1, 4, 41, 41)), star=(20.3, 19.6)))
 RADIUS = GEOMETRY.sky_radius()

@@ -15,10 +15,10 @@ from engine_support import (
 )
 from scipy import sparse, special
 
-from vip_rexpaco._grids.geometry import turns_of
-from vip_rexpaco._grids.patches import Timeline, known_block, motion_at
 from vip_rexpaco._kernels.warp import sample_rotated
 from vip_rexpaco._operators.align import ChannelAligner
+from vip_rexpaco._operators.geometry import turns_of
+from vip_rexpaco._operators.patches import Timeline, known_block, motion_at
 
 MIN_FRAMES = 4  # of a patch, in a sequence of 8 or more
 SEQUENCES = {

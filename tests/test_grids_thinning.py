@@ -8,12 +8,12 @@ import pytest
 from engine_support import error, gram, inner, likelihood_of, noise, observe, speckles, tuned
 from scipy import ndimage
 
-from vip_rexpaco._algorithms.descent import descend
-from vip_rexpaco._algorithms.reconstruction import probed
-from vip_rexpaco._algorithms.state import Plan, first_state, problem_of
-from vip_rexpaco._grids.thinning import sky_correlation, thinning
+from vip_rexpaco._inference.descent import descend
+from vip_rexpaco._inference.reconstruction import probed
+from vip_rexpaco._inference.regularization import uniform_regularization
+from vip_rexpaco._inference.state import Plan, first_state, problem_of
 from vip_rexpaco._kernels.precision import thin_precision
-from vip_rexpaco._priors.regularization import uniform_regularization
+from vip_rexpaco._operators.thinning import sky_correlation, thinning
 from vip_rexpaco._tuning import TUNING
 
 ARC = np.random.default_rng(0).permutation(np.linspace(-6, 6, 31))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vip_rexpaco
-from vip_rexpaco._inputs.conditions.cells import SECTORS, cells_of
+from vip_rexpaco._calibration.cells import SECTORS, cells_of
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, simulate

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft, ndimage
 
 import vip_rexpaco
-from vip_rexpaco._inputs.conditions.hot_pixels import hot_pixels
+from vip_rexpaco._calibration.hot_pixels import hot_pixels
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulate

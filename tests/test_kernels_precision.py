@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from engine_support import error, gram, kron, noise
 
-from vip_rexpaco._grids.geometry import turns_of
 from vip_rexpaco._kernels.hessian import add_hessian, copy_channels, pack_patch, sum_and_clear
 from vip_rexpaco._kernels.precision import colour_noise, pack_precision, weigh
 from vip_rexpaco._kernels.warp import sample_rotated
+from vip_rexpaco._operators.geometry import turns_of
 
 ROWS, NODES, PIXELS = 6, 3, 4
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from engine_support import error, finite_differences, noise
 
+from vip_rexpaco._inference.regularization import Regularization
 from vip_rexpaco._kernels.variation import add_pointwise, add_variation
-from vip_rexpaco._priors.regularization import Regularization
-from vip_rexpaco._threads import team_of
+from vip_rexpaco._runtime.threads import team_of
 
 shapes = pytest.mark.parametrize("shape", [(1, 6, 7), (3, 7, 5), (2, 1, 6), (2, 6, 1)])
 

@@ -5,9 +5,9 @@ import pytest
 from engine_support import assert_adjoint, error, noise
 from scipy import ndimage
 
-from vip_rexpaco._grids.geometry import turns_of
 from vip_rexpaco._kernels.warp import sample_rotated, spread_rotated, subtract_rotated
 from vip_rexpaco._kernels.zoom import unzoom_channels, zoom_rows
+from vip_rexpaco._operators.geometry import turns_of
 
 SHAPE = (11, 14)
 STAR = np.array([6.3, 4.8])

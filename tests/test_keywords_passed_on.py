@@ -13,9 +13,9 @@ from scipy.signal import fftconvolve
 import vip_rexpaco
 from vip_rexpaco import objects
 from vip_rexpaco._cli import main
+from vip_rexpaco._cli.job import FUNCTIONS, make_job
 from vip_rexpaco._inputs.prepare import Needs, prepare
-from vip_rexpaco._jobs.job import FUNCTIONS, make_job
-from vip_rexpaco._vip import vip_module
+from vip_rexpaco._runtime.vip import vip_module
 from vip_rexpaco.adapters import Algorithm, ApplefyReduction, negfc_frame, residual_cube
 from vip_rexpaco.batch import run_batch
 from vip_rexpaco.benchmark._scene import centred_scene
@@ -42,7 +42,7 @@ def calls(monkeypatch, tmp_path):
 
     for name in FUNCTIONS.values():
         monkeypatch.setattr(vip_rexpaco, name, stand_in(name))
-    monkeypatch.setattr("vip_rexpaco._jobs.run._function", lambda each: stand_in(FUNCTIONS[each]))
+    monkeypatch.setattr("vip_rexpaco._cli.run._function", lambda each: stand_in(FUNCTIONS[each]))
     write_night(tmp_path)
     monkeypatch.chdir(tmp_path)
     return seen

@@ -22,13 +22,13 @@ from engine_support import (
     speckles,
 )
 
+from vip_rexpaco._covariance.covariances import Structure
+from vip_rexpaco._covariance.learning import sky_free_statistics
 from vip_rexpaco._likelihood.approximate_model import Signal
 from vip_rexpaco._likelihood.full_model import FullModel
 from vip_rexpaco._likelihood.hessian import channel_products, noise_gradients
 from vip_rexpaco._operators.frame_imaging import FrameImaging
-from vip_rexpaco._statistics.covariances import Structure
-from vip_rexpaco._statistics.learning import sky_free_statistics
-from vip_rexpaco._threads import Team, team_of
+from vip_rexpaco._runtime.threads import Team, team_of
 
 DEFAULT, FREE_MEAN = STRUCTURES["default"], Structure(mean_prior=False)
 COLOURS = np.column_stack([np.linspace(1, 2, 6), np.linspace(1, -1, 6)])

@@ -18,18 +18,18 @@ from engine_support import (
 )
 from scipy import optimize
 
-from vip_rexpaco._algorithms.descent import Unknowns, cost_of
-from vip_rexpaco._algorithms.state import Plan, first_state, problem_of
-from vip_rexpaco._grids.annuli import Annuli
+from vip_rexpaco._inference.descent import Unknowns, cost_of
+from vip_rexpaco._inference.regularization import Regularization, isotropic
+from vip_rexpaco._inference.state import Plan, first_state, problem_of
 from vip_rexpaco._likelihood.approximate_model import Signal
 from vip_rexpaco._likelihood.hessian import pattern_products
 from vip_rexpaco._likelihood.preconditioner import Levels, probed_likeness
 from vip_rexpaco._likelihood.spokes import Spokes
+from vip_rexpaco._operators.annuli import Annuli
 from vip_rexpaco._operators.patterns import ORDERS, SmoothSky
-from vip_rexpaco._priors.regularization import Regularization, isotropic
+from vip_rexpaco._runtime.threads import Team
 from vip_rexpaco._solvers.cost import Cost
 from vip_rexpaco._solvers.vmlmb import vmlmb
-from vip_rexpaco._threads import Team
 from vip_rexpaco._tuning import TUNING
 
 

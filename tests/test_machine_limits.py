@@ -7,11 +7,13 @@ import time
 import pytest
 from astropy.table import Table
 
-from vip_rexpaco import _parallel, batch
-from vip_rexpaco._inputs import cores, memory
+from vip_rexpaco import batch
+from vip_rexpaco._inputs import memory
 from vip_rexpaco._inputs.options import thread_count
-from vip_rexpaco._parallel import Room, map_shared, outcomes
-from vip_rexpaco._readers import size as file_size
+from vip_rexpaco._io import size as file_size
+from vip_rexpaco._runtime import cores
+from vip_rexpaco._runtime import parallel as _parallel
+from vip_rexpaco._runtime.parallel import Room, map_shared, outcomes
 
 GB = 10**9
 

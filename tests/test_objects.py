@@ -7,7 +7,7 @@ import pytest
 
 import vip_rexpaco
 from vip_rexpaco import objects
-from vip_rexpaco._vip import vip_module
+from vip_rexpaco._runtime.vip import vip_module
 from vip_rexpaco.simulate import inject_source, simulate
 
 vip = vip_module("objects")

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from engine_support import decaying, gaussian, likelihood_of, noise, observe, speckles
 
-from vip_rexpaco._algorithms.colouring import with_colours
-from vip_rexpaco._algorithms.reconstruction import probed
-from vip_rexpaco._algorithms.state import Plan, first_state, problem_of
+from vip_rexpaco._inference.colouring import with_colours
+from vip_rexpaco._inference.reconstruction import probed
+from vip_rexpaco._inference.state import Plan, first_state, problem_of
 from vip_rexpaco._operators.colours import common_tint, refit_spectrum, tents
 
 CHANNELS = 20

@@ -20,11 +20,11 @@ from scipy import fft, signal
 
 from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._api.units import Units
-from vip_rexpaco._grids.geometry import derotate, mirrored, turns_of
 from vip_rexpaco._operators.align import ChannelAligner
 from vip_rexpaco._operators.frame_imaging import FrameImaging
+from vip_rexpaco._operators.geometry import derotate, mirrored, turns_of
 from vip_rexpaco._operators.imaging import Imaging, derotated_psf, padded_shape, transfer_function
-from vip_rexpaco._threads import Team
+from vip_rexpaco._runtime.threads import Team
 
 frames = pytest.mark.parametrize("frame", FRAMES)
 samplings = pytest.mark.parametrize("fwhm", [2.5, 4.5])  # the second shrinks the data grid

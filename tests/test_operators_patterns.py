@@ -15,8 +15,8 @@ from engine_support import (
 )
 
 from vip_rexpaco._api.alignment import geometry_of
-from vip_rexpaco._grids.patches import along_time
 from vip_rexpaco._likelihood.approximate_model import Signal
+from vip_rexpaco._operators.patches import along_time
 from vip_rexpaco._operators.patterns import Nuisances, SmoothSky, harmonics, sample_radii
 
 frames = pytest.mark.parametrize("frame", FRAMES)

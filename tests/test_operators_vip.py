@@ -16,7 +16,7 @@ from engine_support import (
 from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._operators.align import ChannelAligner
 from vip_rexpaco._operators.frame_imaging import FrameImaging
-from vip_rexpaco._vip import vip_module
+from vip_rexpaco._runtime.vip import vip_module
 
 ANGLES = np.array([-110.0, -30, 0, 12, 70, 200])
 sizes = pytest.mark.parametrize("size", [41, 42])

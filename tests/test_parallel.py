@@ -9,8 +9,8 @@ import psutil
 import pytest
 from files_support import local_dask
 
-from vip_rexpaco import _parallel
-from vip_rexpaco._parallel import DaskExecutor, Room, map_shared, outcomes
+from vip_rexpaco._runtime import parallel as _parallel
+from vip_rexpaco._runtime.parallel import DaskExecutor, Room, map_shared, outcomes
 
 
 @pytest.fixture(scope="module")

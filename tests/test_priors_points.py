@@ -4,8 +4,8 @@ import numpy as np
 from engine_support import gaussian, noise, observe
 
 from vip_rexpaco._api.alignment import geometry_of
-from vip_rexpaco._grids.annuli import Annuli, smooth
-from vip_rexpaco._priors.points import above_clutter, above_disk, without_lobes
+from vip_rexpaco._inference.points import above_clutter, above_disk, without_lobes
+from vip_rexpaco._operators.annuli import Annuli, smooth
 
 GEOMETRY = geometry_of(observe(np.zeros((1, 4, 41, 41))))
 RADIUS = GEOMETRY.sky_radius()

@@ -7,10 +7,10 @@ import pytest
 from engine_support import ALONE, error, finite_differences, gaussian, noise, observe
 
 from vip_rexpaco._api.alignment import geometry_of
-from vip_rexpaco._grids.annuli import Annuli
-from vip_rexpaco._priors.adaptive import adaptive_regularization, weak_regularization
-from vip_rexpaco._priors.floor import dark_share, disk_floor, flat_and_fading, thinness
-from vip_rexpaco._priors.regularization import Clues, Regularization, uniform_regularization
+from vip_rexpaco._inference.adaptive import adaptive_regularization, weak_regularization
+from vip_rexpaco._inference.floor import dark_share, disk_floor, flat_and_fading, thinness
+from vip_rexpaco._inference.regularization import Clues, Regularization, uniform_regularization
+from vip_rexpaco._operators.annuli import Annuli
 
 GEOMETRY = geometry_of(observe(np.zeros((1, 4, 41, 41)), star=(20.3, 19.6)))
 RADIUS = GEOMETRY.sky_radius().astype(np.float32)

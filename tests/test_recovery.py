@@ -13,11 +13,11 @@ from scipy import ndimage
 import vip_rexpaco
 from vip_rexpaco import plots, recovery, rexpaco
 from vip_rexpaco._inputs.prepare import Needs
-from vip_rexpaco._inputs.warn import warn
-from vip_rexpaco._night import blurred, continued, read_night, sky_in_frames
 from vip_rexpaco._recovery.measure import annuli, faintest, kept_by_annulus, limits, may_hold_haze
+from vip_rexpaco._runtime.warn import warn
 from vip_rexpaco.exceptions import BlindSpotWarning, InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, simulate
+from vip_rexpaco.simulate._night import blurred, continued, read_night, sky_in_frames
 
 NIGHT = simulate(2, 12, 33, rotation=80)
 DATA = NIGHT.cube, NIGHT.angles, NIGHT.scale_list, NIGHT.psf

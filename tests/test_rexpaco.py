@@ -12,7 +12,7 @@ from scipy import ndimage, stats
 from scipy.signal import fftconvolve
 
 from vip_rexpaco import DiskLikelihood, rexpaco
-from vip_rexpaco._algorithms import reconstruction
+from vip_rexpaco._inference import reconstruction
 from vip_rexpaco._tuning import TUNING
 from vip_rexpaco.exceptions import ConvergenceWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from vip_rexpaco import _vip
+from vip_rexpaco._runtime import vip as _vip
 from vip_rexpaco.simulate import DISK_SHAPES, disk_image, inject_disk, inject_source, simulate
 
 ANGLES = np.array([0.0, 20.0, 45.0, 135.0, -135.0, 225.0, 315.0, 400.0])

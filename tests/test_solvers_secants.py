@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from engine_support import error
 
+from vip_rexpaco._runtime.threads import Team, team_of
 from vip_rexpaco._solvers import secants as module
 from vip_rexpaco._solvers.secants import Secants
-from vip_rexpaco._threads import Team, team_of
 
 SIZE, MEMORY = 1100, 4
 

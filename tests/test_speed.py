@@ -13,10 +13,10 @@ from vip_rexpaco._cli import main
 from vip_rexpaco._kernels.hessian import hessian_operations
 from vip_rexpaco._kernels.lanes import WIDE
 from vip_rexpaco._likelihood.hessian import Hessian
-from vip_rexpaco._speed import machine, run
-from vip_rexpaco._speed.hot_loop import HotLoop, work_of
-from vip_rexpaco._speed.run import added_memory, run_speed
-from vip_rexpaco._threads import Team
+from vip_rexpaco._runtime.threads import Team
+from vip_rexpaco.benchmark._speed import machine, run
+from vip_rexpaco.benchmark._speed.hot_loop import HotLoop, work_of
+from vip_rexpaco.benchmark._speed.run import added_memory, run_speed
 
 
 @pytest.fixture(autouse=True)

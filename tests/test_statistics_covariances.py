@@ -24,10 +24,10 @@ from engine_support import (
     statistics_of,
 )
 
-from vip_rexpaco._grids.patches import motion_at
+from vip_rexpaco._covariance.covariances import Structure, sky_free, with_mean_prior
+from vip_rexpaco._covariance.learning import updated_statistics
 from vip_rexpaco._kernels.precision import pack_precision
-from vip_rexpaco._statistics.covariances import Structure, sky_free, with_mean_prior
-from vip_rexpaco._statistics.learning import updated_statistics
+from vip_rexpaco._operators.patches import motion_at
 
 DEFAULT = STRUCTURES["default"]
 structures = pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)

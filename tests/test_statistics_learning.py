@@ -19,7 +19,7 @@ from engine_support import (
 )
 from scipy import ndimage
 
-from vip_rexpaco._statistics.learning import (
+from vip_rexpaco._covariance.learning import (
     is_short,
     shared_statistics,
     sky_free_statistics,

@@ -15,8 +15,8 @@ from matplotlib.text import Text
 from methods_support import FIELD, call, night
 
 from vip_rexpaco import load, paco, plots, rexpaco, save, unmix
-from vip_rexpaco._inputs.warn import recorded, recording, warn
 from vip_rexpaco._likelihood.point_sources import Sources
+from vip_rexpaco._runtime.warn import recorded, recording, warn
 from vip_rexpaco.exceptions import ConvergenceWarning, InputWarning
 from vip_rexpaco.simulate import inject_source
 

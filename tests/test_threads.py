@@ -9,7 +9,7 @@ import pytest
 from engine_support import noise
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from vip_rexpaco._threads import Team, team_of
+from vip_rexpaco._runtime.threads import Team, team_of
 
 PATIENCE = 60  # seconds; only a deadlock lasts as long
 

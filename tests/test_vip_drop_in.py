@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, distance_from
 
 from vip_rexpaco import paco, rexpaco
-from vip_rexpaco._vip import vip_module
+from vip_rexpaco._runtime.vip import vip_module
 from vip_rexpaco.adapters import Algorithm
 
 metrics, fm, psfsub = map(vip_module, ("metrics", "fm", "psfsub"))

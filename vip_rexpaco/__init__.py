@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from ._api.paco import paco
     from ._api.rexpaco import rexpaco
     from ._api.unmix import unmix
-    from ._jobs.reading import Reading, read
+    from ._io.reading import Reading, read
+    from ._io.result_file.result_file import load, save
     from ._recovery.run import recovery
-    from ._result_file.result_file import load, save
 
 __all__ = [
     "DiskLikelihood",
@@ -30,13 +30,13 @@ __all__ = [
 # Imported on first use, so that the command line answers without loading numba.
 _HOMES = {
     "DiskLikelihood": "._api.likelihood",
-    "Reading": "._jobs.reading",
-    "load": "._result_file.result_file",
+    "Reading": "._io.reading",
+    "load": "._io.result_file.result_file",
     "paco": "._api.paco",
-    "read": "._jobs.reading",
+    "read": "._io.reading",
     "recovery": "._recovery.run",
     "rexpaco": "._api.rexpaco",
-    "save": "._result_file.result_file",
+    "save": "._io.result_file.result_file",
     "unmix": "._api.unmix",
 }
 

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 from astropy.table import Table
 from tqdm import tqdm
 
-from ._jobs.job import FUNCTIONS, Job, make_job
-from ._jobs.messages import describe, warnings_to
-from ._jobs.run import run_job
-from ._jobs.targets import Target, read_targets
-from ._parallel import Room, outcomes
-from ._paths import PathLike, check_writable, split_selector
-from ._result_file.result_file import is_finished, read_header
+from ._cli.job import FUNCTIONS, Job, make_job
+from ._cli.messages import describe, warnings_to
+from ._cli.run import run_job
+from ._cli.targets import Target, read_targets
+from ._io.paths import PathLike, check_writable, split_selector
+from ._io.result_file.result_file import is_finished, read_header
+from ._runtime.parallel import Room, outcomes
 
 __all__ = ["run_batch"]
 

@@ -3,18 +3,18 @@
 import numpy as np
 from scipy import ndimage, sparse
 
-from .._grids.annuli import radial_profile, smooth
-from .._grids.geometry import Geometry, make_geometry
-from .._grids.patches import Timeline, cut_patches
-from .._grids.patchwork import Patchwork, coverage_of
+from .._covariance.covariances import Structure
+from .._covariance.learning import is_short
 from .._inputs.observation import Frames, Observation, pieces
 from .._likelihood.approximate_model import ApproximateModel
 from .._operators.align import ChannelAligner
+from .._operators.annuli import radial_profile, smooth
+from .._operators.geometry import Geometry, make_geometry
 from .._operators.imaging import Imaging, derotated_psf
+from .._operators.patches import Timeline, cut_patches
+from .._operators.patchwork import Patchwork, coverage_of
 from .._operators.patterns import Nuisances
-from .._statistics.covariances import Structure
-from .._statistics.learning import is_short
-from .._threads import Team
+from .._runtime.threads import Team
 from .._tuning import TUNING
 from .units import Units
 

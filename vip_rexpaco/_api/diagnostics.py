@@ -3,15 +3,15 @@
 import numpy as np
 from scipy import ndimage
 
-from .._algorithms.reconstruction import matched_snr
-from .._algorithms.state import Problem, State
-from .._grids.patches import Patch
-from .._grids.patchwork import Patchwork
+from .._covariance.covariances import PatchStatistics
+from .._covariance.learning import Residuals, Statistics
+from .._inference.reconstruction import matched_snr
+from .._inference.state import Problem, State
 from .._kernels.covariance import centre
 from .._kernels.warp import spread_rotated
-from .._statistics.covariances import PatchStatistics
-from .._statistics.learning import Residuals, Statistics
-from .._threads import Team
+from .._operators.patches import Patch
+from .._operators.patchwork import Patchwork
+from .._runtime.threads import Team
 from ..results import Diagnostics
 from .units import Units
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._algorithms.paper import PAPER, reconstruct_as_published
-from .._algorithms.reconstruction import reconstruct
-from .._algorithms.state import Plan, Problem, Rounds, State, Strategy
+from .._inference.paper import PAPER, reconstruct_as_published
+from .._inference.reconstruction import reconstruct
+from .._inference.state import Plan, Problem, Rounds, State, Strategy
 from .._inputs.options import choice, flag, positive_int, weights
 from .._solvers.adam import adam
 from .._solvers.vmlmb import vmlmb

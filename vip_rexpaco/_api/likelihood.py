@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.joint_fit import real_noise
-from .._algorithms.reconstruction import reconstruct
-from .._algorithms.state import Plan, first_state
+from .._inference.joint_fit import real_noise
+from .._inference.reconstruction import reconstruct
+from .._inference.state import Plan, first_state
 from .._inputs.arrays import floats
 from .._likelihood.approximate_model import Signal
 from .._likelihood.hessian import Hessian
+from .._runtime.threads import Team, team_of
 from .._solvers.cost import dot
-from .._threads import Team, team_of
 from .session import Inputs, session_of
 from .watch import Watch
 

@@ -8,12 +8,12 @@ from astropy.table import Table
 from scipy import special
 from tqdm import tqdm
 
-from .._algorithms.detection import Search, detect
-from .._algorithms.matched_filter import calibration, calibration_samples, peaks, value_at
-from .._algorithms.state import Plan, completed
+from .._inference.detection import Search, detect
+from .._inference.matched_filter import calibration, calibration_samples, peaks, value_at
+from .._inference.state import Plan, completed
 from .._inputs.options import flag, prior_spectra, source_positions
-from .._inputs.warn import recorded, warn
 from .._likelihood.point_sources import no_sources
+from .._runtime.warn import recorded, warn
 from .._tuning import TUNING
 from ..exceptions import InputWarning
 from ..results import PacoDetails, PacoResult, Setup

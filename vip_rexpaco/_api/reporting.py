@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
-from .._algorithms.allowances import (
+from .._inference.allowances import (
     Systematic,
     hazy_share,
     starlike_share,
     suggests_floor,
     systematic_errors,
 )
-from .._algorithms.errors import error_samples, replay_of, replica_error
-from .._algorithms.state import Problem, Rounds, State
-from .._grids.annuli import smooth
-from .._inputs.warn import recorded, warn
+from .._inference.errors import error_samples, replay_of, replica_error
+from .._inference.state import Problem, Rounds, State
+from .._operators.annuli import smooth
+from .._runtime.warn import recorded, warn
 from .._tuning import TUNING
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..results import RexpacoDetails, RexpacoResult, Setup

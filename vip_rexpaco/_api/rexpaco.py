@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from .._algorithms.state import Problem, State, first_state
-from .._algorithms.sure import SMOOTH_FACTORS, SPARSE_FACTORS, risks
+from .._inference.state import Problem, State, first_state
+from .._inference.sure import SMOOTH_FACTORS, SPARSE_FACTORS, risks
 from .._inputs.options import flag, initial_image
 from .._likelihood.full_model import FullModel
 from .._operators.frame_imaging import FrameImaging

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algorithms.glaring import fits_reversed_rotation
-from .._algorithms.state import Plan, Problem, problem_of
+from .._inference.glaring import fits_reversed_rotation
+from .._inference.state import Plan, Problem, problem_of
 from .._inputs.angles import LEAST_ROTATION
 from .._inputs.observation import Observation
 from .._inputs.options import flag, positive_int, thread_count
 from .._inputs.prepare import Needs, prepare
-from .._inputs.warn import recording, warn
-from .._threads import Team, team_of
+from .._runtime.threads import Team, team_of
+from .._runtime.warn import recording, warn
 from .._tuning import TUNING
 from ..exceptions import InputWarning
 from ..results import Setup

@@ -3,9 +3,9 @@
 import numpy as np
 from astropy.table import Table
 
-from .._algorithms.detection import Search
-from .._inputs.warn import warn
+from .._inference.detection import Search
 from .._likelihood.point_sources import Sources
+from .._runtime.warn import warn
 from .._tuning import TUNING
 from ..exceptions import ConvergenceWarning
 from .units import Units

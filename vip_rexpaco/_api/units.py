@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from .._grids.geometry import Geometry
 from .._inputs.observation import Observation
+from .._operators.geometry import Geometry
 from .._operators.imaging import padded_shape, transfer_function
 
 

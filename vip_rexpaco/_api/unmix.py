@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from .._algorithms.alternation import Iteration, alternate
-from .._algorithms.detection import detect
-from .._algorithms.joint_fit import fit_jointly, flat_snr, with_disk_errors
-from .._algorithms.state import Problem, Rounds, State, completed, first_state
+from .._inference.alternation import Iteration, alternate
+from .._inference.detection import detect
+from .._inference.joint_fit import fit_jointly, flat_snr, with_disk_errors
+from .._inference.state import Problem, Rounds, State, completed, first_state
 from .._inputs.options import flag, initial_image, source_positions
-from .._inputs.warn import warn
 from .._likelihood.point_sources import Sources
+from .._runtime.warn import warn
 from .._tuning import TUNING
 from ..exceptions import ConvergenceWarning
 from ..results import UnmixDetails, UnmixResult

@@ -7,10 +7,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._algorithms.state import Rounds, State, completed
+from .._inference.state import Rounds, State, completed
 from .._inputs.options import flag
-from .._inputs.warn import warn
-from .._parallel import outcomes
+from .._runtime.parallel import outcomes
+from .._runtime.warn import warn
 from ..exceptions import ConvergenceWarning
 from ..results import Progress
 from .units import Units

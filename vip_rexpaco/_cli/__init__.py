@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Sequence
 
-from .._jobs.messages import describe, warnings_to
 from .console import FAILED, INTERRUPTED, complain
+from .messages import describe, warnings_to
 from .parser import build_parser
 
 __all__ = ["main"]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
-from .._parallel import DaskExecutor
+from .._runtime.parallel import DaskExecutor
 from .console import complain
 
 # Dask would otherwise give a worker of one thread one core, and one core's share of the memory.

@@ -9,11 +9,11 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from .._jobs.job import FUNCTIONS, OPTIONS, SETTINGS, Job, make_job, parse_settings
-from .._jobs.messages import warnings_so_far
-from .._paths import stem
+from .._io.paths import stem
 from .cluster import executor_at
 from .console import DONE, FAILED, INTERRUPTED, complain, graceful_interrupt
+from .job import FUNCTIONS, OPTIONS, SETTINGS, Job, make_job, parse_settings
+from .messages import warnings_so_far
 from .parser import setting_texts
 from .tables import check_outputs, print_table, write_outputs
 
@@ -26,8 +26,8 @@ def _given(options: Namespace, names: str) -> dict[str, Any]:
 
 
 def _reduce(options: Namespace) -> int:
-    from .._jobs.run import run_job
-    from .._result_file.result_file import is_finished
+    from .._io.result_file.result_file import is_finished
+    from .run import run_job
 
     job = make_job(options.command, setting_texts(options), Path())
     output = (options.output or _named_after(job, f"{job.command}.fits")).expanduser()
@@ -66,14 +66,14 @@ def _named_after(job: Job, ending: str) -> Path:
 
 
 def _check(options: Namespace) -> int:
-    from .._jobs.arguments import read_inputs
+    from .arguments import read_inputs
 
     texts = setting_texts(options)
     fitting = (name for name in FUNCTIONS if all(name in SETTINGS[key].commands for key in texts))
     inputs = read_inputs(make_job(next(fitting, "disk"), texts, Path()))
     print(*inputs.notes, sep="\n", flush=True)
 
-    from .._jobs.check import check_inputs
+    from .check import check_inputs
 
     check_inputs(inputs)
     doubts = len(warnings_so_far())
@@ -119,9 +119,9 @@ def _batch(options: Namespace) -> int:
 
 
 def _recovery(options: Namespace) -> int:
-    from .._jobs.arguments import read_inputs
-    from .._jobs.injection import read_model, recovery_table
-    from .._jobs.run import refuse_to_replace_inputs
+    from .arguments import read_inputs
+    from .injection import read_model, recovery_table
+    from .run import refuse_to_replace_inputs
 
     job = make_job("disk", setting_texts(options), Path())
     if options.model is not None:
@@ -170,8 +170,8 @@ def _benchmark(options: Namespace) -> int:
 
 
 def _benchmark_arguments(texts: dict[str, str], output: Path) -> dict[str, Any]:
-    from .._jobs.arguments import read_arguments
-    from .._jobs.run import refuse_to_replace_inputs
+    from .arguments import read_arguments
+    from .run import refuse_to_replace_inputs
 
     if "cube" in texts:
         job = make_job("disk", texts, Path())
@@ -183,7 +183,7 @@ def _benchmark_arguments(texts: dict[str, str], output: Path) -> dict[str, Any]:
 
 
 def _demo(options: Namespace) -> int:
-    from .._demo import run_demo
+    from .demo import run_demo
 
     options.output.mkdir(parents=True, exist_ok=True)
     run_demo(options.output, options.overwrite)
@@ -191,7 +191,7 @@ def _demo(options: Namespace) -> int:
 
 
 def _speed(options: Namespace) -> int:
-    from .._speed.run import run_speed
+    from ..benchmark._speed.run import run_speed
 
     run_speed(**_given(options, "channels frames size disk ipca threads scaling memory nproc seed"))
     return DONE

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._jobs import values
-from .._jobs.job import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
+from .._io import values
 from .._version import __version__
 from .console import PROGRAM, USAGE
+from .job import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
 
 _PURPOSES = {
     "demo": "reconstruct a simulated disk, beside VIP's median and PCA",

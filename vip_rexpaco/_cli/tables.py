@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._paths import atomic_write, check_writable
+from .._io.paths import atomic_write, check_writable
 
 _FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits"}
 
@@ -22,7 +22,7 @@ def write_outputs(
     table: Any, make_figure: Callable[[], Any], output: Path, png: bool, overwrite: bool
 ) -> None:
     """Write a table in the format that its name calls for, and then its picture."""
-    from .._jobs.run import draw
+    from .run import draw
 
     content = _as_bytes(table, _FORMATS[output.suffix])
     with atomic_write(output, overwrite) as stream:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from astropy import units
 
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .arrays import require_count, unit_of, vector
-from .warn import warn
 
 LEAST_ROTATION = 0.01  # degrees: a tenth of a pixel at 570 pixels from the star
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from astropy import units
 
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .arrays import positive_vector, require_count, unit_of
-from .warn import warn
 
 _LEAST_CHANGE = 0.03  # a fitted FWHM is good to 1 or 2 %
 

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .observation import Frames
 from .samples import LEAST_PIXELS, differences, listed, pixel_triples
-from .warn import warn
 
 _LEAST_STEP = np.log(1.55)  # thin cloud and a bad frame together reach about 1.5
 _LEAST_STEP_IF_STEADY = np.log(1.35)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from .control_groups import MEMBERSHIP, ROOT, group_folders
+from .._runtime.control_groups import MEMBERSHIP, ROOT, group_folders
 
 # For control groups v2 and v1: limit, usage, and the statistics that count file cache.
 _V2 = ("memory.max", "memory.current", ("inactive_file", "active_file"))

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._runtime.warn import warn
 from ..exceptions import MissingDataWarning
 from .arrays import counted
 from .frames import RawCube
-from .warn import warn
 
 _PIECE_VALUES = 1 << 18  # small enough to stay in the processor's cache
 _SAMPLE_VALUES = 100_000

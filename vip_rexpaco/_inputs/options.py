@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Row, Table
 
+from .._runtime.cores import usable_cores
 from ..results import RexpacoResult, UnmixResult
 from .arrays import counted, describe, floats, require_pixels
-from .cores import usable_cores
 from .observation import Observation
 
 

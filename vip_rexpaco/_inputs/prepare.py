@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._calibration.calibration import calibrated
+from .._calibration.hot_pixels import without_hot_pixels
 from ..results import Setup
 from .angles import LEAST_ROTATION, checked_angles
 from .arrays import counted
 from .channels import checked_channels, warn_if_inverted, widths_shrink
-from .conditions.calibration import calibrated
-from .conditions.hot_pixels import without_hot_pixels
 from .frames import LazyFrames, RawCube, raw_cube, raw_reference
 from .levels import warn_if_exposure_changes
 from .memory import require_memory

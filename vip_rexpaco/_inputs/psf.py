@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .arrays import floats, positive_vector, require_count, require_pixels
 from .gaussian import FWHM_PER_SIGMA, Gaussian, fit_core
 from .psf_faults import Faults, faults_of, is_noise, warn_if_exposures_differ
-from .warn import warn
 
 _CENTRED_WITHIN = 0.1  # pixels
 

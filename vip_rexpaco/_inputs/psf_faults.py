@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .gaussian import Gaussian, fit_core
 from .samples import fine_structure, known_mean, listed
-from .warn import warn
 
 _LEAST_FWHM = 1.8  # pixels; Nyquist sampling is 2, and a Gaussian fit reads a little low
 _LEAST_PEDESTAL = 2e-3  # of the peak

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import fft, optimize
 
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .observation import Frames
 from .register import registered
 from .samples import around, fine_structure, known_mean, smoothed
-from .warn import warn
 
 # Correlations. With other speckles, the coronagraph's rings alone place the star to about a pixel.
 _SAME_SPECKLES = 0.75

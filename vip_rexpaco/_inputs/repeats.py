@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .frames import LazyFrames, RawCube
 from .missing import Scan
 from .samples import LEAST_PIXELS, differences, listed, pixel_triples, telling_channel
-from .warn import warn
 
 _COMBINED_WITHIN = 0.05  # of the other frames' noise; an independent frame is at 1 or more
 _LONGEST_RUN = 1000  # frames behind the mean that closes a NACO file

@@ -6,9 +6,9 @@ import numpy as np
 from astropy.table import Table
 from scipy import ndimage
 
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .arrays import floats, require_pixels
-from .warn import warn
 
 
 def transmission_map(

@@ -6,13 +6,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._grids.geometry import mirrored
-from .._grids.patchwork import Patchwork
+from .._covariance.learning import Residuals, Statistics
 from .._kernels.warp import spread_rotated
+from .._operators.geometry import mirrored
 from .._operators.imaging import Imaging
+from .._operators.patchwork import Patchwork
 from .._operators.patterns import Nuisances
-from .._statistics.learning import Residuals, Statistics
-from .._threads import Team
+from .._runtime.threads import Team
 from .hessian import Hessian
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._grids.patches import Patch, along_time
-from .._grids.patchwork import Patchwork
+from .._covariance.covariances import PatchStatistics
+from .._covariance.learning import Residuals, Statistics
 from .._kernels.covariance import to_modes
-from .._statistics.covariances import PatchStatistics
-from .._statistics.learning import Residuals, Statistics
+from .._operators.patches import Patch, along_time
+from .._operators.patchwork import Patchwork
 from .._tuning import TUNING
 from .approximate_model import ApproximateModel, Signal
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._grids.patches import along_time
+from .._covariance.learning import Residuals, Statistics
 from .._kernels.warp import spread_rotated
 from .._operators.frame_imaging import FrameImaging
-from .._statistics.learning import Residuals, Statistics
+from .._operators.patches import along_time
 from .approximate_model import ApproximateModel, Signal
 
 

@@ -8,18 +8,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._grids.patches import Patch
-from .._grids.patchwork import Patchwork
+from .._covariance.covariances import PatchStatistics
+from .._covariance.learning import Statistics
 from .._kernels.hessian import add_hessian, copy_channels, pack_patch, sum_and_clear
 from .._kernels.lanes import WIDE
 from .._kernels.patterns import add_turned_products, still_products
 from .._kernels.precision import colour_noise, pack_precision, products_of_channels, thin_precision
 from .._kernels.products import aligned
 from .._kernels.warp import spread_rotated
+from .._operators.patches import Patch
+from .._operators.patchwork import Patchwork
 from .._operators.patterns import ORDERS, RADIAL_STEP, Patterns, harmonics
-from .._statistics.covariances import PatchStatistics
-from .._statistics.learning import Statistics
-from .._threads import Team
+from .._runtime.threads import Team
 
 
 class Hessian:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._grids.geometry import Geometry, derotate
-from .._grids.patchwork import Patchwork
+from .._covariance.learning import Statistics
 from .._operators.align import resampling_matrix
-from .._statistics.learning import Statistics
+from .._operators.geometry import Geometry, derotate
+from .._operators.patchwork import Patchwork
 from .._tuning import TUNING
 from .approximate_model import ApproximateModel, Signal
 from .hessian import channel_products

@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, ndimage
 
-from .._grids.annuli import Annuli
+from .._covariance.learning import Statistics
+from .._operators.annuli import Annuli
 from .._operators.imaging import Imaging
 from .._operators.patterns import ORDERS, Patterns, SmoothSky, joined
-from .._statistics.learning import Statistics
 from .._tuning import TUNING
 from .approximate_model import ApproximateModel, Signal
 from .hessian import pattern_products

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from .._grids.geometry import Geometry
+from .._operators.geometry import Geometry
 from .._operators.patterns import ORDERS, SmoothSky
 from .._tuning import TUNING
 

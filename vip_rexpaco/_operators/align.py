@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .._grids.geometry import Geometry
+from .geometry import Geometry
 
 _HALF_WIDTH = 5  # of the windowed sinc, in output samples
 _KAISER_BETA = 6.0

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft
 
-from .._grids.geometry import Geometry, derotate, turns_of
 from .._kernels.warp import sample_rotated, spread_rotated
-from .._threads import Team
+from .._runtime.threads import Team
 from .align import ChannelAligner
+from .geometry import Geometry, derotate, turns_of
 from .imaging import padded_shape, spline_response, transfer_function
 
 

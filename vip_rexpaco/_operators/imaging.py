@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from .._grids.geometry import Geometry
 from .._kernels.zoom import unzoom_channels, zoom_rows
-from .._threads import Team
+from .._runtime.threads import Team
 from .._tuning import TUNING
+from .geometry import Geometry
 from .shared_blur import SharedBlur
 
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from .._grids.annuli import radial_profile
-from .._grids.geometry import Geometry
 from .._kernels.patterns import add_patterns, project_patterns
 from .._tuning import TUNING
+from .annuli import radial_profile
+from .geometry import Geometry
 
 RADIAL_STEP = 0.25  # pixels between the samples of a profile
 ORDERS = np.array([0, 1, 1, 2, 2])  # of the harmonics: 1, then cosines and sines in turn

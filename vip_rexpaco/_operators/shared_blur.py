@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from .._kernels.products import multiply
-from .._threads import Team
+from .._runtime.threads import Team
 
 
 class SharedBlur:

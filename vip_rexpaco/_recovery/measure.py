@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.table import Table
 
-from .._night import Night
+from ..simulate._night import Night
 
 _INNER = 1.5  # FWHM: nearer the star, too few resolution elements to measure anything
 _LEAST_ANNULI = 2

@@ -14,11 +14,11 @@ import vip_rexpaco
 from .._arguments import finite_array
 from .._inputs.options import flag
 from .._inputs.prepare import Needs
-from .._inputs.warn import unheard, warn
-from .._night import Night, blurred, moved, read_night, sky_in_frames
-from .._parallel import outcomes
+from .._runtime.parallel import outcomes
+from .._runtime.warn import unheard, warn
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..simulate import disk_image
+from ..simulate._night import Night, blurred, moved, read_night, sky_in_frames
 from . import measure
 from .result import RecoveryResult
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._threads import Team
+from .._runtime.threads import Team
 
 Linear = Callable[[np.ndarray], np.ndarray]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels.vectors import free_products, free_sum
-from .._threads import Team
+from .._runtime.threads import Team
 from .cost import Linear
 
 _WORTH_SHARING = 2**18  # values; for fewer, waking a thread takes as long as the work

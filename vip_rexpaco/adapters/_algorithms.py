@@ -10,8 +10,8 @@ import vip_rexpaco
 
 from .._arguments import disk_of
 from .._inputs.prepare import Needs
-from .._night import ABOUT_THE_CUBE, moved, read_night
 from ..results import PacoResult
+from ..simulate._night import ABOUT_THE_CUBE, moved, read_night
 
 # ``ncomp`` only labels VIP's plot. References need no ``mask_rdi``: see the manual.
 _UNUSED = ("ncomp", "mask_rdi")

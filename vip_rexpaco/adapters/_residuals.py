@@ -9,11 +9,11 @@ from scipy import ndimage
 from .._arguments import disk_of, require_result
 from .._inputs.options import flag
 from .._inputs.prepare import Needs
-from .._inputs.warn import warn
-from .._night import Night, blurred, moved, read_night, sky_in_frames
-from .._vip import safe_angles, vip_module
+from .._runtime.vip import safe_angles, vip_module
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from ..results import PacoResult, RexpacoResult, UnmixResult
+from ..simulate._night import Night, blurred, moved, read_night, sky_in_frames
 
 Result = RexpacoResult | PacoResult | UnmixResult
 

@@ -18,10 +18,10 @@ import vip_rexpaco
 from .._arguments import finite_array, require_count
 from .._inputs.options import choice
 from .._inputs.prepare import Needs, prepare
-from .._night import ABOUT_THE_CUBE
-from .._parallel import outcomes
-from .._vip import ipca_frames, median_frame, pca_frame, vip_module
+from .._runtime.parallel import outcomes
+from .._runtime.vip import ipca_frames, median_frame, pca_frame, vip_module
 from ..simulate import DISK_SHAPES, disk_image, simulate
+from ..simulate._night import ABOUT_THE_CUBE
 from ._scene import SCORES, Scene, centred_scene
 
 METHODS = ("rexpaco", "paco", "pca", "median", "ipca")

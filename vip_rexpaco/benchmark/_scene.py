@@ -8,8 +8,8 @@ from scipy import ndimage
 from scipy.signal import fftconvolve
 
 from .._inputs.observation import Frames, Observation
-from .._night import Night, sky_in_frames
 from ..simulate import inject_disk
+from ..simulate._night import Night, sky_in_frames
 
 SCORES = ("deconvolved", "on_disk", "reblurred", "reblurred_on_disk")
 _DISK_EDGE = 0.1  # of the disk's peak

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.signal import fftconvolve
 
 from .._arguments import finite_array
-from .._vip import exact_imlib, safe_angles, vip_module
+from .._runtime.vip import exact_imlib, safe_angles, vip_module
 
 
 def inject_disk(cube: ArrayLike, angles: ArrayLike, psf: ArrayLike, image: ArrayLike) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .._vip import vip_module
+from .._runtime.vip import vip_module
 
 SCATTERING_SHAPES = ("debris", "transition", "face_on_spiral")
 # The images are drawn this many times finer than a pixel, then averaged.

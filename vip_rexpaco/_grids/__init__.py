@@ -1,1 +1,0 @@
-"""Where the sky, the data and the patches lie."""

@@ -1,0 +1,205 @@
+"""One round's minimization over the disk, the halo and the background (equation 29)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from .._covariance.learning import updated_statistics
+from .._likelihood.approximate_model import Signal
+from .._solvers.cost import Cost, Linear, dot
+from .._tuning import TUNING
+from .background import levels_and_flat
+from .state import Problem, Round, State
+
+Step = Callable[[Problem, State, int, float], State]  # as `descend`
+
+
+class Unknowns:
+    """The solver's vector: images, amplitudes, then the multiples of any further ``stamps``."""
+
+    def __init__(
+        self, state: State, stamps: np.ndarray | None = None, spectra: np.ndarray | None = None
+    ) -> None:
+        self._shape = state.images.shape
+        self._stamps = state.images[:0] if stamps is None else stamps
+        self.colours = state.colours if spectra is None else np.hstack([state.colours, spectra])
+        self._cuts = np.cumsum([state.images.size, state.amplitudes.size])
+        self.start = self.join(state.images, state.amplitudes)
+
+    def join(
+        self, images: np.ndarray, amplitudes: np.ndarray, more: np.ndarray | None = None
+    ) -> np.ndarray:
+        more = np.zeros(len(self._stamps)) if more is None else more
+        return np.concatenate([images.ravel(), amplitudes, more], dtype=np.float32)
+
+    def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        images, amplitudes, more = np.split(x, self._cuts)
+        return images.reshape(self._shape), amplitudes, more
+
+    def signal(self, x: np.ndarray) -> Signal:
+        images, amplitudes, more = self.split(x)
+        if len(more):
+            images = np.concatenate([images, more[:, None, None] * self._stamps])
+        return Signal(images, self.colours, amplitudes)
+
+    def gradient(self, of_signal: Signal) -> np.ndarray:
+        assert of_signal.amplitudes is not None
+        images, more = np.split(of_signal.images, self._shape[:1])
+        return self.join(images, of_signal.amplitudes, np.einsum("nyx,nyx->n", more, self._stamps))
+
+
+def nuisance_prior(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and precision of the amplitudes, which the starlight bounds.
+
+    The background's part that is held keeps its present value.
+    """
+    model = problem.approximate
+    if not model.nuisances.size:
+        return np.zeros(0), np.zeros((0, 0))
+    of_halo = TUNING.halo_share * state.starlight / model.nuisances.spectrum.mean()
+    held, outer = _held_background(problem, state), state.starlight[-1]
+    spread = TUNING.free_background if state.has_background else TUNING.background_share
+    precision = (
+        np.eye(len(held)) / spread**2 + held * TUNING.held_background / TUNING.background_share**2
+    )
+    mean = np.concatenate(
+        [np.zeros(model.nuisances.halo_size), held @ state.amplitudes[model.nuisances.halo_size :]]
+    )
+    return mean, linalg.block_diag(np.diag(np.repeat(of_halo**-2.0, 3)), precision / outer**2)
+
+
+def _held_background(problem: Problem, state: State) -> np.ndarray:
+    """(channels, channels): a projection.
+
+    A background in the disk's own colour is a flat sky, so that part is held. Once the sky must be
+    positive the rest is held too, or sparsity would hand it the disk's floor. An evident background
+    is free, unless there is such a floor to lose.
+    """
+    flat, prior = levels_and_flat(problem, state)[1], state.prior
+    if state.has_background and not np.any(prior.floor > state.probed.noise):
+        return np.zeros((len(flat), len(flat)))
+    return np.outer(flat, flat) / (flat @ flat) if prior.is_signed else np.eye(len(flat))
+
+
+def cost_of(
+    problem: Problem, state: State, unknowns: Unknowns, damping: float
+) -> tuple[Cost, Callable[..., np.ndarray]]:
+    """The cost about the state, and the likelihood's Hessian as a function of (step, thinned)."""
+    model, strategy, prior = problem.model, problem.plan.strategy, state.prior
+    data, team = problem.approximate.data, problem.approximate.team
+    expected, precision = nuisance_prior(problem, state)
+    if strategy.hold_mean:
+        of_signal = problem.approximate.hessian(state.statistics, hold_mean=True)
+    else:
+        of_signal = model.hessian(state.statistics)
+
+    def hessian(step: np.ndarray, thinned: bool = False) -> np.ndarray:
+        return unknowns.gradient(of_signal(unknowns.signal(step), thinned))
+
+    def change(x: np.ndarray, gradient: np.ndarray, step: np.ndarray) -> np.ndarray:
+        if strategy.follow is None:
+            return hessian(step, state.thinned)
+        signal, hold = unknowns.signal(x + step), strategy.follow != "all"
+        residuals = model.residuals(state.sources.signal(signal) or signal)
+        residuals = state.flutter.removed_from(residuals) if state.flutter else residuals
+        new = updated_statistics(
+            data, problem.plan.structure, state.statistics, residuals, team, hold
+        )
+        return unknowns.gradient(model.gradient(new, residuals, unknowns.colours)) - gradient
+
+    def of_prior(x: np.ndarray) -> np.ndarray:
+        (images, amplitudes, _), gradient = unknowns.split(x), np.zeros_like(x)
+        on_images, on_amplitudes, _ = unknowns.split(gradient)
+        prior.add_gradient(images, on_images, team)
+        on_amplitudes += precision @ (amplitudes - expected)
+        return gradient
+
+    def preconditioner(x: np.ndarray, free: np.ndarray) -> Linear:
+        stiffness = prior.stiffness(unknowns.split(x)[0].mean(axis=0))
+        inverse = state.probed.inverse(
+            stiffness, prior.colour, unknowns.split(free)[0], precision, damping
+        )
+        return lambda gradient: unknowns.join(*inverse(*unknowns.split(gradient)[:2]))
+
+    ones = np.ones_like(state.images)
+    lower = np.full_like(unknowns.start, -np.inf)
+    unknowns.split(lower)[0][:] = prior.lower
+    start = np.maximum(unknowns.start, lower)
+    residuals = replace(state, images=unknowns.split(start)[0]).residuals(model)
+    gradient = unknowns.gradient(model.gradient(state.statistics, residuals, unknowns.colours))
+    size = np.abs(problem.annuli.blur(state.images.mean(axis=0))) + state.probed.noise
+    scale = unknowns.join(TUNING.adam_rate * size * ones, 0 * state.amplitudes)
+    cost = Cost(start, lower, gradient, change, of_prior, preconditioner, scale, team)
+    return cost._replace(quadratic=strategy.follow is None), hessian
+
+
+def descend(problem: Problem, state: State, iterations: int, damping: float) -> State:
+    """The state after a round under its own statistics and regularization."""
+    unknowns = Unknowns(state)
+    cost, hessian = cost_of(problem, state, unknowns, damping)
+    x, work = solved(problem, state, cost, iterations)
+    if state.thinned and any(problem.approximate.data.thinnings):
+        step, (least, enough, most) = x - cost.start, TUNING.thinning_range
+        pull, thinned = hessian(step), dot(step, hessian(step, True))
+        if not least * thinned <= dot(step, pull) <= most * thinned:
+            return descend(problem, replace(state, thinned=False), iterations, damping)
+        if dot(step, pull) > enough * thinned and cost.quadratic:
+            # It overshot in sharp features, which a few exact iterations put right.
+            rest = cost._replace(
+                start=x, gradient=cost.gradient + pull, change=lambda _, __, step: hessian(step)
+            )
+            x = problem.plan.solver(rest, TUNING.mending_iterations)
+            work = work[0], work[1] + TUNING.mending_iterations
+    return moved(problem, state, unknowns, cost, hessian, x, work)
+
+
+def solved(
+    problem: Problem, state: State, cost: Cost, iterations: int
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """The solver's answer, and the iterations and the evaluations of the likelihood so far."""
+    wanted = max(iterations, problem.plan.strategy.iterations)
+    iterations = min(wanted, max(problem.plan.max_iter - state.iterations, 1))
+    evaluations = 1 + (state.history[-1].evaluations if state.history else 0)
+
+    def counted(*arguments: np.ndarray) -> np.ndarray:
+        nonlocal evaluations
+        evaluations += 1
+        return cost.change(*arguments)
+
+    x = problem.plan.solver(cost._replace(change=counted), iterations)
+    return x, (state.iterations + iterations, evaluations)
+
+
+def moved(
+    problem: Problem,
+    state: State,
+    unknowns: Unknowns,
+    cost: Cost,
+    hessian: Linear,
+    x: np.ndarray,
+    work: tuple[int, int],
+) -> State:
+    """The state at x, with the round in its history."""
+    images, amplitudes, _ = unknowns.split(x)
+    factor = 1.0
+    if not state.prior.is_signed:  # the multiple of the disk that fits the data best
+        pull = hessian(disk := unknowns.join(images, 0 * amplitudes))
+        wanted = -dot(cost.gradient, disk) - dot(pull, x - cost.start)
+        factor = np.clip(
+            1 + wanted / (dot(pull, disk) + TUNING.flux_doubt), 1, TUNING.most_flux_factor
+        )
+    now, then = (problem.annuli.blur(own.mean(axis=0)) for own in (images, state.images))
+    change = relative(
+        np.maximum(np.abs(now - then) - TUNING.no_change * state.probed.noise, 0), now
+    )
+    history = *state.history, Round(*work, change)
+    return replace(
+        state, images=images, amplitudes=amplitudes, flux_factor=float(factor), history=history
+    )
+
+
+def relative(difference: np.ndarray, image: np.ndarray) -> float:
+    size = float(np.linalg.norm(difference))
+    return size and size / max(float(np.linalg.norm(image)), size)

@@ -1,0 +1,104 @@
+"""Sources so bright that they outweigh the speckles' own fluctuations.
+
+In a short sequence such a source leaks into any statistics, and into the calibration. It is known
+by needing none: plain least squares explains most of what moves along its track.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._covariance.learning import Residuals
+from .._kernels.warp import spread_rotated
+from .._likelihood.approximate_model import ApproximateModel, Signal
+from .._likelihood.point_sources import Sources, patches_near, stamp
+from .._operators.annuli import Annuli
+from .._operators.frame_imaging import exposed_points
+from .._operators.geometry import mirrored
+from .._operators.patches import along_time
+from .._tuning import TUNING
+from .matched_filter import calibration, peaks, value_at
+
+
+def with_glaring(model: ApproximateModel, sources: Sources, blind: bool = True) -> Sources:
+    """With a first flux for the glaring ones among ``sources`` and, if ``blind``, any others."""
+    geometry = model.data.geometry
+
+    def lit(sources: Sources, index: int) -> Sources:
+        fluxes = sources.fluxes.copy()
+        fluxes[index] += _plain_flux(
+            model, model.residuals(sources.signal()), sources.positions[index]
+        )
+        return replace(sources, fluxes=fluxes)
+
+    for index in range(len(sources)):
+        sources = lit(sources, index)
+    for _ in range(3 * blind):
+        known, image = len(sources), _plain_map(model, model.residuals(sources.signal()))
+        image = geometry.extend(geometry.crop(image))
+        for place in peaks(image, 0.2 * image.max(), geometry.fwhm, sources.positions)[:4]:
+            trial = lit(sources.adding(place[None], geometry.fwhm), -1)
+            sources = trial if trial.fluxes[-1].any() else sources
+        if len(sources) == known:
+            break
+    return sources
+
+
+def corrected_for(model: ApproximateModel, sources: Sources) -> ApproximateModel:
+    """With data from which the approximate model subtracts these sources exactly.
+
+    Its PSF turns with the sky, which would leave ghosts of a thousandth of a source.
+    """
+    data, geometry, residuals = model.data, model.data.geometry, model.residuals(sources.signal())
+    assert model.frame_psf is not None
+    dimming = value_at(model.imaging.dimming * np.ones(geometry.sky_shape), sources.positions)
+    offsets, fluxes = sources.positions - geometry.sky_star, sources.fluxes * dimming[:, None]
+    exact = exposed_points(geometry, data.timeline.angles, model.frame_psf, offsets, fluxes)
+    rows = data.timeline.shares.toarray().astype(np.float32)
+
+    def corrected(n: int) -> np.ndarray:
+        patch, (y, x) = data.patches[n], data.patches[n].pixels
+        seen = along_time(
+            rows[patch.rows], exact[:, y, x, : patch.data.shape[2]] * patch.transmission
+        )
+        return patch.data + (patch.data - residuals(n)) - seen
+
+    return replace(model, data=data.holding(corrected))
+
+
+def fits_reversed_rotation(model: ApproximateModel, annuli: Annuli) -> bool:
+    """Whether something bright stands still only if the field turns the other way."""
+    maps = np.array(
+        [_plain_map(model, model.residuals(None), reverse) for reverse in (False, True)]
+    )
+    seen = (annuli.coverage > 0.5 * annuli.coverage.max()) & (annuli.radius > 2 * annuli.fwhm)
+    forwards, backwards = maps / calibration(maps, annuli, seen) * seen
+    return bool(backwards.max() > max(2 * TUNING.detection, TUNING.reversed_gain * forwards.max()))
+
+
+def _plain_map(model: ApproximateModel, residuals: Residuals, reverse: bool = False) -> np.ndarray:
+    data, star = model.data, model.data.geometry.model_star
+
+    def add(member: int, grid: np.ndarray) -> None:
+        for n in data.numbers[member :: model.team.size]:
+            patch = data.patches[n]
+            nodes = np.tensordot(patch.blend.T - patch.blend.mean(axis=0)[:, None], residuals(n), 1)
+            turns = mirrored(patch.turns, data.middle_angle) if reverse else patch.turns
+            spread_rotated(nodes, star, patch.points, turns, patch.transmission, grid)
+
+    grid = model.team.accumulate(add, data.grid_shape)
+    return model.adjoint(grid, np.ones((grid.shape[2], 1))).images[0]
+
+
+def _plain_flux(model: ApproximateModel, residuals: Residuals, place: np.ndarray) -> float:
+    """Of a grey source at ``place``, or 0 if it does not glare."""
+    geometry, sums = model.data.geometry, [np.zeros(3)]
+    grid = model.grid(Signal(stamp(geometry, place)[None], np.ones((len(geometry.zooms), 1))))
+    for n in patches_near(model.data, place):
+        patch = model.data.patches[n]
+        seen = np.tensordot(patch.blend, patch.sample(grid, geometry.model_star), 1)
+        seen, data = ((a - a.mean(axis=0))[..., patch.channels] for a in (seen, residuals(n)))
+        sums.append(np.array([np.vdot(seen, seen), np.vdot(seen, data), np.vdot(data, data)]))
+    table = np.array(sums)
+    own, shared, total = table[table[:, 0] > 0.1 * table[:, 0].max()].sum(axis=0)
+    return float(shared / own) if shared > np.sqrt(TUNING.glaring * own * total) else 0.0

@@ -1,0 +1,83 @@
+"""The regularization of the sky (Flasseur et al. 2024, section 3.2)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels.variation import add_pointwise, add_variation
+from .._operators.annuli import Annuli
+from .._runtime.threads import Team
+
+
+@dataclass(frozen=True)
+class Regularization:
+    """Equation 30, with weights that are float32 maps (y, x), for images (n, y, x).
+
+    ``smooth`` weighs sqrt(mean d' G d + epsilon^2), with d the gradient of an image less ``floor``
+    and G the ``metric``. ``sparse`` weighs the images' mean, and ``colour`` half their variance.
+    No pixel may lie below ``lower``.
+    """
+
+    smooth: np.ndarray
+    epsilon: np.ndarray
+    metric: np.ndarray  # (3, y, x): xx, xy, yy
+    sparse: np.ndarray
+    colour: np.ndarray
+    floor: np.ndarray | float = 0.0
+    lower: np.ndarray | float = 0.0
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether the whole sky may lie below 0."""
+        return bool(np.all(np.less(self.lower, 0)))
+
+    def scaled(self, smooth: float, sparse: float) -> "Regularization":
+        return replace(self, smooth=self.smooth * smooth, sparse=self.sparse * sparse)
+
+    def add_gradient(self, images: np.ndarray, gradient: np.ndarray, team: Team) -> float:
+        """Add to ``gradient``, and return the value."""
+        above = images - self.floor
+
+        def rows(start: int, stop: int) -> float:
+            where = start, stop, gradient
+            value = add_variation(above, self.smooth, self.epsilon, self.metric, *where)
+            return value + add_pointwise(images, self.sparse, self.colour, *where)
+
+        return sum(team.spans(rows, images.shape[1]))
+
+    def stiffness(self, image: np.ndarray) -> np.ndarray:
+        """(y, x): about the Hessian with respect to the gradient of ``image``."""
+        image = image - self.floor
+        dx = np.diff(image, axis=1, append=image[:, -1:])
+        dy = np.diff(image, axis=0, append=image[-1:])
+        xx, xy, yy = self.metric
+        power = np.maximum(xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy, 0)
+        return self.smooth * (xx + yy) / 2 / np.sqrt(power + self.epsilon**2)
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What a prior may know when it sets its weights. Maps are (y, x)."""
+
+    images: np.ndarray  # (n, y, x) the current estimate
+    noise: np.ndarray  # of one pixel's flux, were all others known
+    annuli: Annuli
+    floor: np.ndarray | float = 0.0  # the disk's rotation-invariant part
+    points: np.ndarray | float = 0.0  # 1 on a clear point source, less on a sharp tip
+    sources: np.ndarray | float = 0.0  # 1 under a source that is fitted beside the disk
+    dark: float = 1.0  # share of the disk's surroundings that holds no evident light
+    near: np.ndarray | float = 1.0  # 1 within those surroundings, 0 far outside them
+    excess: float = 1.0  # the gradient's real noise over the model's
+
+
+def isotropic(like: np.ndarray) -> np.ndarray:
+    """The metric of equation 30."""
+    return np.array([1, 0, 1], np.float32)[:, None, None] * np.ones_like(like)
+
+
+def uniform_regularization(of_gradient: float, of_flux: float, like: np.ndarray) -> Regularization:
+    """The paper's: one pair of weights for the whole field, here in units of its noise."""
+    ones = np.ones_like(like)
+    return Regularization(
+        ones * of_gradient, ones * of_flux, isotropic(ones), ones * of_gradient, 0 * ones
+    )

@@ -1,0 +1,131 @@
+"""A grid of numbers from a text file or from a FITS image or table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from . import fits_input, text
+from .paths import PathLike, split_selector
+from .text import column_key
+from .text_numbers import read_numbers
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Numbers, (rows, columns), with each column's name and unit where the file gives them."""
+
+    cells: np.ndarray
+    names: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+    is_image: bool = False
+    faults: tuple[str, ...] = ()  # for each column, why it cannot be used, if so
+    empty: tuple[str, ...] = ()  # the names of the file's columns that hold no number
+
+    @property
+    def values(self) -> np.ndarray:
+        """The numbers. A cell without one is refused only now, when its column is wanted."""
+        if fault := next(filter(None, self.faults), None):
+            raise ValueError(fault)
+        return self.cells
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(rows, columns), or that of an image."""
+        return self.cells.shape
+
+    def find(self, aliases: Sequence[str]) -> int | None:
+        """The column that bears the earliest of these names."""
+        spellings = [list(map(key, self.names)) for key in (column_key, text.bare_key)]
+        found = (keys.index(alias) for alias in aliases for keys in spellings if alias in keys)
+        return next(found, None)
+
+    def unit(self, column: int) -> str:
+        """A column's unit, or the image's; empty if unknown."""
+        return self.units[0 if self.is_image else column] if self.units else ""
+
+    def columns(self, chosen: Sequence[int]) -> "Grid":
+        """A grid of these columns alone."""
+        names = tuple(self.names[i] for i in chosen) if self.names else ()
+        faults = tuple(self.faults[i] for i in chosen) if self.faults else ()
+        return Grid(self.cells[:, chosen], names, tuple(map(self.unit, chosen)), faults=faults)
+
+
+def read_grid(
+    path: PathLike, aliases: Sequence[str] = (), *, one_column: bool = False, max_axes: int = 2
+) -> Grid:
+    """Read ``file``, ``file[extension]`` or ``file[column]``.
+
+    Among a FITS file's HDUs, that which bears the earliest of the ``aliases``, or has such a
+    column, is read. ``one_column`` says that a line such as ``1,5`` is more likely one number
+    than two.
+    """
+    file, selector = split_selector(path)
+    if fits_input.is_fits(file):
+        grid, selector = _from_fits(file, selector, aliases)
+    elif text.is_ecsv(content := text.decode(file)):
+        grid = _from_table(read_ecsv(content, file), file)
+    else:
+        values, names, empty, faults = read_numbers(content, file, one_column)
+        grid = Grid(values, names, tuple(map(text.column_unit, names)), False, faults, empty)
+    if len(grid.shape) > max_axes:
+        raise ValueError(f"{file} has shape {grid.shape}; expected {max_axes} axes at most")
+    if selector is None:
+        return grid
+    column = int(selector) if selector.isdecimal() else grid.find([column_key(selector)])
+    if column is None or column >= grid.shape[1]:
+        found = ", ".join(grid.names) or f"{grid.shape[1]} without names"
+        raise ValueError(f"{file} has no extension or column {selector!r}; its columns: {found}")
+    return grid.columns([column])
+
+
+def read_ecsv(content: str, path: Path) -> Table:
+    """The table that an ECSV text describes."""
+    try:
+        return Table.read(content.strip().split("\n"), format="ascii.ecsv")
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not valid ECSV: {error}") from None
+
+
+def _from_fits(path: Path, selector: str | None, aliases: Sequence[str]) -> tuple[Grid, str | None]:
+    """The grid, and the selector if it has yet to be applied to the columns."""
+    with fits_input.open_fits(path) as hdus:
+        if selector and (selector.isdecimal() or selector in hdus):
+            filled, selector = [fits_input.select_hdu(hdus, selector, path)], None
+        else:
+            filled = list(hdus)
+        filled = [hdu for hdu in filled if fits_input.is_image(hdu) or fits_input.is_table(hdu)]
+        if not filled:
+            raise ValueError(f"{path} holds no image and no table; it may be truncated")
+        wanted = [column_key(selector)] if selector else aliases
+        named = (hdu for alias in wanted for hdu in filled if alias in _keys(hdu))
+        hdu = next(named, filled[0])
+        if fits_input.is_table(hdu):
+            return _from_table(fits_input.table_values(hdu, path), path), selector
+        values = np.array(fits_input.image_values(hdu, path), dtype=float, ndmin=1)
+        unit = str(fits_input.card_value(hdu.header, "BUNIT") or "")
+    return Grid(values[:, None] if values.ndim == 1 else values, (), (unit,), True), selector
+
+
+def _keys(hdu: Any) -> list[str]:
+    columns = hdu.columns.names if fits_input.is_table(hdu) else []
+    return [column_key(name) for name in (hdu.name, *columns)]
+
+
+def _from_table(table: Table, path: Path) -> Grid:
+    numeric = [column for column in table.itercols() if column.dtype.kind in "iuf"]
+    if len(table) == 1 and not any(column_key(column.name) == "x" for column in numeric):
+        # Pipelines often store whole vectors in the cells of a single row.
+        longest = max((column.size for column in numeric), default=0)
+        numeric = [column for column in numeric if column.size == longest]
+    else:
+        numeric = [column for column in numeric if column.size == len(table)]
+    if not numeric:
+        raise ValueError(f"{path} has no column of numbers; its columns: {table.colnames}")
+    values = [np.ma.filled(column.data.astype(float), np.nan).ravel() for column in numeric]
+    names = tuple(column.name for column in numeric)
+    units = tuple(str(column.unit or text.column_unit(column.name)) for column in numeric)
+    return Grid(np.column_stack(values), names, units)

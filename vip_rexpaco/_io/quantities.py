@@ -1,0 +1,225 @@
+"""Angles, wavelengths, transmissions, spectra and positions, from FITS or text."""
+
+import re
+
+import numpy as np
+from astropy import units as u
+
+from . import fits_input
+from .angle_columns import ANGLES, doubt_the_choice
+from .cards import counts_from_one
+from .numbers import Grid, read_grid
+from .paths import PathLike, split_selector
+from .text import bare_key, column_key
+
+WAVELENGTHS = ("wavelengths", "wavelength", "lambda", "lbda", "wave", "wl", "lam", "λ")
+FACTORS = ("scale_list", "scale_factors", "scale_factor", "scales", "scale", "factors", "factor")
+SEPARATIONS = ("separation", "sep", "radius", "r", "distance", "rho")
+THROUGHPUTS = ("transmission", "throughput", "trans", "t")
+X_NAMES = ("x", "xcentroid", "x_centroid", "x_peak")
+Y_NAMES = ("y", "ycentroid", "y_centroid", "y_peak")
+_STAR_X = ("x", "cx", "xc", "star_x", "starx", "x_star", "center_x", "x_center", "psfcentx")
+_STAR_Y = tuple(name.replace("x", "y") for name in _STAR_X)
+_COUNTERS = ("frame", "channel", "index", "id", "row")
+_LIKE_X = re.compile(r"^[cd]?x|x$|(^|_)x_|^col")
+_LIKE_Y = re.compile(r"^[cd]?y|y$|(^|_)y_|^line")
+_NOT_PIXELS = re.compile(r"(?i)au|lod|fwhm|(l|lam|lambda|λ) *[_/]? *(over_)?d")
+_UNIT_SPELLINGS = {"°": "deg", '"': "arcsec", "microns": "um", "micron": "um", "µm": "um"}
+_UNIT_SPELLINGS |= {
+    "degrees": "deg",
+    "radians": "rad",
+    "angstroms": "AA",
+    "arcsecs": "arcsec",
+    "arcseconds": "arcsec",
+    "px": "pix",
+    "pixels": "pix",
+}
+
+
+def read_angles(path: PathLike) -> np.ndarray:
+    """One angle a frame, in degrees; converted if the file states another unit."""
+    grid = read_grid(path, ANGLES, one_column=True)
+    values, unit = _vector(grid, ANGLES, path)
+    doubt_the_choice(grid, path)
+    return (values * unit).to_value(u.deg) if unit.is_equivalent(u.deg) else values
+
+
+def read_wavelengths(path: PathLike) -> np.ndarray:
+    """One wavelength a channel; a quantity if the file states their unit."""
+    values, unit = _read_vector(path, WAVELENGTHS)
+    return values * unit if unit.is_equivalent(u.m) else values
+
+
+def read_factors(path: PathLike) -> np.ndarray:
+    """One scale factor a channel."""
+    return _read_vector(path, FACTORS)[0]
+
+
+def read_transmission(path: PathLike, pixel_scale: float | None = None) -> np.ndarray:
+    """A map, or a table of separations in pixels and throughputs. ``pixel_scale`` is in arcsec."""
+    grid = read_grid(path, THROUGHPUTS, max_axes=3)
+    if not grid.names or (grid.shape[0] == 2 and grid.shape[1] > 3):  # Or titled rows.
+        return grid.values
+    columns = _two_columns(grid, SEPARATIONS, THROUGHPUTS, path)
+    separation, throughput = grid.columns(columns).values.T
+    unit = parse_unit(grid.unit(columns[0]))
+    if _NOT_PIXELS.fullmatch(grid.unit(columns[0])):
+        raise ValueError(
+            f"{path} has separations in {grid.unit(columns[0])}; expected pixels, or an angle such "
+            "as mas"
+        )
+    if unit.is_equivalent(u.arcsec):
+        if pixel_scale is None:
+            raise ValueError(f"{path} has separations in {unit}; give the pixel scale, or pixels")
+        separation = (separation * unit).to_value(u.arcsec) / pixel_scale
+    if parse_unit(grid.unit(columns[1])) == u.percent:
+        throughput = throughput / 100
+    return np.array([separation, throughput])
+
+
+def read_positions(path: PathLike) -> np.ndarray:
+    """(sources, 2) positions as (x, y). Those of a cropped result return to the cube's pixels."""
+    grid = read_grid(path, ("sources", *X_NAMES))
+    if not grid.names and grid.shape[1] != 2 and grid.shape[0] == 2:
+        return grid.values.T
+    columns = _two_columns(grid, X_NAMES, Y_NAMES, path)
+    return _pixels(grid.columns(columns), path) + _crop_origin(path)
+
+
+def _pixels(pair: Grid, path: PathLike) -> np.ndarray:
+    """Two columns as (x, y), counted from 0."""
+    units = [pair.unit(column) for column in (0, 1)]
+    if pair.find(SEPARATIONS) is not None or any(
+        parse_unit(unit).is_equivalent(u.deg) or _NOT_PIXELS.fullmatch(unit) for unit in units
+    ):
+        raise ValueError(f"{path} holds separations or angles; expected x and y in pixels")
+    # Source Extractor's columns, and those named after such cards, count from 1.
+    from_one = [counts_from_one(name) or name.upper().endswith("_IMAGE") for name in pair.names]
+    return pair.values - np.array(from_one or 0, float)
+
+
+def read_stars(path: PathLike, shape: tuple[int, ...]) -> np.ndarray:
+    """The star's (x, y) in a cube of this shape: (frames, 2) or (channels, frames, 2)."""
+    grid = read_grid(path, _STAR_X, max_axes=3)
+    if grid.names or (not grid.is_image and grid.shape[0] != 2):
+        stars = _pixels(grid.columns(_two_columns(grid, _STAR_X, _STAR_Y, path)), path)
+    else:
+        stars = grid.values if grid.shape[-1] == 2 else grid.values.T
+    expected = dict.fromkeys([(shape[-3], 2), (*shape[:-2], 2)])
+    if stars.shape not in expected:
+        raise ValueError(
+            f"{path} has shape {stars.shape}; expected {' or '.join(map(str, expected))}: the "
+            "star's x and y in each frame"
+        )
+    if not np.isfinite(stars).all():
+        raise ValueError(f"{path} has NaN or infinite values; expected the star's x and y")
+    return stars
+
+
+def read_spectra(path: PathLike, channels: int, wavelengths: np.ndarray | None) -> np.ndarray:
+    """(priors, channels) spectra. Of the cube's ``wavelengths``, only the ratios matter."""
+    grid = _without_counter(read_grid(path, ("spectra", "spectrum", "flux")), keep=1)
+    rows, columns = grid.shape
+    if channels not in (rows, columns):
+        raise ValueError(f"{path} holds {rows} by {columns} values; expected {channels} a spectrum")
+    if rows == columns > 1 and not grid.names and not grid.is_image:
+        raise ValueError(
+            f"{path}: a spectrum may be a line or a column; add a header line that names columns"
+        )
+    if grid.names and rows == channels:
+        return _named_spectra(grid, wavelengths, path)
+    spectra = grid.values if columns == channels else grid.values.T
+    if not grid.is_image and len(spectra) > 1 and _proportional(spectra[0], wavelengths):
+        return spectra[1:]
+    return spectra
+
+
+def _named_spectra(grid: Grid, wavelengths: np.ndarray | None, path: PathLike) -> np.ndarray:
+    axis = grid.find(WAVELENGTHS)
+    if axis is None and len(grid.names) > 1 and _proportional(grid.cells[:, 0], wavelengths):
+        axis = 0
+    own = None if axis is None else grid.columns([axis]).values[:, 0]
+    if own is not None and wavelengths is not None and not _proportional(own, wavelengths):
+        raise ValueError(f"{path} has other wavelengths than the cube, or in another order")
+    errors = {"err", "error", "sigma"}
+    kept = [
+        column
+        for column, name in enumerate(grid.names)
+        if column != axis and not errors & set(column_key(name).split("_"))
+    ]
+    return grid.columns(kept).values.T
+
+
+def _proportional(values: np.ndarray, wavelengths: np.ndarray | None) -> bool:
+    if wavelengths is None or len(wavelengths) != len(values) or not np.all(values > 0):
+        return False
+    ratios = np.asarray(wavelengths) / values
+    return bool(np.allclose(ratios, ratios[0], rtol=5e-3, atol=0))
+
+
+def _read_vector(path: PathLike, aliases: tuple[str, ...]) -> tuple[np.ndarray, u.UnitBase]:
+    return _vector(read_grid(path, aliases, one_column=True), aliases, path)
+
+
+def _vector(grid: Grid, aliases: tuple[str, ...], path: PathLike) -> tuple[np.ndarray, u.UnitBase]:
+    usual = "angles" if aliases is ANGLES else aliases[0]
+    if grid.shape[0] > 1:
+        column = grid.find(aliases)
+        grid = _without_counter(grid, keep=1) if column is None else grid.columns([column])
+    if len(grid.names) == 1 and grid.find(_COUNTERS) is not None:
+        raise ValueError(f"{path} has numbers only under {grid.names[0]!r}; expected {usual}")
+    if min(grid.shape) > 1:
+        rows, columns = grid.shape
+        raise ValueError(
+            f"{path} holds {rows} rows of {columns} numbers; expected one row or one column. Name "
+            f"a column {usual!r}, or choose one with {path}[name or number from 0]"
+        )
+    return grid.values.ravel(), parse_unit(grid.unit(0))
+
+
+def _without_counter(grid: Grid, keep: int) -> Grid:
+    """Drop a first column that only numbers the rows, if ``keep`` others remain."""
+    rows, columns = grid.shape
+    if grid.is_image or columns <= keep or (rows < 3 and not grid.names):
+        return grid
+    if any(np.array_equal(grid.cells[:, 0], np.arange(rows) + start) for start in (0, 1)):
+        return grid.columns(range(1, columns))
+    return grid
+
+
+def _two_columns(
+    grid: Grid, first_names: tuple[str, ...], second_names: tuple[str, ...], path: PathLike
+) -> list[int]:
+    first, second = grid.find(first_names), grid.find(second_names)
+    if first is not None and second is not None:
+        return [first, second]
+    width = grid.shape[1]
+    if _without_counter(grid, keep=2).shape[1] != 2 or grid.find(_COUNTERS) == width - 2:
+        raise ValueError(
+            f"{path} has {width} column(s) of numbers; expected two, or a header line that names "
+            f"both {first_names[0]} and {second_names[0]}"
+        )
+    left, right = width - 2, width - 1
+    keys = [bare_key(name) for name in grid.names[-2:]]
+    y_first = bool(keys and _LIKE_Y.search(keys[0]) and _LIKE_X.search(keys[1]))
+    # One name alone may be a word of a title, such as "Transmission curve".
+    swapped = y_first or first == right or (second == left and grid.unit(right))
+    return [right, left] if swapped else [left, right]
+
+
+def parse_unit(spelling: str) -> u.UnitBase:
+    """The unit that a table spells; dimensionless if it is blank or unknown."""
+    spelling = spelling.strip()
+    for candidate in (spelling, spelling.lower()):
+        unit = u.Unit(_UNIT_SPELLINGS.get(candidate, candidate), parse_strict="silent")
+        if not isinstance(unit, u.UnrecognizedUnit):
+            return unit
+    return u.dimensionless_unscaled
+
+
+def _crop_origin(path: PathLike) -> np.ndarray:
+    file = split_selector(path)[0]
+    if not fits_input.is_fits(file):
+        return np.zeros(2)
+    with fits_input.open_fits(file) as hdus:
+        return np.array([fits_input.card_value(hdus[0].header, f"CROP{a}0") or 0 for a in "XY"])

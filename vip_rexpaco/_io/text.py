@@ -1,0 +1,106 @@
+"""Text files as people and spreadsheets save them: encodings, comments, delimiters."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from .paths import first_bytes
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+UNDECODED = "\ufffd"
+DELIMITERS = (";", "\t", "|", ",")
+_CLOSING_UNIT = re.compile(
+    r"(?i)(?<=\w)(?:[ _]in)?[ _/]+(mas|arcsecs?|deg|degrees|rad|radians|nm|[uµ]m|microns?|px|pix"
+    r"|pixels?|au|lod|(?:l|lam|lambda|λ)[_/]?(?:over_)?d)$"
+)
+
+
+class Line(NamedTuple):
+    """A line and its number, counted from 1."""
+
+    number: int
+    text: str
+
+
+def decode(path: Path) -> str:
+    """A file's text, with ``\\n`` line ends. Bytes of an unknown code page become `UNDECODED`."""
+    start = first_bytes(path, 256)
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and start.count(0) > len(start) // 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    text = path.read_bytes().decode(encoding or "utf-8", errors="replace").rstrip("\0")
+    if "\0" in text or start.startswith((b"PK\x03\x04", b"\x93NUMPY")):
+        raise ValueError(f"{path} is a binary file; expected FITS or text, such as CSV")
+    return re.sub(r"\r*\n|\r", "\n", text).translate(_INVISIBLE)
+
+
+def is_ecsv(text: str) -> bool:
+    """Whether a text is in astropy's self-describing format."""
+    return text.lstrip().startswith("# %ECSV")
+
+
+def filled_lines(text: str) -> list[Line]:
+    """The lines that hold more than delimiters and rules, without Excel's ``sep=`` line."""
+    return [
+        Line(number, line)
+        for number, line in enumerate(text.split("\n"), start=1)
+        if not re.fullmatch(r"""[\s,;|"']*|[\s|+:=-]*[=-]{3}[\s|+:=-]*|"?sep=."?\s*|```\w*""", line)
+    ]
+
+
+def split_cells(line: str, delimiter: str | None) -> list[str]:
+    """A line's trimmed cells, without the empty ones at its end. None splits on white space."""
+    if delimiter is None:
+        line = re.sub(r"\s", " ", line).strip()
+    cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
+    return trimmed(cells)
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Cells without padding, and without the empty ones at the end of the row."""
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def column_key(name: str) -> str:
+    """A column's name without case, unit or punctuation: ``Pixel scale [mas]`` is pixel_scale."""
+    name = re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", name)).casefold()
+    return re.sub(r"[\W_]+", "_", name).strip("_")
+
+
+def column_unit(name: str) -> str:
+    """What a column's name holds in brackets, or the unit that ends it as in ``sep_mas``."""
+    match = re.search(r"[(\[](.*)[)\]]", name) or _CLOSING_UNIT.search(name)
+    return match[1].strip() if match else ""
+
+
+def bare_key(name: str) -> str:
+    """`column_key`, without a unit that ends the name either."""
+    return column_key(_CLOSING_UNIT.sub("", name))
+
+
+def to_number(cell: str) -> float | None:
+    """The number that a cell spells, with a decimal point or comma; None if there is none."""
+    cell = re.sub(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}\b)", "", cell)  # Grouped thousands.
+    cell = unicodedata.normalize("NFKC", cell).strip().strip("'")
+    cell = re.sub("[\u2212\u2010-\u2013]", "-", cell)
+    if re.fullmatch(r"[-+]?\d{1,3}(,\d{3})+\.\d+|[-+]?\d{1,3}(\.\d{3})+,\d+", cell):
+        cell = re.sub(r"[.,]", "", cell, count=len(re.findall(r"[.,]", cell)) - 1)
+    match = re.fullmatch(
+        r"(?i)([-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|nan|inf))\s*(%|°|deg)?", cell
+    )
+    if match is None:
+        return None
+    value = float(match[1].lower().replace(",", ".").replace("d", "e"))
+    return value / 100 if match[2] == "%" else value

@@ -1,1 +1,0 @@
-"""The regularization of the sky."""

@@ -1,0 +1,1 @@
+"""Threads, warnings and the late import of VIP."""
