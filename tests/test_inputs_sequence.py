@@ -15,7 +15,8 @@ from engine_support import (
     speckles,
 )
 
-from vip_rexpaco._api.alignment import _align, _bins, geometry_of
+from vip_rexpaco._api.alignment import geometry_of
+from vip_rexpaco._inputs.sequence import _align, _bins
 from vip_rexpaco._operators.align import ChannelAligner
 
 SHAPE = (2, 50, 17, 17)
