@@ -1,4 +1,4 @@
-"""The methods' own options, and the memory check."""
+"""What a caller says about the sky, and the memory check."""
 
 import subprocess
 import sys
@@ -9,7 +9,7 @@ from astropy.table import Table
 from inputs_cases import noise, observe
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vip_rexpaco._inputs import memory, options
+from vip_rexpaco._inputs import memory, sky
 from vip_rexpaco._inputs.prepare import Needs
 from vip_rexpaco.results import RexpacoResult, UnmixResult
 
@@ -19,45 +19,10 @@ def red_first():
     return observe(wavelengths=[1.25, 1])
 
 
-def test_simple_options_pass():
-    assert options.choice("mode", "adi", ("asdi", "adi")) == "adi"
-    assert options.choice("preset", None, (None, "paper")) is None
-    assert options.positive_int("max_iter", None) is None
-    assert type(options.positive_int("max_iter", np.int64(3))) is int
-    assert options.flag("errors", np.True_) is True
-    assert options.flag("verbose", 0) is False
-    assert options.thread_count(3) == 3
-    assert options.thread_count(None) >= 1
-    assert options.weights("sure") == "sure"
-    assert options.weights(np.array([1, 0])) == (1.0, 0.0)
-
-
-@pytest.mark.parametrize(
-    ("check", "arguments", "message"),
-    [
-        (options.choice, ("mode", "ADI", ("asdi", "adi")), "mode.*'asdi', 'adi'; got 'ADI'"),
-        (options.choice, ("mode", np.ones(2), ("asdi",)), "mode must be one of"),
-        (options.positive_int, ("max_iter", True), "max_iter must be an integer.*got True"),
-        (options.positive_int, ("max_iter", 2.5), "got 2.5"),
-        (options.positive_int, ("patch_size", 1, 2), "at least 2, got 1"),
-        (options.flag, ("errors", "no"), "errors must be True or False, got 'no'"),
-        (options.thread_count, (0,), "nproc must be an integer of at least 1, got 0"),
-        (options.weights, ("best",), "regularization must be 'auto', 'sure' or"),
-        (options.weights, (1.0,), "regularization must be"),
-        (options.weights, (None,), "regularization must be"),
-        (options.weights, ((1, -1),), r"got \(1, -1\)"),
-        (options.weights, ((1, np.inf),), "two finite weights"),
-    ],
-)
-def test_simple_options_are_refused(check, arguments, message):
-    with pytest.raises(ValueError, match=message):
-        check(*arguments)
-
-
 def test_prior_spectra(red_first):
-    assert_array_equal(options.prior_spectra(None, red_first), [[1, 1]])
-    assert_allclose(options.prior_spectra([3e-6, 1e-6], red_first), [[0.5, 1.5]])
-    assert_allclose(options.prior_spectra([[1, 1], [0, 5]], red_first), [[1, 1], [2, 0]])
+    assert_array_equal(sky.prior_spectra(None, red_first), [[1, 1]])
+    assert_allclose(sky.prior_spectra([3e-6, 1e-6], red_first), [[0.5, 1.5]])
+    assert_allclose(sky.prior_spectra([[1, 1], [0, 5]], red_first), [[1, 1], [2, 0]])
 
 
 @pytest.mark.parametrize(
@@ -72,7 +37,7 @@ def test_prior_spectra(red_first):
     ],
 )
 def test_source_positions(red_first, sources, expected):
-    positions = options.source_positions(sources, red_first)
+    positions = sky.source_positions(sources, red_first)
     assert_array_equal(positions, np.reshape(expected, (-1, 2)), strict=False)
     assert positions.shape == (len(expected), 2)
 
@@ -81,8 +46,8 @@ def test_a_source_is_followed_along_its_track():
     # From 10 to 65 degrees, a source on +x moves towards -y in the raw frames.
     observation = observe(mask=np.indices((33, 33))[0] < 16)
     with pytest.raises(ValueError, match=r"sources\[0\] at \(25, 16\) falls on ignored pixels"):
-        options.source_positions((25, 16), observation)
-    assert options.source_positions((7, 16), observation).tolist() == [[7, 16]]
+        sky.source_positions((25, 16), observation)
+    assert sky.source_positions((7, 16), observation).tolist() == [[7, 16]]
 
 
 def test_initial_image(red_first):
@@ -90,24 +55,24 @@ def test_initial_image(red_first):
     image[0, 0, 0] = np.nan
     disk = RexpacoResult(None, image, None, None)
     for initial in (image, disk, UnmixResult(None, disk, None, None)):
-        assert_array_equal(options.initial_image(initial, red_first), np.fmax(image[::-1], 0))
-    assert_array_equal(options.initial_image(image[1], red_first), np.fmax(image[[1, 1]], 0))
+        assert_array_equal(sky.initial_image(initial, red_first), np.fmax(image[::-1], 0))
+    assert_array_equal(sky.initial_image(image[1], red_first), np.fmax(image[[1, 1]], 0))
 
 
 @pytest.mark.parametrize(
     ("check", "value", "message"),
     [
-        (options.prior_spectra, [1, 2, 3], r"spectrum must have shape \(2,\).*got \(3,\)"),
-        (options.prior_spectra, np.ones((2, 3)), "transpose"),
-        (options.prior_spectra, [1, -1], "spectrum must be finite and at least 0"),
-        (options.prior_spectra, [[1, 1], [0, 0]], "prior 1 is all 0"),
-        (options.source_positions, (-9, 0), r"sources\[0\] at \(-9, 0\) is outside the field"),
-        (options.source_positions, (17, 16), "is on the star"),
-        (options.source_positions, [(25, 16), (26, 16)], r"sources\[1\].*twice: sources\[0\]"),
-        (options.source_positions, (1, 2, 3), r"sources must be \(x, y\) pairs"),
-        (options.source_positions, (1, np.nan), "sources must be finite"),
-        (options.source_positions, Table({"r": [3]}), "the columns x and y"),
-        (options.initial_image, np.ones((3, 33, 33)), r"initial must.*\(2, 33, 33\); got shape"),
+        (sky.prior_spectra, [1, 2, 3], r"spectrum must have shape \(2,\).*got \(3,\)"),
+        (sky.prior_spectra, np.ones((2, 3)), "transpose"),
+        (sky.prior_spectra, [1, -1], "spectrum must be finite and at least 0"),
+        (sky.prior_spectra, [[1, 1], [0, 0]], "prior 1 is all 0"),
+        (sky.source_positions, (-9, 0), r"sources\[0\] at \(-9, 0\) is outside the field"),
+        (sky.source_positions, (17, 16), "is on the star"),
+        (sky.source_positions, [(25, 16), (26, 16)], r"sources\[1\].*twice: sources\[0\]"),
+        (sky.source_positions, (1, 2, 3), r"sources must be \(x, y\) pairs"),
+        (sky.source_positions, (1, np.nan), "sources must be finite"),
+        (sky.source_positions, Table({"r": [3]}), "the columns x and y"),
+        (sky.initial_image, np.ones((3, 33, 33)), r"initial must.*\(2, 33, 33\); got shape"),
     ],
 )
 def test_array_options_are_refused(red_first, check, value, message):

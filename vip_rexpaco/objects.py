@@ -26,7 +26,7 @@ from dataclass_builder import dataclass_builder
 
 import vip_rexpaco
 
-from ._arguments import finite_array
+from ._inputs.sky import finite_array
 from ._inputs.speckles import grows_with
 
 with warnings.catch_warnings():  # importing VIP would silence the whole process

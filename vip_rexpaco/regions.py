@@ -7,7 +7,7 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
-from ._arguments import disk_of, finite_array
+from ._inputs.sky import disk_of, finite_array
 from .results import RexpacoResult, UnmixResult
 
 __all__ = ["InvariantFlux", "invariant_flux", "profile", "pseudo_colour", "region_spectrum"]

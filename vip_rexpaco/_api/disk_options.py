@@ -35,7 +35,7 @@ class DiskOptions:
 
     def checked(self, full_output: bool) -> "DiskOptions":
         options = DiskOptions(
-            weights(self.regularization),
+            weights("regularization", self.regularization),
             choice("strategy", self.strategy, ("hierarchical", *_SLOW_STRATEGIES)),
             choice("covariance", self.covariance, ("full", "spatial", "spectral", "diagonal")),
             choice("mode", self.mode, ("asdi", "adi")),

@@ -11,7 +11,8 @@ from tqdm import tqdm
 from .._inference.detection import Search, detect
 from .._inference.matched_filter import calibration, calibration_samples, peaks, value_at
 from .._inference.state import Plan, completed
-from .._inputs.options import flag, prior_spectra, source_positions
+from .._inputs.options import flag
+from .._inputs.sky import prior_spectra, source_positions
 from .._likelihood.point_sources import no_sources
 from .._runtime.warn import recorded, warn
 from .._tuning import TUNING

@@ -9,7 +9,8 @@ from astropy.table import Table
 
 from .._inference.state import Problem, State, first_state
 from .._inference.sure import SMOOTH_FACTORS, SPARSE_FACTORS, risks
-from .._inputs.options import flag, initial_image
+from .._inputs.options import flag
+from .._inputs.sky import initial_image
 from .._likelihood.full_model import FullModel
 from .._operators.frame_imaging import FrameImaging
 from .by_channel import combined, one_channel

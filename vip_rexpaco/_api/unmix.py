@@ -11,7 +11,8 @@ from .._inference.alternation import Iteration, alternate
 from .._inference.detection import detect
 from .._inference.joint_fit import fit_jointly, flat_snr, with_disk_errors
 from .._inference.state import Problem, Rounds, State, completed, first_state
-from .._inputs.options import flag, initial_image, source_positions
+from .._inputs.options import flag
+from .._inputs.sky import initial_image, source_positions
 from .._likelihood.point_sources import Sources
 from .._runtime.warn import warn
 from .._tuning import TUNING

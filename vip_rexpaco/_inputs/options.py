@@ -1,176 +1,215 @@
-"""Checks of the options that belong to one method or another."""
+"""The methods' options that are plain values, each declared once.
 
-from collections.abc import Collection
-from numbers import Integral
-from typing import Any
+A new option is one field of `Options` and one parameter of each function that takes it. Its flag
+on the command line and its column in a batch follow from the field. Only the standard library is
+imported here, so that ``--help`` answers at once.
+"""
 
-import numpy as np
-from astropy.table import Row, Table
+import math
+import reprlib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any, NamedTuple
 
-from .._runtime.cores import usable_cores
-from ..results import RexpacoResult, UnmixResult
-from .arrays import counted, describe, floats, require_pixels
-from .observation import Observation
+_ALL = ("rexpaco", "paco", "unmix", "DiskLikelihood")
+_SOLVING = ("rexpaco", "unmix")
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy scalar as Python's own."""
+    return value.item() if getattr(value, "shape", None) == () else value
 
 
 def choice(name: str, value: Any, valid: Collection[Any]) -> Any:
     """`value`, if it is one of the `valid` strings (or None, if that is among them)."""
     if (value is None or isinstance(value, str)) and value in tuple(valid):
         return value if value is None else str(value)
-    raise ValueError(f"{name} must be one of {', '.join(map(repr, valid))}; got {describe(value)}")
+    expected = ", ".join(map(repr, valid))
+    raise ValueError(f"{name} must be one of {expected}; got {reprlib.repr(value)}")
 
 
-def positive_int(name: str, value: Any, minimum: int = 1) -> int | None:
-    """`value` as an int of at least `minimum`. None passes."""
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be an integer of at least {minimum}, got {describe(value)}")
-    return int(value)
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int of at least `least`."""
+    number = _plain(value)
+    if isinstance(number, bool) or not isinstance(number, int) or number < least:
+        raise ValueError(
+            f"{name} must be a whole number of at least {least}, got {reprlib.repr(number)}"
+        )
+    return number
+
+
+def positive_int(name: str, value: Any, least: int = 1) -> int | None:
+    """As `whole_number`, but None passes."""
+    return None if value is None else whole_number(name, value, least)
 
 
 def flag(name: str, value: Any) -> bool:
     """`value` as a bool. 0 and 1 pass, as VIP's own functions hand them on."""
-    if isinstance(value, np.bool_ | Integral) and value in (0, 1):
-        return bool(value)
-    raise ValueError(f"{name} must be True or False, got {describe(value)}")
+    answer = _plain(value)
+    if isinstance(answer, int) and answer in (0, 1):
+        return bool(answer)
+    raise ValueError(f"{name} must be True or False, got {reprlib.repr(answer)}")
+
+
+def weights(name: str, value: Any) -> str | tuple[float, float]:
+    """Either "auto", "sure" or the (smooth, sparse) weights."""
+    refusal = ValueError(
+        f"{name} must be 'auto', 'sure' or two finite weights (smooth, sparse) of at least 0; "
+        f"got {reprlib.repr(value)}"
+    )
+    if isinstance(value, str):
+        if value not in ("auto", "sure"):
+            raise refusal
+        return str(value)
+    try:
+        smooth, sparse = map(float, value)
+    except (TypeError, ValueError):
+        raise refusal from None
+    if not (0 <= smooth < math.inf and 0 <= sparse < math.inf):
+        raise refusal
+    return smooth, sparse
 
 
 def thread_count(nproc: Any) -> int:
     """The threads to use: for None, the cores that this process is allowed."""
+    from .._runtime.cores import usable_cores
+
     return positive_int("nproc", nproc) or usable_cores()
 
 
-def weights(regularization: Any) -> str | tuple[float, float]:
-    """Either "auto", "sure" or the (smooth, sparse) weights."""
-    refusal = ValueError(
-        "regularization must be 'auto', 'sure' or two finite weights (smooth, sparse) of at "
-        f"least 0; got {describe(regularization)}"
-    )
-    if isinstance(regularization, str):
-        if regularization not in ("auto", "sure"):
-            raise refusal
-        return str(regularization)
-    try:
-        pair = floats("regularization", regularization)
-    except ValueError:
-        raise refusal from None
-    if pair.shape != (2,) or not np.isfinite(pair).all() or pair.min() < 0:
-        raise refusal
-    return float(pair[0]), float(pair[1])
+class Declaration(NamedTuple):
+    """What is known of an option. ``metavar`` shows its value in ``--help``."""
+
+    default: Any
+    check: Callable[[str, Any], Any]
+    help: str
+    methods: tuple[str, ...] = _ALL
+    metavar: str = ""
 
 
-def prior_spectra(spectrum: Any, observation: Observation) -> np.ndarray:
-    """(priors, channels) in canonical order, each with a mean of 1. None is a flat spectrum."""
-    channels = observation.scales.size
-    if spectrum is None:
-        return np.ones((1, channels))
-    given = floats("spectrum", spectrum)
-    spectra = np.atleast_2d(given.T if given.shape == (channels, 1) else given)
-    if spectra.ndim != 2 or spectra.shape[1] != channels or spectra.size == 0:
-        cure = "; pass its transpose" if given.ndim == 2 and len(given) == channels else ""
-        raise ValueError(
-            f"spectrum must have shape ({channels},) or (priors, {channels}), as cube has "
-            f"{counted(channels, 'channel')}; got {given.shape}{cure}"
-        )
-    if not np.isfinite(spectra).all() or spectra.min() < 0:
-        raise ValueError(
-            "spectrum must be finite and at least 0, got values from "
-            f"{spectra.min():g} to {spectra.max():g}"
-        )
-    means = spectra.mean(axis=1, keepdims=True)
-    if not means.all():
-        raise ValueError(
-            f"spectrum must be positive in some channel, but prior {means.argmin()} is all 0"
-        )
-    return (spectra / means)[:, observation.channel_order]
+def _option(*declared: Any, **more: Any) -> Any:
+    declaration = Declaration(*declared, **more)
+    return field(default=declaration.default, metadata={"declaration": declaration})
 
 
-def source_positions(sources: Any, observation: Observation) -> np.ndarray:
-    """(n, 2) positions (x, y) in the derotated frame, from pairs or a table with x and y."""
-    positions = _pairs(sources)
-    height, width = observation.cube.shape[2:]
-    resolution = observation.fwhm.mean() / 2
-    for index, (x, y) in enumerate(positions):
-        source = f"sources[{index}] at ({x:g}, {y:g})"
-        if not (0 <= x <= width - 1 and 0 <= y <= height - 1):
-            raise ValueError(
-                f"{source} is outside the field; expected x from 0 to {width - 1} and y from 0 "
-                f"to {height - 1}, counted from the frame's corner and not from the star"
-            )
-        if np.hypot(x - observation.cxy[0], y - observation.cxy[1]) < resolution:
-            raise ValueError(
-                f"{source} is on the star; expected at least {resolution:.2g} pixels (half a "
-                "FWHM) from it"
-            )
-        twins = np.flatnonzero(np.hypot(*(positions[:index] - (x, y)).T) < resolution)
-        if twins.size:
-            raise ValueError(
-                f"{source} is given twice: sources[{twins[0]}] is within {resolution:.2g} pixels "
-                "(half a FWHM) of it; expected each source once"
-            )
-        if not _is_ever_seen(x, y, observation):
-            raise ValueError(
-                f"{source} falls on ignored pixels, or off the frame, in every frame; expected a "
-                "position that some frame measures"
-            )
-    return positions
+def _one_of(valid: tuple[Any, ...], help: str, methods: tuple[str, ...] = ("rexpaco",)) -> Any:
+    """The first choice is the default."""
+    metavar = "|".join(filter(None, valid))
+    return _option(valid[0], partial(choice, valid=valid), help, methods, metavar)
 
 
-def _pairs(sources: Any) -> np.ndarray:
-    if isinstance(sources, np.ndarray) and sources.dtype.names:
-        sources = Table(sources)
-    if isinstance(sources, Table | Row | dict) or hasattr(sources, "columns"):
-        names = list(sources.keys())
-        if "x" not in names or "y" not in names:
-            raise ValueError(f"sources must have the columns x and y, got {names}")
-        for name in "xy":
-            require_pixels("sources", sources[name])
-        pairs = floats("sources", [floats("sources", sources[name]) for name in "xy"]).T
-    else:
-        require_pixels("sources", sources)
-        pairs = floats("sources", sources)
-    if pairs.size == 0:
-        return np.empty((0, 2))
-    if pairs.ndim not in (1, 2) or pairs.shape[-1] != 2:
-        raise ValueError(f"sources must be (x, y) pairs, of shape (n, 2); got shape {pairs.shape}")
-    if not np.isfinite(pairs).all():
-        raise ValueError(f"sources must be finite (x, y) pairs, got {describe(pairs.tolist())}")
-    return np.ascontiguousarray(pairs.reshape(-1, 2))
+@dataclass(frozen=True)
+class Options:
+    """The options of one call of ``method``, checked one by one and together.
 
-
-def _is_ever_seen(x: float, y: float, observation: Observation) -> bool:
-    """Whether the source's track through the raw frames meets a pixel that is not ignored."""
-    channels, _, height, width = observation.cube.shape
-    star_x, star_y = observation.cxy
-    angles = np.deg2rad(observation.angles)
-    cos, sin = np.cos(angles), np.sin(angles)
-    columns = np.rint(star_x + (x - star_x) * cos + (y - star_y) * sin).astype(int)
-    rows = np.rint(star_y - (x - star_x) * sin + (y - star_y) * cos).astype(int)
-    inside = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
-    return any(
-        np.isfinite(observation.cube.read(channel, slice(t, t + 1))[0, rows[t], columns[t]])
-        for t in np.flatnonzero(inside)
-        for channel in range(channels)
-    )
-
-
-def initial_image(initial: Any, observation: Observation) -> np.ndarray:
-    """A non-negative (channels, y, x) start in canonical order, in the units of ``deconvolved``.
-
-    One (y, x) image serves every channel. NaN and infinite pixels start at 0.
+    `vip_rexpaco.rexpaco` documents them. A faulty one raises a ValueError that names it.
     """
-    if isinstance(initial, UnmixResult):
-        initial = initial.disk
-    if isinstance(initial, RexpacoResult):
-        initial = initial.deconvolved
-    image = floats("initial", initial)
-    channels, _, height, width = observation.cube.shape
-    shape = (channels, height, width)
-    if image.shape not in (shape, shape[1:]):
-        raise ValueError(
-            "initial must be a result for this cube, or an array like its deconvolved, of shape "
-            f"{shape if observation.spectral else shape[1:]}; got shape {image.shape}"
-        )
-    image = np.where(np.isfinite(image) & (image > 0), image, 0.0)
-    return np.broadcast_to(image, shape)[observation.channel_order]
+
+    method: str = "rexpaco"
+    full_output: bool = True
+
+    nproc: int | None = _option(None, positive_int, "threads (default: every core)", metavar="N")
+    patch_size: int | None = _option(
+        None,
+        partial(positive_int, least=3),
+        "size of the patches (default: from the FWHM)",
+        metavar="PIXELS",
+    )
+    radial_gradient: bool = _option(
+        True, flag, "whether the coronagraph dims after the blur, or before it as VIP injects"
+    )
+    self_calibrate: bool = _option(
+        True, flag, "whether to correct a wrong centre, drift, cloud and hot pixels"
+    )
+    regularization: str | tuple[float, float] = _option(
+        "auto", weights, "auto, sure or SMOOTH,SPARSE", _SOLVING, "WEIGHTS"
+    )
+    strategy: str = _one_of(
+        ("hierarchical", "partial", "alternating"), "how the statistics are estimated"
+    )
+    covariance: str = _one_of(("full", "spatial", "spectral", "diagonal"), "model of the starlight")
+    mode: str = _one_of(("asdi", "adi"), "adi treats each channel on its own")
+    preset: str | None = _one_of((None, "paper"), "the published estimator", _SOLVING)
+    forward: str = _one_of(
+        ("approximate", "full"), "full blurs after rotating, and takes a PSF a frame"
+    )
+    solver: str = _one_of(("vmlmb", "adam"), "adam solves the full model on subsets of frames")
+    errors: bool = _option(False, flag, "estimate error bars of the disk", _SOLVING)
+    max_iter: int | None = _option(None, positive_int, "most iterations", _SOLVING, "N")
+
+    @classmethod
+    def of(cls, method: str, arguments: Mapping[str, Any]) -> "Options":
+        """The options among a function's arguments, such as its ``locals()``."""
+        names = ("full_output", *DECLARED)
+        return cls(method, **{name: arguments[name] for name in names if name in arguments})
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "full_output", flag("full_output", self.full_output))
+        for name, declared in DECLARED.items():
+            value = declared.check(name, getattr(self, name))
+            if value != declared.default and self.method not in declared.methods:
+                raise ValueError(
+                    f"{name} is for {' and '.join(declared.methods)}, not for {self.method}"
+                )
+            object.__setattr__(self, name, value)
+        self._require_compatible()
+
+    @property
+    def calibrates(self) -> bool:
+        """The published estimator takes the frames as they are."""
+        return self.self_calibrate and self.preset is None
+
+    def taken(self) -> dict[str, Any]:
+        """The options that the method takes, by name."""
+        return {
+            name: getattr(self, name)
+            for name, declared in DECLARED.items()
+            if self.method in declared.methods
+        }
+
+    def _require_compatible(self) -> None:
+        full, sure = self.forward == "full", self.regularization == "sure"
+        for clash, reason in (
+            (
+                self.errors and not self.full_output,
+                "errors=True needs full_output=True, which returns the error bars",
+            ),
+            (
+                self.solver == "adam" and not full,
+                "solver='adam' needs forward='full': the approximate model does not visit frames "
+                "one by one, so subsets of them save nothing",
+            ),
+            (
+                full and self.strategy != "hierarchical",
+                f"forward='full' needs strategy='hierarchical', got {self.strategy!r}: it refines "
+                "the approximate model's solution in hierarchical rounds",
+            ),
+            (
+                full and self.errors,
+                "errors=True cannot be combined with forward='full': its replicas turn the sky the "
+                "other way, which only the approximate model can",
+            ),
+            (
+                self.mode == "adi" and sure,
+                "regularization='sure' cannot be combined with mode='adi': each channel would get "
+                "its own weights; pass the channels one by one",
+            ),
+            (
+                self.mode == "adi" and self.covariance == "spectral",
+                "covariance='spectral' cannot be combined with mode='adi', which treats each "
+                "channel alone",
+            ),
+            (
+                self.method == "unmix" and sure,
+                "regularization must be 'auto' or (smooth, sparse) in unmix, got 'sure'; "
+                "run rexpaco with 'sure', and pass its details.regularization",
+            ),
+        ):
+            if clash:
+                raise ValueError(reason)
+
+
+DECLARED: dict[str, Declaration] = {
+    each.name: each.metadata["declaration"] for each in fields(Options) if each.metadata
+}

@@ -11,9 +11,9 @@ from tqdm import tqdm
 
 import vip_rexpaco
 
-from .._arguments import finite_array
 from .._inputs.options import flag
 from .._inputs.prepare import Needs
+from .._inputs.sky import finite_array
 from .._runtime.parallel import outcomes
 from .._runtime.warn import unheard, warn
 from ..exceptions import BlindSpotWarning, InputWarning

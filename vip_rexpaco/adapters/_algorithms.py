@@ -8,8 +8,8 @@ import numpy as np
 
 import vip_rexpaco
 
-from .._arguments import disk_of
 from .._inputs.prepare import Needs
+from .._inputs.sky import disk_of
 from ..results import PacoResult
 from ..simulate._night import ABOUT_THE_CUBE, moved, read_night
 

@@ -6,9 +6,9 @@ import numpy as np
 from astropy import units
 from scipy import ndimage
 
-from .._arguments import disk_of, require_result
 from .._inputs.options import flag
 from .._inputs.prepare import Needs
+from .._inputs.sky import disk_of, require_result
 from .._runtime.vip import safe_angles, vip_module
 from .._runtime.warn import warn
 from ..exceptions import InputWarning

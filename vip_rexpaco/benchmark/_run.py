@@ -15,9 +15,9 @@ from tqdm import tqdm
 
 import vip_rexpaco
 
-from .._arguments import finite_array, require_count
-from .._inputs.options import choice
+from .._inputs.options import choice, whole_number
 from .._inputs.prepare import Needs, prepare
+from .._inputs.sky import finite_array
 from .._runtime.parallel import outcomes
 from .._runtime.vip import ipca_frames, median_frame, pca_frame, vip_module
 from ..simulate import DISK_SHAPES, disk_image, simulate
@@ -122,7 +122,7 @@ def run_benchmark(
     trials = _trials(shapes, contrasts, orientations)
     names = _names("methods", methods, METHODS)
     if not (isinstance(ncomp, str) and ncomp == "best"):
-        require_count('ncomp, unless "best",' if isinstance(ncomp, str) else "ncomp", ncomp, 1)
+        whole_number('ncomp, unless "best",' if isinstance(ncomp, str) else "ncomp", ncomp, 1)
     _require_known(options)
     speckles = "simulated" if cube is None else "given"
     if cube is None:
@@ -150,7 +150,7 @@ def _trials(shapes: Any, contrasts: Any, orientations: int) -> list[_Trial]:
     levels = finite_array("contrasts", contrasts).ravel()
     if not levels.size or levels.min() <= 0:
         raise ValueError(f"contrasts must be one or more positive numbers, got {contrasts}")
-    require_count("orientations", orientations, 1)
+    whole_number("orientations", orientations, 1)
     turns = np.linspace(0, 360, orientations, endpoint=False)
     names = _names("shapes", shapes, DISK_SHAPES)
     return [_Trial(*each) for each in itertools.product(names, levels.tolist(), turns.tolist())]

@@ -10,7 +10,7 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._arguments import disk_of
+from .._inputs.sky import disk_of
 from ..results import RexpacoDetails, RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,

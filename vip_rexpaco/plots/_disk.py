@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from .. import regions
-from .._arguments import disk_of
+from .._inputs.sky import disk_of
 from ..results import RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from .._arguments import require_result
+from .._inputs.sky import require_result
 from ..results import PacoResult, Setup, UnmixResult
 from ._canvas import (
     CUBE_UNITS,

@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._arguments import require_result
+from .._inputs.sky import require_result
 from ..results import PacoResult, RexpacoResult, UnmixResult
 from ._canvas import CUBE_UNITS, FLUX_UNITS, PLAIN, footer, panels, show, wrapped
 from ._diagnostics import (

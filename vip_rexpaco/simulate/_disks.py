@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._arguments import finite_array, require_count
+from .._inputs.options import whole_number
+from .._inputs.sky import finite_array
 from ._scattering import SCATTERING_SHAPES, scattering_disk
 
 DISK_SHAPES = ("ellipse", "circle", "spiral", "ring", *SCATTERING_SHAPES)
@@ -51,7 +52,7 @@ def disk_image(shape: str, size: int, orientation: float = 0.0) -> np.ndarray:
     """
     if shape not in DISK_SHAPES:
         raise ValueError(f"shape must be one of {', '.join(DISK_SHAPES)}, got {shape!r}")
-    require_count("size", size, 9)
+    whole_number("size", size, 9)
     degrees = float(finite_array("orientation", orientation, ()))
     if shape in SCATTERING_SHAPES:
         return scattering_disk(shape, size, degrees)

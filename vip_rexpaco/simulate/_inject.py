@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import fftconvolve
 
-from .._arguments import finite_array
+from .._inputs.sky import finite_array
 from .._runtime.vip import exact_imlib, safe_angles, vip_module
 
 

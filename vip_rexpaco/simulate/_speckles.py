@@ -6,7 +6,8 @@ import numpy as np
 from scipy import fft
 from scipy.special import j1
 
-from .._arguments import finite_array, require_count
+from .._inputs.options import whole_number
+from .._inputs.sky import finite_array
 
 _AIRY_FWHM = 1.029  # in wavelengths over the diameter
 _KNEE = 4.0  # cycles across the pupil beyond which aberrations weaken
@@ -113,9 +114,9 @@ def _check(
     noise: float,
     bad_fraction: float,
 ) -> None:
-    require_count("channels", channels, 1)
-    require_count("frames", frames, 1)
-    require_count("size", size, 9)
+    whole_number("channels", channels, 1)
+    whole_number("frames", frames, 1)
+    whole_number("size", size, 9)
     first, last = finite_array("band", band, (2,))
     if not 0 < first <= last:
         raise ValueError(f"band must be two positive wavelengths, the shorter first, got {band}")

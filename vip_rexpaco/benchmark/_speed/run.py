@@ -16,8 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import vip_rexpaco
 
-from ..._arguments import require_count
-from ..._inputs.options import choice, thread_count
+from ..._inputs.options import choice, thread_count, whole_number
 from ..._kernels.compile import versions_in_memory
 from ..._runtime.threads import team_of
 from ..._runtime.vip import ipca_frames, pca_frame
@@ -76,9 +75,9 @@ def run_speed(
     ``thread_difference`` (relative, between the two frames); and ``growth``, the power of each
     axis's length by which the time grows.
     """
-    require_count("channels", channels, 1)
-    require_count("frames", frames, 4)
-    require_count("size", size, _SMALLEST)
+    whole_number("channels", channels, 1)
+    whole_number("frames", frames, 4)
+    whole_number("size", size, _SMALLEST)
     disk = choice("disk", disk, tuple(_CONTRASTS))
     count = thread_count(nproc)
     methods = ["pca", *["ipca"] * ipca, "rexpaco", "paco"]
