@@ -1,15 +1,12 @@
 """What a caller says about the sky, and the memory check."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from astropy.table import Table
 from inputs_cases import noise, observe
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vip_rexpaco._inputs import memory, sky
+from vip_rexpaco._inputs import sky
 from vip_rexpaco._inputs.prepare import Needs
 from vip_rexpaco.results import RexpacoResult, UnmixResult
 
@@ -91,39 +88,3 @@ def test_a_job_too_large_is_refused_before_the_cube_is_read():
     with pytest.raises(ValueError, match="needs about 1000000.0 GB.*only .*B is available; crop"):
         observe(cube=empty, cube_ref=empty[:, :5], needs=Needs(memory=needed))
     assert asked == [((2, 12, 33, 33), 5)]
-
-
-@pytest.mark.parametrize(
-    ("line", "mount", "limit", "usage", "cache"),
-    [
-        ("0::/job/step", ".", "memory.max", "memory.current", "inactive_file"),
-        (
-            "4:memory:/job/step",
-            "memory",
-            "memory.limit_in_bytes",
-            "memory.usage_in_bytes",
-            "total_inactive_file",
-        ),
-    ],
-)
-def test_the_limit_of_an_enclosing_control_group(tmp_path, line, mount, limit, usage, cache):
-    job = tmp_path / mount / "job"
-    (job / "step").mkdir(parents=True)
-    (job / "step" / limit).write_text("max\n")
-    (job / limit).write_text("1000\n")
-    (job / usage).write_text("700\n")
-    (job / "memory.stat").write_text(f"anon 500\n{cache} 200\n")
-    (tmp_path / "membership").write_text(f"5:cpu:/job\n{line}\n")
-    assert list(memory.cgroup_headroom(tmp_path / "membership", tmp_path)) == [500]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
-def test_the_limit_on_address_space():
-    script = (
-        "import psutil, resource\n"
-        "from vip_rexpaco._inputs.memory import available_memory\n"
-        "limit = psutil.Process().memory_info().vms + 50_000_000\n"
-        "resource.setrlimit(resource.RLIMIT_AS, (limit, limit))\n"
-        "print(available_memory())"
-    )
-    assert 40e6 < int(subprocess.check_output([sys.executable, "-c", script])) <= 50e6

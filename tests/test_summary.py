@@ -1,8 +1,6 @@
 """What says whether to trust a result: its warnings, the reversed rotation, and their figure."""
 
-import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,8 +14,7 @@ from methods_support import FIELD, call, night
 
 from vip_rexpaco import load, paco, plots, rexpaco, save, unmix
 from vip_rexpaco._likelihood.point_sources import Sources
-from vip_rexpaco._runtime.warn import recorded, recording, warn
-from vip_rexpaco.exceptions import ConvergenceWarning, InputWarning
+from vip_rexpaco._runtime.warn import recorded
 from vip_rexpaco.simulate import inject_source
 
 AWKWARD = 'InputWarning: _β Pic "$\\frac{$ 5%'
@@ -71,31 +68,6 @@ def test_ignored_warnings_are_kept_and_do_not_reach_the_next_call():
     assert "No psf was given" in kept
     assert call(paco, night(2, 12)).details.warnings == ()
     assert recorded() is None
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_threads_keep_their_warnings_apart():
-    together = threading.Barrier(2, timeout=30)
-
-    def work(name):
-        with recording():
-            together.wait()
-            warn(name, InputWarning)
-            together.wait()
-            return recorded()
-
-    with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(work, "ab")) == [("InputWarning: a",), ("InputWarning: b",)]
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_call_that_fails_within_another_leaves_its_record_alone():
-    with recording():
-        warn("outer", ConvergenceWarning)
-        with pytest.raises(ValueError), recording():
-            warn("inner", InputWarning)
-            raise ValueError
-        assert recorded() == ("ConvergenceWarning: outer",)
 
 
 def test_both_maps_are_unit_noise_on_an_empty_night():

@@ -191,7 +191,7 @@ def _demo(options: Namespace) -> int:
 
 
 def _speed(options: Namespace) -> int:
-    from ..benchmark._speed.run import run_speed
+    from ..benchmark._speed import run_speed
 
     run_speed(**_given(options, "channels frames size disk ipca threads scaling memory nproc seed"))
     return DONE

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from astropy.io import fits
 
-from .._inputs.memory import available_memory, wait_for_room
+from .._inputs.memory import available_memory
 
 _BLOCK = 2880  # bytes, of which FITS pads each part to a whole number
 # Reading a packed array holds its bytes and the array made from them.
@@ -29,7 +29,6 @@ def data_size(header: fits.Header) -> int:
 
 def require_room(what: object, size: int, needed: int, cure: str) -> None:
     """Refuse to read ``size`` bytes of data if the ``needed`` bytes of memory are not there."""
-    wait_for_room(needed)
     available = available_memory()
     if needed > available:
         raise ValueError(

@@ -15,7 +15,7 @@ from .._inputs.options import flag
 from .._inputs.prepare import Needs
 from .._inputs.sky import finite_array
 from .._runtime.parallel import outcomes
-from .._runtime.warn import unheard, warn
+from .._runtime.warn import recording, warn
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..simulate import disk_image
 from ..simulate._night import Night, blurred, moved, read_night, sky_in_frames
@@ -307,7 +307,7 @@ def _run(test: _Test, sky: np.ndarray | None) -> _Run:
     night, options, silenced = test
     if sky is not None:
         night = _with_sky(night, sky, options)
-    with unheard(*silenced):
+    with recording(silenced=silenced):
         disk = vip_rexpaco.rexpaco(**night.arguments(), verbose=False, full_output=True, **options)
     frame, details = disk.reblurred[night.alive].mean(axis=0), disk.details
     return _Run(frame, disk.deconvolved, details.converged, details.background is not None)

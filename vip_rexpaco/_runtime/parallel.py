@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, as_
 from contextlib import closing, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
-from .._inputs.memory import SharedMemory, available_memory
+from .._inputs.memory import available_memory
 from .cores import share_of_cores, usable_cores
 
 Shared = TypeVar("Shared")
@@ -128,10 +128,9 @@ def _in_this_process(
                 outcome = _attempt(position, function, shared, item)
             yield outcome
         return
-    memory = SharedMemory()
 
     def within_its_share(shared: Any, item: Any) -> Any:
-        with share_of_cores(threads), memory.task():
+        with share_of_cores(threads):
             return function(shared, item)
 
     with ThreadPoolExecutor(workers) as pool:

@@ -2,23 +2,37 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 _OURS = __name__.partition(".")[0], "contextlib"
+
+
+class _Record(NamedTuple):
+    lines: list[str]
+    listener: Callable[[str], object] | None
+    silenced: tuple[type[Warning], ...]
+
+
 # Each thread has its own, unlike the filters that `warnings.catch_warnings` changes.
-_record: ContextVar[tuple[str, ...] | None] = ContextVar("warnings", default=None)
-_unheard: ContextVar[tuple[type[Warning], ...]] = ContextVar("unheard", default=())
+_records: ContextVar[tuple[_Record, ...]] = ContextVar("records", default=())
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the nearest calling line that is outside the package."""
-    record, line = _record.get(), f"{category.__name__}: {message}"
-    if record is not None and line not in record:
-        _record.set((*record, line))
-    if issubclass(category, _unheard.get()):
-        return
+    line = f"{category.__name__}: {message}"
+    for record in reversed(_records.get()):
+        is_new = line not in record.lines
+        if is_new:
+            record.lines.append(line)
+        if issubclass(category, record.silenced):
+            return
+        if record.listener is not None:
+            if is_new:
+                record.listener(message)
+            return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
@@ -26,25 +40,22 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 @contextmanager
-def recording() -> Iterator[None]:
-    """Keep this thread's warnings, even those that the caller's filters hide."""
-    token = _record.set(())
+def recording(
+    listener: Callable[[str], object] | None = None, silenced: tuple[type[Warning], ...] = ()
+) -> Iterator[None]:
+    """Keep this thread's warnings for `recorded`, even those that the caller's filters hide.
+
+    A warning of a ``silenced`` category goes no further. Any other goes to ``listener``, once, or
+    without one to the enclosing recording and in the end to Python's `warnings`.
+    """
+    token = _records.set((*_records.get(), _Record([], listener, silenced)))
     try:
         yield
     finally:
-        _record.reset(token)
-
-
-@contextmanager
-def unheard(*categories: type[Warning]) -> Iterator[None]:
-    """Only record this thread's warnings of these categories."""
-    token = _unheard.set(categories)
-    try:
-        yield
-    finally:
-        _unheard.reset(token)
+        _records.reset(token)
 
 
 def recorded() -> tuple[str, ...] | None:
-    """The warnings of the innermost `recording` so far, each once; None outside one."""
-    return _record.get()
+    """The innermost `recording` so far, as ``"InputWarning: ..."``; None outside one."""
+    records = _records.get()
+    return tuple(records[-1].lines) if records else None

@@ -1,0 +1,172 @@
+"""The `speed` command: time and memory beside VIP's PCAs, on a simulated cube."""
+
+import math
+import platform
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+from threadpoolctl import threadpool_limits
+
+from .._api.paco import paco
+from .._api.rexpaco import rexpaco
+from .._inputs.options import choice, thread_count, whole_number
+from .._runtime.vip import has_opencv, ipca_frames, pca_frame
+from ..simulate import Sequence, disk_image, inject_disk, simulate
+from ._scene import blur, nrmse, scored_field
+
+# A thin, faint ring, and a broad, bright disk.
+_CONTRASTS = {"ellipse": 5e-6, "transition": 3e-5}
+_SMALLEST = 33
+_RANK = 2
+
+
+class _Run(NamedTuple):
+    name: str
+    shape: tuple[int, int, int]  # channels, frames, width
+    seconds: float
+    memory: float  # in cubes; NaN if not measured
+    nrmse: float
+
+
+def run_speed(
+    channels: int = 13,
+    frames: int = 30,
+    size: int = 112,
+    *,
+    disk: str = "ellipse",
+    ipca: bool = True,
+    threads: bool = False,
+    scaling: bool = False,
+    memory: bool = True,
+    nproc: int | None = None,
+    seed: int = 0,
+    verbose: bool = True,
+) -> Table:
+    """Measure ``rexpaco`` and ``paco`` against VIP's methods, and print the table if ``verbose``.
+
+    ``threads`` adds two threads against one, and ``scaling`` ten times the frames, the pixels and
+    the channels. Both PCAs run in one process, with ``nproc`` threads of linear algebra.
+
+    The table has one row a ``run``: its ``cube`` shape, ``seconds``, added memory in ``cubes``,
+    re-blurred ``nrmse``, and its ``time_ratio`` to the run named in ``against``.
+    """
+    whole_number("channels", channels, 1)
+    whole_number("frames", frames, 4)
+    whole_number("size", size, _SMALLEST)
+    disk = choice("disk", disk, tuple(_CONTRASTS))
+    cores, shape = thread_count(nproc), (channels, frames, size)
+    say = print if verbose else lambda *_, **__: None
+
+    def measure(name: str, shape: tuple[int, int, int] = shape, cores: int = cores) -> _Run:
+        say(f"Measuring {name}...", flush=True)
+        return _measure(name, shape, disk, seed, cores, memory)
+
+    methods = ["pca", *["ipca"] * ipca, "rexpaco", "paco"]
+    say("Warming up, so that imports and compilation are not timed...", flush=True)
+    for method in methods:
+        _measure(method, (min(channels, 6), 12, _SMALLEST), disk, seed, cores, memory=False)
+    runs = {method: measure(method) for method in methods}
+    ours = runs["rexpaco"]
+    pairs = [(run, runs["pca"]) for run in runs.values()]
+    notes = [
+        f"Speckles are simulated. The disk is {disk!r}, at a contrast of {_CONTRASTS[disk]:g}."
+    ]
+    notes += [f"Hardware: {_hardware(cores)}"]
+    for method, label in (("pca", "PCA"), ("ipca", "iterative PCA")):
+        if method in runs:
+            ratio = ours.seconds / runs[method].seconds
+            notes.append(f"rexpaco takes {ratio:.2f} times as long as {label}.")
+    if threads:
+        one, two = measure("rexpaco, 1 thread", cores=1), measure("rexpaco, 2 threads", cores=2)
+        pairs += [(one, runs["pca"]), (two, one)]
+        notes.append(f"Two threads are {one.seconds / two.seconds:.2f} times as fast as one.")
+    for axis, larger in _tenfold(*shape).items() if scaling else ():
+        run = measure(f"rexpaco, 10x {axis}", larger)
+        pairs.append((run, ours))
+        power = math.log10(run.seconds / ours.seconds)
+        notes.append(f"Time grows as the number of {axis} to the power {power:.2f}.")
+
+    table = _table(pairs)
+    say("", *table.pformat(max_lines=-1, max_width=-1), "", *notes, sep="\n")
+    return table
+
+
+def _tenfold(channels: int, frames: int, size: int) -> dict[str, tuple[int, int, int]]:
+    return {
+        "frames": (channels, 10 * frames, size),
+        "pixels": (channels, frames, round(size * 10**0.5)),
+        "channels": (10 * channels, frames, size),
+    }
+
+
+def _measure(
+    name: str, shape: tuple[int, int, int], disk: str, seed: int, threads: int, memory: bool
+) -> _Run:
+    """Run the method with which ``name`` begins: timed, and then again for its memory."""
+    method, size = name.partition(",")[0], shape[-1]
+    night = simulate(*shape, rotation=30, seed=seed)
+    truth = _CONTRASTS[disk] * disk_image(disk, size, orientation=25)
+    night = night._replace(cube=inject_disk(night.cube, night.angles, night.psf, truth))
+    start = time.perf_counter()
+    image = _reduce(method, night, threads)
+    seconds = time.perf_counter() - start
+    added = added_memory(lambda: _reduce(method, night, threads)) if memory else np.nan
+    error = nrmse(blur(truth, night.psf), image, scored_field(size, fwhm=4))
+    return _Run(name, shape, seconds, added / night.cube.nbytes, error)
+
+
+def _reduce(method: str, night: Sequence, threads: int) -> np.ndarray:
+    """The method's estimate of the blurred disk."""
+    data = night.cube, night.angles, night.scale_list
+    if method == "rexpaco":
+        result = rexpaco(*data, night.psf, verbose=False, nproc=threads, full_output=True)
+        return result.reblurred.mean(axis=0)
+    if method == "paco":
+        return paco(*data, night.psf, verbose=False, nproc=threads)
+    with threadpool_limits(threads):
+        if method == "pca":
+            return pca_frame(*data, _RANK)
+        return ipca_frames(night.cube, night.angles, _RANK)[-1]
+
+
+def added_memory(action: Callable[[], object]) -> int:
+    """The most bytes that ``action`` holds at once, in any thread.
+
+    It counts numpy's and numba's arrays but not LAPACK's workspace, and so favours PCA.
+    """
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def _hardware(threads: int) -> str:
+    return (
+        f"{platform.machine()}, {threads} threads, {platform.system()}, "
+        f"Python {platform.python_version()}, VIP {'with' if has_opencv() else 'without'} OpenCV"
+    )
+
+
+def _table(pairs: list[tuple[_Run, _Run]]) -> Table:
+    rows = [
+        {
+            "run": run.name,
+            "cube": "x".join(map(str, (*run.shape, run.shape[-1]))),
+            "seconds": run.seconds,
+            "cubes": run.memory,
+            "nrmse": run.nrmse,
+            "time_ratio": run.seconds / against.seconds,
+            "against": against.name,
+        }
+        for run, against in pairs
+    ]
+    table = Table(rows)
+    for name in table.colnames[2:-1]:
+        table[name].format = ".3f" if name == "nrmse" else ".2f"
+    return table

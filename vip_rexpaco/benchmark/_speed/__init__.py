@@ -1,1 +1,0 @@
-"""The `speed` command: ratios to VIP's methods, and to the limits of the machine."""
