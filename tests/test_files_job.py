@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from vip_rexpaco._cli.arguments import read_arguments
 from vip_rexpaco._cli.job import make_job
 from vip_rexpaco._cli.targets import read_targets
-from vip_rexpaco._io.selection import unwrap_angles
+from vip_rexpaco._io.read.selection import unwrap_angles
 from vip_rexpaco.exceptions import InputWarning
 
 CUBE = np.random.default_rng(0).normal(size=(4, 7, 12, 15)).astype(np.float32)

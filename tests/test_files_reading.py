@@ -10,9 +10,9 @@ from files_support import made_up, ramp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_rexpaco import save
-from vip_rexpaco._io import quantities
-from vip_rexpaco._io.fits_input import read_image
-from vip_rexpaco._io.quantities import read_angles, read_wavelengths
+from vip_rexpaco._io.images.fits_input import read_image
+from vip_rexpaco._io.tables import quantities
+from vip_rexpaco._io.tables.quantities import read_angles, read_wavelengths
 from vip_rexpaco.exceptions import InputWarning
 
 CUBE = ramp(3, 20, 30)

@@ -16,8 +16,8 @@ import vip_rexpaco
 from vip_rexpaco._cli.arguments import read_inputs
 from vip_rexpaco._cli.job import make_job
 from vip_rexpaco._cli.targets import read_targets
-from vip_rexpaco._io import size
-from vip_rexpaco._io.quantities import read_angles, read_positions, read_transmission
+from vip_rexpaco._io.images import size
+from vip_rexpaco._io.tables.quantities import read_angles, read_positions, read_transmission
 from vip_rexpaco.exceptions import InputWarning
 
 CUBE = np.random.default_rng(0).normal(size=(3, 12, 14, 17)).astype(np.float32)

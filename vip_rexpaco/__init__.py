@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ._api.paco import paco
     from ._api.rexpaco import rexpaco
     from ._api.unmix import unmix
-    from ._io.reading import Reading, read
+    from ._io.read import Reading, read
     from ._io.result_file.result_file import load, save
     from ._recovery.run import recovery
 
@@ -30,10 +30,10 @@ __all__ = [
 # Imported on first use, so that the command line answers without loading numba.
 _HOMES = {
     "DiskLikelihood": "._api.likelihood",
-    "Reading": "._io.reading",
+    "Reading": "._io.read",
     "load": "._io.result_file.result_file",
     "paco": "._api.paco",
-    "read": "._io.reading",
+    "read": "._io.read",
     "recovery": "._recovery.run",
     "rexpaco": "._api.rexpaco",
     "save": "._io.result_file.result_file",

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from .._io.fits_input import science_images, warn_of_unread
+from .._io.images.fits_input import science_images, warn_of_unread
 from .._recovery.result import RecoveryResult
 from .arguments import Inputs
 from .job import OPTIONS, Job

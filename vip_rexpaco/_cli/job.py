@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._io import values
 from .._io.paths import natural_order, split_selector
+from . import values
 
 FUNCTIONS = {"disk": "rexpaco", "detect": "paco", "unmix": "unmix"}
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._io import values
 from .._version import __version__
+from . import values
 from .console import PROGRAM, USAGE
 from .job import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
 

@@ -14,11 +14,12 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
-from .._io import fits_input, text
-from .._io.numbers import read_ecsv
+from .._io.images import fits_input
 from .._io.paths import PathLike, split_selector, stem
-from .._io.quantities import parse_unit
-from .._io.text import column_key
+from .._io.tables import text
+from .._io.tables.grid import read_ecsv
+from .._io.tables.quantities import parse_unit
+from .._io.tables.text import column_key
 from ..exceptions import InputWarning
 from .job import SETTINGS, locate
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import cards
-from ..fits_input import Image
+from ..images import cards
+from ..images.fits_input import Image
 from ..paths import split_selector
-from ..source import Source
 from . import charis, gpi, jwst, nirc2, sphere_dc, vlt_sphere
 from .files import fits_files
+from .source import Source
 
 # Those that go by names come first, as they open no file that is not theirs.
 _READERS = (sphere_dc, vlt_sphere, gpi, charis, jwst, nirc2)

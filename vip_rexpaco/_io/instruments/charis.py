@@ -8,12 +8,12 @@ import numpy as np
 from astropy import units as u
 from astropy.io import fits
 
-from .. import cards
-from ..fits_input import Image, image_values, is_image, list_images
-from ..source import Psf, Source, one_group
-from ..spots import mean_spot, spot_positions
-from ..stack import Cut, Stack
+from ..images import cards
+from ..images.fits_input import Image, image_values, is_image, list_images
+from ..images.stack import Cut, Stack
 from .files import data_images, named
+from .source import Psf, Source, one_group
+from .spots import mean_spot, spot_positions
 
 EXPECTED = "CHARIS's *_cube.fits or *reg_cal.fits"
 _OFFSET = 113.0  # degrees from the parallactic angle

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..fits_input import Image, list_images
+from ..images.fits_input import Image, list_images
 from ..paths import natural_order, stem
 
 

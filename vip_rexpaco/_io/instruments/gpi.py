@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .. import cards
-from ..fits_input import Image
+from ..images import cards
+from ..images.fits_input import Image
+from ..images.stack import Stack
 from ..paths import stem
-from ..source import Psf, Source, one_group
-from ..spots import mean_spot, spot_positions
-from ..stack import Stack
 from .files import data_images, named
+from .source import Psf, Source, one_group
+from .spots import mean_spot, spot_positions
 
 EXPECTED = "GPI's *_spdc*.fits"
 _IFS_ROTATION = 23.5  # degrees, where no card gives it

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .. import cards
-from ..fits_input import Image, card_value, image_values, is_image, list_images
-from ..masks import JWST_BAD, has_bits
-from ..psf_file import is_model, read_psf
-from ..source import Psf, Reference, Source, listed, one_group
-from ..stack import Cut, Stack
+from ..images import cards
+from ..images.fits_input import Image, card_value, image_values, is_image, list_images
+from ..images.stack import Cut, Stack
 from .files import data_images, named
+from .masks import JWST_BAD, has_bits
+from .psf_file import is_model, read_psf
+from .source import Psf, Reference, Source, listed, one_group
 
 EXPECTED = "JWST's *_calints.fits"
 _SETUP = ("FILTER", "PUPIL", "CORONMSK", "DETECTOR", "SUBARRAY")

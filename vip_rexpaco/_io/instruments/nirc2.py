@@ -7,10 +7,10 @@ import numpy as np
 from astropy import units as u
 from astropy.coordinates import Angle
 
-from .. import cards
-from ..fits_input import Image, list_images
-from ..source import Source, listed, one_group
-from ..stack import Stack
+from ..images import cards
+from ..images.fits_input import Image, list_images
+from ..images.stack import Stack
+from .source import Source, listed, one_group
 
 EXPECTED = "or Keck NIRC2's frames"
 _LATITUDE = np.radians(19.8263)

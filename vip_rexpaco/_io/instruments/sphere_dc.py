@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from ..fits_input import Image
-from ..quantities import read_angles, read_wavelengths
-from ..source import Psf, Source, one_group
-from ..stack import Stack
+from ..images.fits_input import Image
+from ..images.stack import Stack
+from ..tables.quantities import read_angles, read_wavelengths
 from .files import data_images, fits_files, named
+from .source import Psf, Source, one_group
 
 EXPECTED = "the SPHERE Data Centre's *-center_im.fits"
 _CUBE = r"(IRD|IFS)_SCIENCE_REDUCED_(SPECTRAL_)?MASTER_CUBE(_SORTED)?-center_im(_sorted)?"

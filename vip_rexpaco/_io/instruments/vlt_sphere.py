@@ -7,12 +7,12 @@ import numpy as np
 from astropy import units as u
 
 from ..._inputs.gaussian import fit_core
-from ..fits_input import Image
-from ..numbers import read_grid
-from ..quantities import read_angles, read_wavelengths
-from ..source import Psf, Source
-from ..stack import Stack
+from ..images.fits_input import Image
+from ..images.stack import Stack
+from ..tables.grid import read_grid
+from ..tables.quantities import read_angles, read_wavelengths
 from .files import data_images, fits_files, named
+from .source import Psf, Source
 
 EXPECTED = "vlt-sphere's science_cube.fits"
 _PUPIL_OFFSET, _IFS_OFFSET, _TRUE_NORTH = 135.99, -100.48, -1.75  # degrees

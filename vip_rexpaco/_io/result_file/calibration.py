@@ -9,7 +9,7 @@ from ..._inputs.arrays import positive_vector, unit_of
 from ..._runtime.warn import warn
 from ...exceptions import InputWarning
 from ...results import PacoResult, RexpacoResult, Setup, UnmixResult
-from ..cards import flux_unit
+from ..images.cards import flux_unit
 
 # The share of a star's flux that its image may hold: a stamp lacks the wings, and catalogues err.
 _LEAST_SHARE, _MOST_SHARE = 0.4, 1.25

@@ -21,7 +21,7 @@ from ..._runtime.warn import warn
 from ..._version import __version__
 from ...exceptions import InputWarning
 from ...results import PacoResult, RexpacoResult, UnmixResult
-from ..fits_input import card_value, open_fits, read_data
+from ..images.fits_input import card_value, open_fits, read_data
 from ..paths import PathLike, atomic_write, check_writable
 from . import coordinates, extensions, headers
 from .calibration import calibrated

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from . import cards
-from .fits_input import Image
-from .stack import Stack
-from .text import to_number
+from ..images import cards
+from ..images.fits_input import Image
+from ..images.stack import Stack
+from ..tables.text import to_number
 
 # Pixels. These instruments have a FWHM of 2 to 4.5, so the first bright ring is kept.
 _RADIUS = 7

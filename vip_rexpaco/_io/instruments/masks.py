@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from . import cards
-from .fits_input import read_image
+from ..images import cards
+from ..images.fits_input import read_image
 from .source import Source
 
 JWST_BAD = 1 | 512  # DO_NOT_USE and NON_SCIENCE

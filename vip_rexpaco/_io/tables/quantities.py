@@ -5,11 +5,11 @@ import re
 import numpy as np
 from astropy import units as u
 
-from . import fits_input
+from ..images import fits_input
+from ..images.cards import counts_from_one
+from ..paths import PathLike, split_selector
 from .angle_columns import ANGLES, doubt_the_choice
-from .cards import counts_from_one
-from .numbers import Grid, read_grid
-from .paths import PathLike, split_selector
+from .grid import Grid, read_grid
 from .text import bare_key, column_key
 
 WAVELENGTHS = ("wavelengths", "wavelength", "lambda", "lbda", "wave", "wl", "lam", "λ")

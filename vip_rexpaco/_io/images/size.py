@@ -8,7 +8,7 @@ from pathlib import Path
 
 from astropy.io import fits
 
-from .._inputs.memory import available_memory
+from ..._inputs.memory import available_memory
 
 _BLOCK = 2880  # bytes, of which FITS pads each part to a whole number
 # Reading a packed array holds its bytes and the array made from them.

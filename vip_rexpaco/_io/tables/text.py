@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from .paths import first_bytes
+from ..paths import first_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from astropy.io import fits
 
-from . import size
+from . import cards, size
 from .fits_input import Image, image_values, open_fits
 
 ALL = slice(None)
@@ -70,6 +70,20 @@ class Stack:
         if self.each == "channel":
             raise ValueError("a card has one value a file, but each file here has every frame")
         return np.repeat(values, self.counts, axis=0)
+
+    @property
+    def channels(self) -> int:
+        """How many the cube has."""
+        return (1, *self.shape)[-4]
+
+    def as_read(self, positions: Any) -> np.ndarray:
+        """(..., 2) positions on the files' pixels, on those of the cube that is read."""
+        positions = np.asarray(positions, float)
+        return positions * (-1, 1) + (self.shape[-1] - 1, 0) if self.mirrored else positions
+
+    def positions(self, keywords: Sequence[str]) -> np.ndarray:
+        """Each frame's (x, y) in two cards, on the pixels of the cube that is read."""
+        return self.as_read(self.by_frame(cards.positions_in(self.images, keywords)))
 
     def read(self, channels: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
         """Part of the cube. A single file that needs no change stays mapped to memory."""

@@ -15,10 +15,10 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 
-from .._runtime.warn import warn
-from ..exceptions import InputWarning
+from ..._runtime.warn import warn
+from ...exceptions import InputWarning
+from ..paths import PathLike, first_bytes, split_selector
 from . import size
-from .paths import PathLike, first_bytes, split_selector
 
 _COMPRESSED = (b"\x1f\x8b", b"BZh")
 _SCIENCE_NAMES = ("PRIMARY", "SCI", "DATA")

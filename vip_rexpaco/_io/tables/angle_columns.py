@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from .._runtime.warn import warn
-from ..exceptions import InputWarning
-from .numbers import Grid
-from .paths import PathLike
+from ..._runtime.warn import warn
+from ...exceptions import InputWarning
+from ..paths import PathLike
+from .grid import Grid
 from .text import bare_key
 
 _DEROTATION = tuple(

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._runtime.warn import warn
-from ..exceptions import InputWarning
-from . import cards
-from .fits_input import Image
-from .stack import Stack
+from ..._runtime.warn import warn
+from ...exceptions import InputWarning
+from ..images import cards
+from ..images.fits_input import Image
+from ..images.stack import Stack
 
 T = TypeVar("T")
 _SAME_WITHIN = 0.01  # exposure times that differ by less are rounding or clock jitter

@@ -3,7 +3,7 @@
 import math
 import re
 
-from .text import to_number
+from .._io.tables.text import to_number
 
 _YES, _NO = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0")
 CARD = r"[A-Za-z][\w-]*( [\w-]+)*"  # with spaces, it is one of ESO's

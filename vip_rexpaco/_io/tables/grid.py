@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from . import fits_input, text
-from .paths import PathLike, split_selector
+from ..images import fits_input
+from ..paths import PathLike, split_selector
+from . import text
 from .text import column_key
 from .text_numbers import read_numbers
 

@@ -8,8 +8,8 @@ import numpy as np
 from astropy import units as u
 from astropy.io import fits
 
+from ..tables.text import to_number
 from .fits_input import Image, card_value
-from .text import to_number
 
 # The time behind one frame's values comes first: ESO's EXPTIME may be that of a whole cube.
 _EXPOSURES = ["ESO DET SEQ1 DIT", "ESO DET DIT", "DIT", "ITIME", "EFFINTTM", "EXPTIME"]

@@ -6,9 +6,9 @@ import numpy as np
 from astropy import units as u
 from astropy.io import fits
 
-from . import cards
-from .fits_input import Image, list_images, science_images, warn_of_unread
-from .paths import split_selector
+from ..images import cards
+from ..images.fits_input import Image, list_images, science_images, warn_of_unread
+from ..paths import split_selector
 from .source import Psf, Source
 
 # STPSF's extensions at the detector's sampling; the first has the detector's own effects too.

@@ -1,0 +1,1 @@
+"""FITS images: opening them, their cards, and many as one cube."""

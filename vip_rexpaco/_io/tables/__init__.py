@@ -1,0 +1,1 @@
+"""Angles, wavelengths and other small tables, from text or FITS."""
