@@ -17,7 +17,7 @@ from ._cli.run import run_job
 from ._cli.targets import Target, read_targets
 from ._io.paths import PathLike, check_writable, split_selector
 from ._io.result_file.result_file import is_finished, read_header
-from ._runtime.parallel import Room, outcomes
+from ._runtime.parallel import outcomes
 
 __all__ = ["run_batch"]
 
@@ -125,10 +125,11 @@ def _reports(
     yield from ((row, plan) for row, plan in enumerate(plans) if isinstance(plan, _Report))
     tasks = {row: plan for row, plan in enumerate(plans) if isinstance(plan, _Task)}
     rows = list(tasks)
-    room = Room(threads=max((t.job.settings.get("nproc", 1) for t in tasks.values()), default=1))
-    with closing(outcomes(_run_task, None, tasks.values(), executor, room)) as finished:
-        for position, report, error in finished:
-            yield rows[position], report if error is None else _Report("failed", describe(error))
+    ending = outcomes(_run_task, None, tasks.values(), executor, return_exceptions=True)
+    with closing(ending):
+        for position, report in ending:
+            failed = isinstance(report, BaseException)
+            yield rows[position], _Report("failed", describe(report)) if failed else report
 
 
 def _run_task(_: Any, task: _Task) -> _Report:

@@ -75,10 +75,8 @@ class Watch:
         """``task(shared, item)`` for every item, on the executor; None if stopped between two."""
         items, values = list(items), {}
         with closing(outcomes(task, shared, items, self._executor)) as ended:
-            for outcome in tqdm(ended, label, len(items), disable=not self.verbose):
-                if outcome.error is not None:
-                    raise outcome.error
-                values[outcome.position] = outcome.value
+            for position, value in tqdm(ended, label, len(items), disable=not self.verbose):
+                values[position] = value
                 if self.poll(state, units):
                     return None
         return [values[position] for position in range(len(items))]

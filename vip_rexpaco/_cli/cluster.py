@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
-from .._runtime.parallel import DaskExecutor
 from .console import complain
 
 # Dask would otherwise give a worker of one thread one core, and one core's share of the memory.
@@ -33,4 +32,4 @@ def executor_at(address: str | None) -> Iterator[Executor | None]:
     with client:
         if not client.nthreads():
             complain("warning", f"waiting for a worker; start one with: {_WORKER.format(address)}")
-        yield DaskExecutor(client)
+        yield client.get_executor()

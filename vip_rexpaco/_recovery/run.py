@@ -295,10 +295,8 @@ def _with_sky(night: Night, sky: np.ndarray, options: dict[str, Any]) -> Night:
 def _run_all(test: _Test, skies: list, executor: Executor | None, bar: tqdm) -> list[_Run]:
     runs = {}
     with closing(outcomes(_run, test, skies, executor)) as finished:
-        for outcome in finished:
-            if outcome.error is not None:
-                raise outcome.error
-            runs[outcome.position] = outcome.value
+        for position, value in finished:
+            runs[position] = value
             bar.update()
     return [runs[position] for position in range(len(skies))]
 

@@ -188,10 +188,8 @@ def _run_all(
         closing(outcomes(_run_trial, campaign, trials, executor)) as finished,
         tqdm(total=len(trials), desc="benchmark", unit="disk", disable=not verbose) as bar,
     ):
-        for outcome in finished:
-            if outcome.error is not None:
-                raise outcome.error
-            rows[outcome.position] = outcome.value
+        for position, value in finished:
+            rows[position] = value
             bar.update()
     return [row for position in sorted(rows) for row in rows[position]]
 
