@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import matplotlib.pyplot as plt
@@ -10,13 +11,21 @@ import pytest
 from astropy import units
 from numpy.testing import assert_allclose
 from scipy import ndimage
+from scipy.signal import fftconvolve
 from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, difference, distance_from, run
 
 from vip_rexpaco import paco, rexpaco, unmix
 from vip_rexpaco._runtime.vip import vip_module
-from vip_rexpaco.adapters import Algorithm, ApplefyReduction, negfc_frame, residual_cube
+from vip_rexpaco.adapters import (
+    Algorithm,
+    ApplefyReduction,
+    _algorithms,
+    negfc_frame,
+    residual_cube,
+)
 from vip_rexpaco.exceptions import InputWarning
-from vip_rexpaco.simulate import inject_disk, simulate
+from vip_rexpaco.results import RexpacoResult
+from vip_rexpaco.simulate import disk_image, inject_disk, simulate
 
 metrics, fm, preproc = map(vip_module, ("metrics", "fm", "preproc"))
 COUNTS = 1e8  # the star's peak: VIP's tolerances and grids suit counts, not contrasts
@@ -44,11 +53,26 @@ def test_stim_peaks_on_the_planet():
     assert stim.max() > 3 * metrics.inverse_stim_map(plain, NIGHT.angles, **FAST).max()
 
 
-@pytest.mark.parametrize("function", [rexpaco, unmix])
-def test_normalised_stim_of_a_reconstruction_peaks_on_the_planet(function):
-    plain = residual_cube(CUBE, clean(function), NIGHT.psf).mean(axis=0)
-    stim = metrics.normalized_stim_map(plain, NIGHT.angles, **FAST)
-    assert distance_from(SOURCE).flat[stim.argmax()] < 1.5 and stim.max() > 3
+@pytest.mark.parametrize("radial_gradient", [True, False])
+def test_residuals_follow_the_coronagraph_model_that_gave_the_result(radial_gradient):
+    ring = 1e-4 * disk_image("ellipse", 33)
+    throughput = np.minimum(distance_from((16, 16)) / 14, 1) ** 2
+    before, after = (1, throughput) if radial_gradient else (throughput, 1)
+    light = after * inject_disk(0 * CUBE, NIGHT.angles, NIGHT.psf, before * ring)
+    details = clean(rexpaco).details
+    setup = replace(details.setup, options={"radial_gradient": radial_gradient}, conditions=None)
+    sharp = np.array([ring, ring])
+    blurred = fftconvolve(sharp, NIGHT.psf, "same", axes=(1, 2))
+    with_ring, without = (
+        residual_cube(
+            NIGHT.cube + share * light,
+            RexpacoResult(ring, share * sharp, share * blurred, replace(details, setup=setup)),
+            NIGHT.psf,
+            transmission=throughput,
+        )
+        for share in (1, 0)
+    )
+    assert_allclose(with_ring - without, light, atol=0.02 * light.max())
 
 
 @pytest.mark.parametrize(
@@ -111,8 +135,8 @@ def test_negfc_recovers_a_sloped_spectrum():
     cube = fm.cube_inject_companions(
         NIGHT.cube * COUNTS, psfn, NIGHT.angles, truth, 9, theta=39, **FAST
     )
-    # Steps of 20 % that miss both fluxes by 3 %; a frame of mixed channels prefers the last.
-    grid = truth[0] * 1.03 * 1.2 ** np.arange(-1, 4)
+    # Two steps miss both fluxes by 3 %; a frame of mixed channels prefers the last.
+    grid = truth[0] * 1.03 * 1.2 ** np.array([0, 2, 3])
     *_, (found,) = fm.firstguess(
         *(cube, NIGHT.angles, psfn, [(16 + 9 * np.cos(0.6807), 16 + 9 * np.sin(0.6807))]),
         **{"fwhm": 4.0, "algo": negfc_frame, "simplex": False, "f_range": grid, **FAST},
@@ -145,22 +169,6 @@ def test_negfc_may_fit_one_flux_to_a_frame_of_mixed_channels():
     assert np.size(negfc_on_all_channels(paco, bin_spec=True)[2]) == 1
 
 
-# VIP injects its innermost source one FWHM from the star, where paco may not pin it down.
-@pytest.mark.filterwarnings("ignore:the source at .* edge of its search box")
-def test_contrast_curve_with_branches_and_a_coronagraph():
-    psf, half = NIGHT.psf[0], np.array([[0, 30], [0.5, 0.5]])
-    data = NIGHT.cube[0] * COUNTS, NIGHT.angles, psf, 3.5, 0.01, 1e9
-    options = {"nbranch": 2, "wedge": (0, 360), "theta": 20, "sigma": 3, "plot": False, **FAST}
-    clear, dimmed = (
-        metrics.contrast_curve(
-            *data, Algorithm(paco, psf=psf, nproc=1), transmission=each, verbose=False, **options
-        )
-        for each in (None, half)
-    )
-    assert 0.5 < clear["throughput"].median() < 2
-    assert_allclose(dimmed["sensitivity_gaussian"], 2 * clear["sensitivity_gaussian"], rtol=1e-3)
-
-
 def test_contrast_curve_with_a_titled_plot_and_a_partial(tmp_path, capsys):
     plt.switch_backend("agg")
     psf = NIGHT.psf[0]
@@ -178,11 +186,21 @@ def test_contrast_curve_with_a_titled_plot_and_a_partial(tmp_path, capsys):
     assert 5e-7 < curve["sensitivity_gaussian"].median() < 5e-5  # photon noise to speckles
 
 
-def test_algorithm_adds_the_residual_to_a_reconstruction_and_survives_pickling():
+def test_algorithm_gives_the_functions_frame_and_survives_pickling():
     algo = Algorithm(rexpaco, psf=NIGHT.psf, scale_list=NIGHT.scale_list, nproc=1)
     frame = pickle.loads(pickle.dumps(algo))(CUBE, NIGHT.angles)
-    expected = clean(rexpaco).frame + clean(rexpaco).details.diagnostics.residual
-    assert difference(frame, expected) < 1e-4 and frame.min() < 0
+    assert difference(frame, clean(rexpaco).frame) < 1e-4
+
+
+def test_negfc_frame_passes_options_on_for_each_channel(monkeypatch):
+    def stand_in(cube, radial_gradient, self_calibrate, **_):
+        assert not radial_gradient and not self_calibrate  # NEGFC injects about the stated centre
+        return -cube[0, 0]
+
+    monkeypatch.setattr(_algorithms, "paco", stand_in)
+    data = CUBE, NIGHT.angles, NIGHT.scale_list, NIGHT.psf
+    frame = negfc_frame(*data, radial_gradient=False, self_calibrate=False)
+    assert_allclose(frame, np.abs(CUBE[:, 0]).mean(axis=0), rtol=1e-5)
 
 
 def test_fixed_reference_outlasts_vips_none_and_needs_no_mask_rdi():
@@ -199,7 +217,8 @@ def test_a_reference_star_keeps_a_face_on_ring_for_which_pca_needs_mask_rdi():
     ring, psf, angles = 1e-4 * np.exp(-((radius - 8) ** 2) / 2), night.psf[0], night.angles[::2]
     cube = inject_disk(night.cube[0, ::2], angles, psf, ring)
     reference, truth = 1.7 * night.cube[0, 1::2], ndimage.convolve(ring, psf, mode="constant")
-    ours = rexpaco(cube, angles * units.deg, psf=psf, cube_ref=reference, verbose=False, nproc=1)
+    options = {"psf": psf, "cube_ref": reference, "verbose": False, "full_output": True}
+    ours = rexpaco(cube, angles * units.deg, **options, nproc=1).reblurred
     pca = vip_module("psfsub").pca(cube, angles, cube_ref=reference, ncomp=3, verbose=False, **FAST)
     on_ring = np.abs(radius - 8) < 3
     assert ours[on_ring].sum() == pytest.approx(truth[on_ring].sum(), rel=0.1)

@@ -3,14 +3,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from astropy.table import Table
-from scipy import ndimage
 
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco._runtime.vip import ipca_frames
-from vip_rexpaco.benchmark import plot_benchmark, run_benchmark, summarise_benchmark
-from vip_rexpaco.benchmark._scene import blur, centred_scene
+from vip_rexpaco.benchmark import _run, plot_benchmark, run_benchmark, summarise_benchmark
+from vip_rexpaco.benchmark._scores import blur, scores
 from vip_rexpaco.exceptions import MissingDataWarning
-from vip_rexpaco.simulate import disk_image, simulate
+from vip_rexpaco.simulate import disk_image, inject_disk, simulate
 
 NIGHT = simulate(2, 12, 33, rotation=80)
 DATA = NIGHT.cube, NIGHT.angles, NIGHT.scale_list, NIGHT.psf
@@ -21,10 +20,6 @@ GRID = {"shapes": ["spiral", "circle"], "orientations": 2, "methods": ["pca", "m
 @pytest.fixture(scope="module")
 def baselines():
     return run_benchmark(*DATA, verbose=False, **GRID)
-
-
-def scene_of(cube, **keywords):
-    return centred_scene(prepare(cube, *DATA[1:], **keywords, needs=Needs()))
 
 
 @pytest.mark.parametrize(
@@ -59,7 +54,7 @@ def test_iterative_pca_does_not_depend_on_the_unit():
     np.testing.assert_allclose(in_counts / 2**30, in_contrast, atol=1e-3 * in_contrast.max())
 
 
-def test_options_reach_rexpaco():
+def test_options_of_rexpaco_are_checked():
     with pytest.raises(ValueError, match="covariance must be one of"):
         run_benchmark(*DATA, **ONE_DISK, covariance="none")
     with pytest.raises(ValueError, match="unknown option 'covariances'.* covariance,"):
@@ -85,28 +80,34 @@ def test_default_speckles_are_simulated():
 
 
 def test_scores_of_known_errors():
-    scene, truth = scene_of(NIGHT.cube), disk_image("circle", 33)
-    scores = scene.scores(truth, 0.8 * truth + (truth == 0), 0.5 * blur(truth, NIGHT.psf))
-    assert scores["on_disk"] == pytest.approx(0.2)
-    assert scores["deconvolved"] > 1
-    assert scores["reblurred"] == pytest.approx(0.5, rel=1e-3)
+    observation, truth = prepare(*DATA, needs=Needs()), disk_image("circle", 33)
+    found = scores(observation, truth, 0.8 * truth + (truth == 0), 0.5 * blur(truth, NIGHT.psf))
+    assert found["on_disk"] == pytest.approx(0.2)
+    assert found["deconvolved"] > 1
+    assert found["reblurred"] == pytest.approx(0.5, rel=1e-3)
 
 
-def test_off_centre_star_is_brought_to_the_middle():
+def test_an_off_centre_star_gives_the_same_scores():
     wider = np.pad(NIGHT.cube, [(0, 0), (0, 0), (1, 4), (7, 0)], "reflect")
-    np.testing.assert_allclose(scene_of(wider, cxy=(23, 17)).cube, NIGHT.cube, rtol=1e-5)
-    moved = ndimage.shift(wider, (0, 0, 0.4, -0.3), mode="nearest")
-    error = scene_of(moved, cxy=(22.7, 17.4)).cube - NIGHT.cube
-    assert error.std() < 0.03 * NIGHT.cube.std()
+    options = ONE_DISK | {"methods": "pca", "self_calibrate": False}
+    (moved,) = run_benchmark(wider, *DATA[1:], cxy=(23, 17), **options)
+    (middle,) = run_benchmark(*DATA, **options)
+    assert moved["reblurred"] == pytest.approx(middle["reblurred"], rel=1e-3)
 
 
-def test_coronagraph_dims_the_injected_disk():
-    truth = 1e-4 * disk_image("ring", 33)
-    clear, dimmed = (
-        scene_of(NIGHT.cube, transmission=each).with_disk(truth) - NIGHT.cube
-        for each in (None, np.full((33, 33), 0.5))
-    )
-    np.testing.assert_allclose(dimmed, clear / 2, atol=1e-9)
+@pytest.mark.parametrize("radial_gradient", [True, False])
+def test_the_disk_is_dimmed_by_the_chosen_model(monkeypatch, radial_gradient):
+    def keep(method, given, campaign):
+        cubes.append(given["cube"])
+        return {0: (None, np.zeros((33, 33)))}
+
+    cubes, throughput = [], np.minimum(np.hypot(*np.ogrid[-16:17, -16:17]) / 14, 1) ** 2
+    monkeypatch.setattr(_run, "_reduce", keep)
+    run_benchmark(*DATA, **ONE_DISK, transmission=throughput, radial_gradient=radial_gradient)
+    before, after = (1, throughput) if radial_gradient else (throughput, 1)
+    ring = 5e-6 * before * disk_image("ellipse", 33)
+    light = after * inject_disk(0 * NIGHT.cube, NIGHT.angles, NIGHT.psf, ring)
+    np.testing.assert_allclose(cubes[0] - NIGHT.cube, light, atol=0.02 * light.max())
 
 
 def test_missing_pixels_leave_finite_scores():

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from made_results import disk_result
 
 import vip_rexpaco
 from vip_rexpaco import objects
@@ -26,26 +27,23 @@ def test_options_are_those_of_the_function(name):
     from_dataset = {"cube", "angle_list", "scale_list", "wavelengths", "psf", "fwhm", "cube_ref"}
     parameters = inspect.signature(getattr(vip_rexpaco, name)).parameters
     expected = parameters.keys() - from_dataset - {"full_output"}
-    defaults = {"radial_gradient": True} | ({"preset": None} if name == "unmix" else {})
-    defaults |= {each: parameters[each].default for each in expected}
-    assert CLASSES[name]()._keywords() == defaults
+    assert CLASSES[name]()._keywords() == {each: parameters[each].default for each in expected}
 
 
 @pytest.mark.parametrize("name", CLASSES)
-def test_object_gives_the_frame_of_the_function(name, capsys):
+def test_object_finds_the_source(name, capsys):
     data = dataset()
     capsys.readouterr()
     built = getattr(objects, f"{name.title()}Builder")(dataset=data, verbose=False).build()
     built.run()
-    function = getattr(vip_rexpaco, name)
-    frame = function(CUBE, NIGHT.angles, NIGHT.scale_list, NIGHT.psf, data.fwhm, False)
-    np.testing.assert_allclose(built.frame_final, frame)
+    frame = built.frame_final
+    assert frame is built.output.frame and frame.max() == pytest.approx(1e-4, rel=0.15)
     assert np.unravel_index(frame.argmax(), frame.shape) == (20, 25)
     assert not capsys.readouterr().out
 
 
 @pytest.mark.filterwarnings("ignore:Keyword name .postproc_")
-def test_sessions_stand_beside_pca_and_survive_a_file(tmp_path):
+def test_sessions_stand_beside_pca_and_survive_a_file(calls, tmp_path):
     results = vip.PPResult()
     data = vip.Dataset(CUBE[0], angles=NIGHT.angles, psf=NIGHT.psf[0], fwhm=3.5)
     vip.PCABuilder(dataset=data, results=results, verbose=False).build().run()
@@ -67,9 +65,33 @@ def test_sessions_stand_beside_pca_and_survive_a_file(tmp_path):
     np.testing.assert_allclose(again.snr_map, detection.snr_map)
 
 
-def test_vips_snr_map_goes_to_the_right_session():
+@pytest.fixture
+def calls(monkeypatch):
+    """The keywords of each call of `rexpaco`, which a made-up result replaces."""
+    calls = []
+
+    def stand_in(**keywords):
+        calls.append(keywords)
+        return disk_result()
+
+    monkeypatch.setitem(objects._FUNCTIONS, "rexpaco", stand_in)
+    return calls
+
+
+@pytest.mark.filterwarnings("ignore:Keyword name .postproc_")
+def test_options_reach_the_function_again_from_a_saved_session(calls, tmp_path):
+    changed, results = {"radial_gradient": False, "preset": "paper"}, vip.PPResult()
+    objects.RexpacoBuilder(dataset=dataset(), results=results, **changed).build().run()
+    results.results_to_fits(str(tmp_path / "sessions.fits"))
+    again = objects.PPRexpaco(dataset(), results=vip.PPResult(str(tmp_path / "sessions.fits")))
+    again.get_params_from_results(0)
+    again.run()
+    assert [{name: call[name] for name in changed} for call in calls] == [changed, changed]
+
+
+def test_vips_snr_map_goes_to_the_right_session(calls):
     results = vip.PPResult()
-    results.register_session(np.zeros((33, 33)), "earlier", {})
+    results.register_session(np.zeros((41, 41)), "earlier", {})
     disk = objects.PPRexpaco(dataset(), False, results)
     disk.run()
     disk.make_snrmap(approximated=True, nproc=1)

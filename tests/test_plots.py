@@ -6,14 +6,12 @@ from astropy.table import Table
 from made_results import disk_result, paco_result, spot, unmix_result
 from matplotlib.text import Text
 from photutils.aperture import CircularAperture
+from untidy_night import clean
 
-import vip_rexpaco
-from vip_rexpaco import plots, regions
-from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulate
+from vip_rexpaco import paco, plots, regions, rexpaco, unmix
+from vip_rexpaco.simulate import disk_image
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore::vip_rexpaco.exceptions.BlindSpotWarning"
-)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 AWKWARD = '_β Pic "$\\frac{$ 5%'
 
@@ -37,7 +35,6 @@ def shows(figure, array):
 @pytest.mark.parametrize(
     ("result", "words"),
     [
-        (disk_result(), "Significance"),
         (disk_result(), "hatched: blind"),
         (disk_result(1, errors=False, contrast=0), "1 under half of the median"),
         (paco_result(), "14.0"),
@@ -52,17 +49,30 @@ def test_summary_of_each_kind(result, words):
     assert AWKWARD in text
 
 
-@pytest.mark.parametrize("method", ["rexpaco", "paco", "unmix"])
-def test_summary_of_a_computed_result(method):
-    night = simulate(2, 12, 33, rotation=80)
-    cube = inject_disk(night.cube, night.angles, night.psf, 1e-6 * disk_image("ellipse", 33))
-    cube = inject_source(cube, night.angles, night.psf, (18, 27), 1e-4)
-    function = getattr(vip_rexpaco, method)
-    result = function(
-        cube, night.angles, night.scale_list, night.psf, None, False, full_output=True
-    )
-    main = result.snr if method == "paco" else getattr(result, "disk", result).frame
-    assert shows(plots.summary(result), main)
+@pytest.mark.parametrize("function", [rexpaco, paco, unmix])
+def test_summary_of_a_computed_result(function):
+    result = clean(function)
+    assert shows(plots.summary(result), result.snr if function is paco else result.frame)
+
+
+def noisy(disk):
+    """With a frame that differs from the model, as a real one does."""
+    return disk._replace(frame=disk.frame + 10 * disk.details.diagnostics.residual)
+
+
+def test_the_summary_shows_the_frame_and_the_model_on_one_scale():
+    result = noisy(disk_result())
+    frame, model, *_ = pictures(plots.summary(result))
+    np.testing.assert_array_equal(frame.get_array(), result.frame)
+    np.testing.assert_allclose(model.get_array(), result.reblurred.mean(axis=0))
+    assert frame.get_clim() == model.get_clim() and frame.get_clim()[0] < 0
+
+
+def test_errors_are_drawn_beside_the_model_of_the_live_channels():
+    result = noisy(disk_result())
+    result.reblurred[0] = 0
+    model = pictures(plots.errors(result))[0].get_array()
+    np.testing.assert_allclose(model, result.reblurred[1:].mean(axis=0))
 
 
 def test_summary_marks_an_unfinished_result():
@@ -164,12 +174,13 @@ def test_spectra_leave_out_what_faded_into_the_disk():
     np.testing.assert_array_equal(drawn, result.sources["flux"][:2])
 
 
-def test_unmixing_shows_the_parts_and_their_sum():
-    result = unmix_result()
-    figure = plots.unmixing(result)
-    assert shows(figure, result.frame)
-    assert shows(figure, result.frame - result.disk.frame)
-    assert shows(figure, result.disk.frame)
+def test_unmixing_shows_the_frame_and_both_models():
+    made = unmix_result()
+    disk, sources = noisy(made.disk), made.frame - made.disk.frame
+    result = made._replace(frame=disk.frame + sources, disk=disk)
+    shown = [image.get_array() for image in pictures(plots.unmixing(result))]
+    expected = [result.frame, disk.reblurred.mean(axis=0), sources]
+    np.testing.assert_allclose(shown, expected, atol=1e-15)
 
 
 def iterated(count, maps=True, sources=2):

@@ -24,8 +24,9 @@ import numpy as np
 from astropy.table import Table
 from dataclass_builder import dataclass_builder
 
-import vip_rexpaco
-
+from ._api.paco import paco
+from ._api.rexpaco import rexpaco
+from ._api.unmix import unmix
 from ._inputs.sky import finite_array
 from ._inputs.speckles import grows_with
 
@@ -36,7 +37,7 @@ with warnings.catch_warnings():  # importing VIP would silence the whole process
 __all__ = ["PPPaco", "PPRexpaco", "PPUnmix", "PacoBuilder", "RexpacoBuilder", "UnmixBuilder"]
 
 _NOT_KEYWORDS = {"dataset", "results", "frame_final", "signf", "use_psfn"}
-_OMITTED_AT_DEFAULT = {"radial_gradient": True, "self_calibrate": True, "preset": None}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {"rexpaco": rexpaco, "paco": paco, "unmix": unmix}
 
 
 def _output() -> Any:
@@ -77,12 +78,8 @@ class _Algorithm(PostProc):
             Replace the object's options, such as ``nproc`` or ``verbose``.
         """
         self._update(dataset, options)
-        function = getattr(vip_rexpaco, self._algo_name[0])
-        keywords = self._keywords()
-        for name, default in _OMITTED_AT_DEFAULT.items():
-            if name in keywords and keywords[name] is default:
-                del keywords[name]
-        self.output = function(**self._data(), **keywords, full_output=True)
+        function = _FUNCTIONS[self._algo_name[0]]
+        self.output = function(**self._data(), **self._keywords(), full_output=True)
         self.frame_final = self.output.frame
         self.fwhm = float(np.mean(self.output.details.setup.fwhm))
         self.snr_map = self.detection_map = self.vip_snr_map = None
@@ -95,8 +92,7 @@ class _Algorithm(PostProc):
         """Compute VIP's S/N map of ``frame_final``, with the arguments of VIP's method.
 
         The map goes to ``vip_snr_map``. It also goes to ``snr_map`` and ``detection_map``, as in
-        VIP, except in `PPPaco`, where those keep the calibrated S/N. A reconstructed disk has
-        almost no noise left to measure, so its map means little.
+        VIP, except in `PPPaco`, where those keep the calibrated S/N.
         """
         if self.output is None:
             raise ValueError("there is no frame_final yet: call run() first")

@@ -27,7 +27,7 @@ from vip_rexpaco import rexpaco
 from vip_rexpaco._cli import main as command_line
 from vip_rexpaco._runtime.vip import ipca_frames, median_frame, pca_frame
 from vip_rexpaco.benchmark._run import _RANKS
-from vip_rexpaco.benchmark._scene import blur, nrmse, scored_field
+from vip_rexpaco.benchmark._scores import blur, nrmse, scored_field
 from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulate
 
 HERE = Path(__file__).resolve().parent

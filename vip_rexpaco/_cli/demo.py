@@ -7,7 +7,7 @@ import vip_rexpaco
 from .. import plots
 from .._io.paths import atomic_write, check_writable
 from .._runtime.vip import median_frame, pca_frame
-from ..benchmark._scene import blur, nrmse, scored_field
+from ..benchmark._scores import blur, nrmse, scored_field
 from ..simulate import disk_image, inject_disk, simulate
 
 RESULT_NAME = "rexpaco_demo.fits"

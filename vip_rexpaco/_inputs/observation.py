@@ -1,6 +1,7 @@
 """An observation in the one form that the algorithms accept."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +20,31 @@ class Frames(Protocol):
 
     def read(self, channel: int, frames: slice) -> np.ndarray:
         """A new float32 (frames, y, x) array over `Observation.unit`; NaN where ignored."""
+
+
+@dataclass(frozen=True)
+class ArrayFrames:
+    """`Frames` that are held in memory."""
+
+    data: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """(channels, frames, y, x)."""
+        channels, frames, height, width = self.data.shape
+        return channels, frames, height, width
+
+    def read(self, channel: int, frames: slice) -> np.ndarray:
+        """A new float32 (frames, y, x) array; NaN where ignored."""
+        return self.data[channel, frames].astype(np.float32)
+
+
+def whole(frames: Frames) -> np.ndarray:
+    """A new (channels, frames, y, x) array of all the frames."""
+    cube = np.empty(frames.shape, np.float32)
+    for channel in range(len(cube)):
+        cube[channel] = frames.read(channel, slice(None))
+    return cube
 
 
 def pieces(frames: Frames, length: int | None = None) -> list[slice]:
@@ -74,3 +100,26 @@ class Observation:
     channel_order: np.ndarray
     frame_order: np.ndarray
     setup: Setup
+
+    @cached_property
+    def live_channels(self) -> list[int]:
+        """The channels that hold data."""
+        channels = range(self.cube.shape[0])
+        return [c for c in channels if np.isfinite(self.cube.read(c, slice(None))).any()]
+
+    @property
+    def separation(self) -> np.ndarray:
+        """Each pixel's distance from the star."""
+        y, x = np.indices(self.transmission.shape)
+        return np.hypot(x - self.cxy[0], y - self.cxy[1])
+
+    @property
+    def reach(self) -> float:
+        """Distance from the star to the nearest edge: the sky within it is in every frame."""
+        (height, width), (x, y) = self.transmission.shape, self.cxy
+        return min(x, y, width - 1 - x, height - 1 - y)
+
+    def in_memory(self) -> "Observation":
+        """With its frames read and repaired once, for work that will read them many times."""
+        reference = None if self.reference is None else ArrayFrames(whole(self.reference))
+        return replace(self, cube=ArrayFrames(whole(self.cube)), reference=reference)

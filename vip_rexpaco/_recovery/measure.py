@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.table import Table
 
-from ..simulate._night import Night
+from .._inputs.observation import Observation, whole
 
 _INNER = 1.5  # FWHM: nearer the star, too few resolution elements to measure anything
 _LEAST_ANNULI = 2
@@ -11,47 +11,35 @@ _LEAST_ANNULI = 2
 _LEAST_LIGHT = 0.05
 _LEAST_KEPT = 0.5
 _OVER_FALSE_LIGHT = 5.0
-_NEGLIGIBLE = 0.05
-_FILLED = 0.1  # a thin disk leaves most of the field under a third of this share of its peak
 
 
-def annuli(night: Night) -> tuple[np.ndarray, np.ndarray]:
+def annuli(observation: Observation) -> tuple[np.ndarray, np.ndarray]:
     """Middle radii, and (annuli, y, x) masks, over the sky that stays inside every frame."""
-    fwhm = float(night.fwhm.mean())
-    count = int((night.reach - _INNER * fwhm) / fwhm)
+    fwhm = float(observation.fwhm.mean())
+    count = int((observation.reach - _INNER * fwhm) / fwhm)
     if count < _LEAST_ANNULI:
         needed = (_INNER + _LEAST_ANNULI) * fwhm
         raise ValueError(
             f"cube must reach {needed:.1f} pixels on every side of the star to hold a disk, but "
-            f"reaches {night.reach:.1f} pixels from cxy={night.cxy}"
+            f"reaches {observation.reach:.1f} pixels from cxy={observation.cxy}"
         )
-    edges = np.linspace(_INNER * fwhm, night.reach, count + 1)
-    masks = np.digitize(night.separation, edges) == np.arange(1, count + 1)[:, None, None]
+    edges = np.linspace(_INNER * fwhm, observation.reach, count + 1)
+    masks = np.digitize(observation.separation, edges) == np.arange(1, count + 1)[:, None, None]
     return (edges[1:] + edges[:-1]) / 2, masks
 
 
-def noise_by_annulus(night: Night, masks: np.ndarray) -> np.ndarray:
+def noise_by_annulus(observation: Observation, masks: np.ndarray) -> np.ndarray:
     """The scatter of a pixel of the channel mean from frame to frame, over the root of their count.
 
     It only sets how bright the test disks are. No limit is computed from it.
     """
-    frames = np.ma.masked_invalid(night.cube).mean(axis=0)
+    frames = observation.unit * np.ma.masked_invalid(whole(observation.cube)).mean(0, float)
     count = frames.count(axis=0)
-    usable = (count > 1) & (night.transmission > 0)
+    transmission = observation.transmission
+    usable = (count > 1) & (transmission > 0)
     scatter = frames.std(axis=0).filled(0) / np.sqrt(np.maximum(count - 1, 1))
-    values = [scatter[mask & usable] / night.transmission[mask & usable] for mask in masks]
+    values = [scatter[mask & usable] / transmission[mask & usable] for mask in masks]
     return np.array([np.median(each) if each.size else np.nan for each in values])
-
-
-def stands_out(own: np.ndarray, injected: np.ndarray) -> bool:
-    """Whether the cube's ``own`` (pixels,) disk matters beside any (injections, pixels) one."""
-    return bool(np.linalg.norm(own) > _NEGLIGIBLE * np.linalg.norm(injected, axis=1).min())
-
-
-def may_hold_haze(disk: np.ndarray, starlight: float) -> bool:
-    """Whether a (pixels,) disk lights most of the field, but less than the typical starlight."""
-    middle, top = np.quantile(disk, [0.5, 0.95])
-    return bool(_FILLED * top < middle < starlight)
 
 
 def sums(images: np.ndarray, masks: np.ndarray) -> np.ndarray:
@@ -92,10 +80,10 @@ def limits(
             # Weighted by the disk's own light: the brightness on the disk, however thin it is.
             weights = np.maximum(put[0], 0) * masks[index]
             brightness, found = np.tensordot([put, got], weights / weights.sum())
-            whole = faintest(brightness, found / brightness - _LEAST_KEPT)
+            intact = faintest(brightness, found / brightness - _LEAST_KEPT)
             distinct = faintest(brightness, found - threshold[index])
-            limit = max(whole[0], distinct[0])
-            table.add_row((shape, separation[index], limit, whole[1] and distinct[1]))
+            limit = max(intact[0], distinct[0])
+            table.add_row((shape, separation[index], limit, intact[1] and distinct[1]))
     return table
 
 

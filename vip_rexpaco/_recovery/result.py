@@ -10,8 +10,8 @@ from astropy.table import Table
 class RecoveryResult:
     """The outcome of an injection test.
 
-    Images and brightnesses are like `rexpaco`'s frame: at the PSF's resolution, averaged over the
-    channels, corrected for the coronagraph, and in the cube's units per pixel.
+    Images and brightnesses are like the channel mean of `rexpaco`'s ``reblurred``: at the PSF's
+    resolution, corrected for the coronagraph, and in the cube's units per pixel.
 
     Attributes
     ----------

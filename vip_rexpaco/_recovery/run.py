@@ -9,23 +9,22 @@ import numpy as np
 from astropy.table import Table
 from tqdm import tqdm
 
-import vip_rexpaco
-
-from .._inputs.options import flag
-from .._inputs.prepare import Needs
+from .._api.rexpaco import rexpaco
+from .._inputs.observation import Observation
+from .._inputs.options import Options, flag
+from .._inputs.prepare import Needs, prepare
+from .._inputs.register import shifted
 from .._inputs.sky import finite_array
 from .._runtime.parallel import outcomes
-from .._runtime.warn import recording, warn
+from .._runtime.warn import recording
+from ..adapters._observed import arguments, blurred, with_sky
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..simulate import disk_image
-from ..simulate._night import Night, blurred, moved, read_night, sky_in_frames
 from . import measure
 from .result import RecoveryResult
 
 _STANDARD = {"thin ring": "ellipse", "broad disk": "transition", "face-on ring": "ring"}
 _ABOUT_ONE_RUN = ("full_output", "errors", "initial", "callback")
-# Degrees. With less rotation, reversing it hardly moves the cube's own disk.
-_LEAST_ROTATION = 20.0
 
 
 class _Disk(NamedTuple):
@@ -35,16 +34,15 @@ class _Disk(NamedTuple):
 
 
 class _Test(NamedTuple):
-    night: Night
+    observation: Observation
     options: dict[str, Any]
     silenced: tuple[type[Warning], ...] = ()
 
 
 class _Run(NamedTuple):
-    frame: np.ndarray
+    image: np.ndarray  # the channel mean of ``reblurred``
     sky: np.ndarray
     converged: bool
-    fits_background: bool  # only then is smooth starlight mistaken for sky
 
 
 def recovery(
@@ -68,9 +66,8 @@ def recovery(
 ) -> RecoveryResult:
     """Inject disks into your cube, and measure how much of each `rexpaco` gives back.
 
-    The cube may hold a disk already; a warning says when that can mislead the test.
-    The cost is one reconstruction for each injection, and two more: 14 for the standard set, and 7
-    for a model.
+    The cube may hold a disk already. The cost is one reconstruction for each injection, and two
+    more: 14 for the standard set, and 7 for a model.
 
     Parameters
     ----------
@@ -108,10 +105,10 @@ def recovery(
 
     Notes
     -----
-    The cube's own sky is reconstructed and subtracted. Unless it was empty, the rotation is then
-    reversed, so that what is left of that sky no longer adds up. Each disk is turned by VIP's
-    ``cube_inject_fakedisk``, blurred, dimmed as ``radial_gradient`` says, and added.
-    The reconstruction without any injection is subtracted from each result, down to zero.
+    The cube's own sky is reconstructed and subtracted. The rotation is then reversed, so that what
+    is left of that sky no longer adds up. Each disk is turned by VIP's ``cube_inject_fakedisk``,
+    blurred, dimmed as ``radial_gradient`` says, and added. What came back is the channel mean of
+    ``reblurred``, less that of a reconstruction without any injection.
 
     A disk counts as detected in an annulus if at least half of its brightness comes back there,
     and if what comes back is at least five times the root mean square of the reconstruction
@@ -134,44 +131,37 @@ def recovery(
     True
     """
     verbose = flag("verbose", verbose)
-    if not flag("radial_gradient", radial_gradient):
-        options["radial_gradient"] = False
     for name in options.keys() & set(_ABOUT_ONE_RUN):
         raise ValueError(f"{name} is about a single reconstruction; recovery does not take it")
-    needs = Needs(
-        joint_channels=options.get("mode") != "adi", frame_psf=options.get("forward") == "full"
-    )
-    night = read_night(
-        cube, angle_list, scale_list, psf, fwhm, needs, wavelengths=wavelengths,
+    options["radial_gradient"] = radial_gradient
+    method = Options.of("rexpaco", options)
+    options.pop("self_calibrate", None)  # done here, once
+    observation = prepare(
+        cube, angle_list, scale_list, psf, fwhm, wavelengths=wavelengths,
         transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref,
-        self_calibrate=options.pop("self_calibrate", True),
-    )  # fmt: skip
-    separation, masks = measure.annuli(night)
+        self_calibrate=method.calibrates,
+        needs=Needs(joint_channels=method.mode != "adi", frame_psf=method.forward == "full"),
+    ).in_memory()  # fmt: skip
+    separation, masks = measure.annuli(observation)
     levels = _checked_levels(levels, required=model is None)
-    skies = _standard_set(night) if model is None else {"model": _checked(model, night, masks)}
-    _warn_of_little_rotation(night)
+    skies = (
+        _standard_set(observation)
+        if model is None
+        else {"model": _checked(model, observation, masks)}
+    )
 
     count = 2 + len(skies) * len(levels) + (model is not None)
-    field = np.asarray(masks.any(axis=0))
     with tqdm(total=count, desc="recovery", unit="run", disable=not verbose) as bar:
-        (own,) = _run_all(_Test(night, options), [None], executor, bar)
-        empty = _with_sky(night, -own.sky, options)
+        (own,) = _run_all(_Test(observation, options), [None], executor, bar)
+        empty = _turned_back(with_sky(observation, -own.sky, radial_gradient))
         disks = _disks(empty, skies, levels, masks, as_given=model is not None)
-        injected = np.array([_frame(night, disk.sky) for disk in disks])
-        if measure.stands_out(own.frame[field], injected[:, field]):
-            if own.fits_background:
-                _warn_of_faint_broad_disks(empty, disks, injected, field)
-            else:
-                _warn_of_other_speckles()
-            # Mirrored about the middle angle, a disk still sweeps over the same speckles.
-            empty = replace(empty, angles=night.angles.min() + night.angles.max() - night.angles)
         # The caller's cube has had its warnings. These would describe what we made of it.
         test = _Test(empty, options, silenced=(InputWarning, BlindSpotWarning))
         null, *runs = _run_all(test, [None, *(disk.sky for disk in disks)], executor, bar)
 
-    # False light can fade once a disk is injected, and must not then count against that disk.
-    recovered = np.array([np.maximum(run.frame - null.frame, 0) for run in runs])
-    shapes = np.array([disk.shape for disk in disks])
+    injected = np.array([_perfect(observation, disk.sky) for disk in disks])
+    recovered = np.array([run.image - null.image for run in runs])
+    shapes, field = np.array([disk.shape for disk in disks]), masks.any(axis=0)
     columns = {
         "shape": shapes,
         "peak": injected[:, field].max(axis=1),
@@ -186,7 +176,7 @@ def recovery(
         injections=Table(columns),
         separation=separation,
         kept=kept,
-        limits=measure.limits(shapes, lit, injected, recovered, null.frame, separation, masks),
+        limits=measure.limits(shapes, lit, injected, recovered, null.image, separation, masks),
         injected=injected,
         recovered=recovered,
     )
@@ -201,9 +191,10 @@ def _checked_levels(levels: Any, required: bool) -> np.ndarray:
     return values
 
 
-def _checked(model: Any, night: Night, masks: np.ndarray) -> np.ndarray:
-    shape = night.transmission.shape
-    sky = finite_array("model", model, shape, (len(night.cube), *shape)).reshape(-1, *shape)
+def _checked(model: Any, observation: Observation, masks: np.ndarray) -> np.ndarray:
+    channels, _, height, width = observation.cube.shape
+    sky = finite_array("model", model, (height, width), (channels, height, width))
+    sky = sky[None] if sky.ndim == 2 else sky[observation.channel_order]
     # Rotating or resampling a model leaves slight ripples, which are no mistake.
     if sky.min() < -0.01 * sky.max():
         raise ValueError(f"model must not be negative, got values down to {sky.min():.3g}")
@@ -214,82 +205,48 @@ def _checked(model: Any, night: Night, masks: np.ndarray) -> np.ndarray:
     return sky
 
 
-def _warn_of_little_rotation(night: Night) -> None:
-    if np.ptp(night.angles) < _LEAST_ROTATION:
-        warn(
-            f"The field turns by only {np.ptp(night.angles):.3g} degrees, so what rexpaco misses "
-            "of a disk in the cube stays under the injected one, and can raise the flux kept. If "
-            "the cube holds a disk, compare with a model turned by 90 degrees.",
-            InputWarning,
-        )
-
-
-def _warn_of_faint_broad_disks(
-    night: Night, disks: list[_Disk], frames: np.ndarray, field: np.ndarray
-) -> None:
-    starlight = np.ma.median(np.ma.masked_invalid(night.cube).mean(axis=(0, 1))[field])
-    hazy = [d for d, own in zip(disks, frames) if measure.may_hold_haze(own[field], starlight)]
-    if hazy:
-        warn(
-            f"cube holds a disk, and at levels up to {max(d.level for d in hazy):.3g} the injected "
-            f"{hazy[0].shape} is a faint disk that fills the field. Subtracting the cube's own "
-            "disk changes the smooth light under it, so its flux kept can be wrong by more than "
-            "half. For such a disk, rely on errors=True in rexpaco instead.",
-            BlindSpotWarning,
-        )
-
-
-def _warn_of_other_speckles() -> None:
-    warn(
-        "cube holds a disk, so the test reverses the rotation, and meets other speckles than your "
-        "reduction does. With so few channels or frames, the share of flux kept of a faint "
-        "injection can then be wrong by 0.3 or more.",
-        BlindSpotWarning,
-    )
-
-
-def _standard_set(night: Night) -> dict[str, np.ndarray]:
+def _standard_set(observation: Observation) -> dict[str, np.ndarray]:
     """Grey disks around the star, in the largest square that fits."""
-    half, (x, y) = int(night.reach), np.rint(night.cxy).astype(int)
+    half, (x, y) = int(observation.reach), np.rint(observation.cxy).astype(int)
     skies = {}
     for name, shape in _STANDARD.items():
-        sky = np.zeros((1, *night.transmission.shape))
-        sky[0, y - half : y + half + 1, x - half : x + half + 1] = disk_image(shape, 2 * half + 1)
-        skies[name] = np.maximum(moved(sky, np.subtract(night.cxy, (x, y))), 0)
+        sky = np.zeros(observation.transmission.shape)
+        sky[y - half : y + half + 1, x - half : x + half + 1] = disk_image(shape, 2 * half + 1)
+        skies[name] = np.fmax(shifted(sky, np.subtract(observation.cxy, (x, y))), 0)[None]
     return skies
 
 
 def _disks(
-    night: Night,
+    observation: Observation,
     skies: dict[str, np.ndarray],
     levels: np.ndarray,
     masks: np.ndarray,
     as_given: bool,
 ) -> list[_Disk]:
     """Each sky at each level, after the sky itself if ``as_given``."""
-    noise = measure.noise_by_annulus(night, masks)
+    noise = measure.noise_by_annulus(observation, masks)
     known = np.isfinite(noise)
     if not np.any(noise[known] > 0):
         raise ValueError("cube has no pixel that varies from frame to frame where a disk would lie")
     disks = []
     for shape, sky in skies.items():
-        frame = _frame(night, sky)
-        weights = measure.sums(frame**2, masks)
-        own = frame[masks.any(axis=0)].max() / np.average(noise[known], weights=weights[known])
+        image = _perfect(observation, sky)
+        weights = measure.sums(image**2, masks)
+        own = image[masks.any(axis=0)].max() / np.average(noise[known], weights=weights[known])
         disks += [_Disk(shape, own, sky)] if as_given else []
         disks += [_Disk(shape, level, sky * level / own) for level in levels]
     return disks
 
 
-def _frame(night: Night, sky: np.ndarray) -> np.ndarray:
+def _perfect(observation: Observation, sky: np.ndarray) -> np.ndarray:
     """What a perfect reconstruction of this sky would give."""
-    return blurred(night, sky)[night.alive].mean(axis=0)
+    return blurred(observation, sky)[observation.live_channels].mean(axis=0)
 
 
-def _with_sky(night: Night, sky: np.ndarray, options: dict[str, Any]) -> Night:
-    cube = sky_in_frames(night, sky, options.get("radial_gradient", True))
-    cube += night.cube
-    return replace(night, cube=cube)
+def _turned_back(observation: Observation) -> Observation:
+    """With its angles mirrored about the middle one: a disk still sweeps over the same speckles."""
+    angles = observation.angles
+    return replace(observation, angles=angles.min() + angles.max() - angles)
 
 
 def _run_all(test: _Test, skies: list, executor: Executor | None, bar: tqdm) -> list[_Run]:
@@ -302,10 +259,10 @@ def _run_all(test: _Test, skies: list, executor: Executor | None, bar: tqdm) -> 
 
 
 def _run(test: _Test, sky: np.ndarray | None) -> _Run:
-    night, options, silenced = test
+    observation, options, silenced = test
     if sky is not None:
-        night = _with_sky(night, sky, options)
+        observation = with_sky(observation, sky, options["radial_gradient"])
     with recording(silenced=silenced):
-        disk = vip_rexpaco.rexpaco(**night.arguments(), verbose=False, full_output=True, **options)
-    frame, details = disk.reblurred[night.alive].mean(axis=0), disk.details
-    return _Run(frame, disk.deconvolved, details.converged, details.background is not None)
+        disk = rexpaco(**arguments(observation), verbose=False, full_output=True, **options)
+    image = disk.reblurred[observation.live_channels].mean(axis=0)
+    return _Run(image, disk.deconvolved, disk.details.converged)

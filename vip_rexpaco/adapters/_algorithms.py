@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-import vip_rexpaco
-
-from .._inputs.prepare import Needs
-from .._inputs.sky import disk_of
-from ..results import PacoResult
-from ..simulate._night import ABOUT_THE_CUBE, moved, read_night
+from .._api.paco import paco
+from .._api.rexpaco import rexpaco
+from .._api.unmix import unmix
+from .._inputs.prepare import Needs, prepare
+from .._inputs.register import shifted
+from ._observed import ABOUT_THE_CUBE, arguments
 
 # ``ncomp`` only labels VIP's plot. References need no ``mask_rdi``: see the manual.
 _UNUSED = ("ncomp", "mask_rdi")
@@ -36,9 +36,7 @@ class Algorithm:
 
     Notes
     -----
-    A call returns one signed (y, x) frame in the cube's units. For `paco`, it is the usual frame.
-    A reconstruction has almost no noise, so a limit measured on it would flatter: for `rexpaco`
-    and `unmix`, the mean of the derotated residuals is added to it.
+    A call returns the function's (y, x) frame, in the cube's units.
 
     With ``object_name`` and ``frame_size``, ``contrast_curve`` reads ``ncomp`` and ``cube_ref``
     from its own keywords to title its plot. Pass it ``ncomp=0, cube_ref=None``.
@@ -61,7 +59,7 @@ class Algorithm:
         while isinstance(function, partial) and not function.args:
             options = {**function.keywords, **options}
             function = function.func
-        if function not in (vip_rexpaco.rexpaco, vip_rexpaco.paco, vip_rexpaco.unmix):
+        if function not in (rexpaco, paco, unmix):
             raise ValueError(f"function must be rexpaco, paco or unmix, got {function!r}")
         for name in options.keys() & {"cube", "angle_list", "full_output"}:
             raise ValueError(f"{name} cannot be fixed: each call reduces a new cube to one frame")
@@ -74,10 +72,7 @@ class Algorithm:
     ) -> np.ndarray:
         """Reduce a cube to one frame. ``options`` add to those that are fixed."""
         options = _used({"fwhm": fwhm, "verbose": verbose, **options, **self._options})
-        result = self._function(cube, angle_list, **options, full_output=True)
-        if isinstance(result, PacoResult):
-            return result.frame
-        return result.frame + disk_of(result).details.diagnostics.residual
+        return self._function(cube, angle_list, **options, full_output=False)
 
 
 class ApplefyReduction:
@@ -133,7 +128,8 @@ class ApplefyReduction:
         """Reduce one of applefy's (frames, y, x) experiments to a (y, x) frame."""
         height, width = np.shape(stack_with_fake_planet)[-2:]
         star = (width - 1) / 2, (height - 1) / 2
-        psf = moved(psf_template, (1 - np.array(psf_template.shape[::-1]) % 2) / 2)
+        half_pixels = (1 - np.array(psf_template.shape[::-1]) % 2) / 2
+        psf = np.nan_to_num(shifted(psf_template.astype(float), half_pixels))
         frame = self._algorithm(stack_with_fake_planet, np.degrees(parang_rad), psf=psf, cxy=star)
         return {self._name: frame}
 
@@ -183,12 +179,10 @@ def negfc_frame(
     options = _used(options)
     about = {name: options.pop(name) for name in ABOUT_THE_CUBE if name in options}
     needs = Needs(joint_channels=False)
-    night = read_night(cube, angle_list, scale_list, psf, fwhm, needs, **about)
+    observation = prepare(cube, angle_list, scale_list, psf, fwhm, **about, needs=needs).in_memory()
     frames = [
-        vip_rexpaco.paco(
-            **night.channel(index).arguments(), verbose=verbose, full_output=False, **options
-        )
-        for index in night.alive
+        paco(**arguments(observation, channel), verbose=verbose, full_output=False, **options)
+        for channel in observation.live_channels
     ]
     return frames[0] if len(frames) == 1 else np.abs(frames).mean(axis=0)
 

@@ -6,14 +6,15 @@ import numpy as np
 from astropy import units
 from scipy import ndimage
 
+from .._inputs.observation import Observation, whole
 from .._inputs.options import flag
-from .._inputs.prepare import Needs
+from .._inputs.prepare import Needs, prepare
 from .._inputs.sky import disk_of, require_result
 from .._runtime.vip import safe_angles, vip_module
 from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from ..results import PacoResult, RexpacoResult, UnmixResult
-from ..simulate._night import Night, blurred, moved, read_night, sky_in_frames
+from ._observed import blurred, centred, with_sky
 
 Result = RexpacoResult | PacoResult | UnmixResult
 
@@ -94,23 +95,30 @@ def residual_cube(
     """
     require_result(result, RexpacoResult, PacoResult, UnmixResult)
     rescaled, derotated = flag("rescaled", rescaled), flag("derotated", derotated)
-    night = _night_of(
+    observation = _observation_of(
         cube, result, psf, transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref
     )
-    residuals = _centred(np.nan_to_num(night.cube - _starlight(night, result), copy=False), night)
-    if rescaled and np.ptp(night.scales) > 0:
-        residuals = _rescaled(residuals, night.scales, imlib, interpolation)
+    residuals = whole(observation.cube)
+    residuals -= _starlight(observation, result)
+    residuals *= observation.unit
+    channels, frames = np.argsort(observation.channel_order), np.argsort(observation.frame_order)
+    residuals = np.nan_to_num(
+        _for_vip(residuals, observation)[np.ix_(channels, frames)], copy=False
+    )
+    scales, angles = observation.scales[channels], observation.angles[frames]
+    if rescaled and np.ptp(scales) > 0:
+        residuals = _rescaled(residuals, scales, imlib, interpolation)
     if derotated:
         # With scikit-image, VIP would fill the corners with the frame's lowest value.
         border = "edge" if imlib == "skimage" else "constant"
         for channel in residuals:
             channel[:] = vip_module("preproc").cube_derotate(
-                channel, safe_angles(night.angles), imlib, interpolation, border_mode=border
+                channel, safe_angles(angles), imlib, interpolation, border_mode=border
             )
-    return residuals if night.spectral else residuals[0]
+    return residuals if observation.spectral else residuals[0]
 
 
-def _night_of(cube: Any, result: Result, psf: Any, cxy: Any, **about: Any) -> Night:
+def _observation_of(cube: Any, result: Result, psf: Any, cxy: Any, **about: Any) -> Observation:
     """The observation behind a result, refused where it cannot be that one."""
     setup = result.details.setup
     expected = (len(setup.scale_list), len(setup.angles), *result.frame.shape)
@@ -118,26 +126,29 @@ def _night_of(cube: Any, result: Result, psf: Any, cxy: Any, **about: Any) -> Ni
         raise ValueError(
             f"cube must be the one that gave result, of shape {expected}; got {np.shape(cube)}"
         )
-    star = setup.cxy if cxy is None else cxy
-    needs = Needs(joint_channels=bool(np.ptp(setup.scale_list) > 0))
-    angles = setup.angles * units.deg
+    about["cxy"] = setup.cxy if cxy is None else cxy
     about["self_calibrate"] = setup.conditions is not None
-    night = read_night(cube, angles, setup.scale_list, psf, setup.fwhm, needs, cxy=star, **about)
-    if not np.allclose(night.cxy, setup.cxy, atol=1e-3):
-        raise ValueError(f"cxy must be the one that gave result, {setup.cxy}; got {night.cxy}")
-    _require_same_psf(night, result)
-    return night
+    about["needs"] = Needs(joint_channels=bool(np.ptp(setup.scale_list) > 0))
+    angles = setup.angles * units.deg
+    observation = prepare(cube, angles, setup.scale_list, psf, setup.fwhm, **about)
+    if not np.allclose(observation.cxy, setup.cxy, atol=1e-3):
+        raise ValueError(
+            f"cxy must be the one that gave result, {setup.cxy}; got {observation.cxy}"
+        )
+    _require_same_psf(observation, result)
+    return observation.in_memory()
 
 
-def _require_same_psf(night: Night, result: Result) -> None:
+def _require_same_psf(observation: Observation, result: Result) -> None:
     """A PSF that is normalised otherwise would put the wrong amount of sky in the frames."""
     if isinstance(result, PacoResult):
         # Its frame is its flux times a peak, and the channels' peaks differ.
-        peaks = night.psf.max(axis=(1, 2, 3)) * np.abs(result.flux).sum()
+        peaks = observation.psf.max(axis=(1, 2)) * np.abs(result.flux).sum()
         least, most, held = peaks.min(), peaks.max(), np.abs(result.frame).sum()
     else:
         disk = disk_of(result)
-        least = most = blurred(night, disk.deconvolved.reshape(-1, *disk.frame.shape)).sum()
+        sharp = disk.deconvolved.reshape(-1, *disk.frame.shape)[observation.channel_order]
+        least = most = blurred(observation, sharp).sum()
         held = disk.reblurred.sum()
     if not 0.7 * least <= held <= most / 0.7:
         raise ValueError(
@@ -146,18 +157,19 @@ def _require_same_psf(night: Night, result: Result) -> None:
         )
 
 
-def _starlight(night: Night, result: Result) -> np.ndarray:
-    """The (channels, 1, y, x) weighted mean of the frames without the result's sky."""
+def _starlight(observation: Observation, result: Result) -> np.ndarray:
+    """The (channels, 1, y, x) weighted mean of the frames without the result's sky, over `unit`."""
+    channels, _, height, width = observation.cube.shape
     radial_gradient = result.details.setup.options.get("radial_gradient", True)
-    frames = sky_in_frames(night, _sky(result, len(night.cube)), radial_gradient)
-    np.subtract(night.cube, frames, out=frames)
-    starlight = np.zeros_like(frames[:, :1])
-    for index in night.alive:
-        channel = np.ma.masked_invalid(frames[index].astype(float))
+    sky = _sky(result, channels)[observation.channel_order]
+    frames = with_sky(observation, -sky, radial_gradient).cube
+    starlight = np.zeros((channels, 1, height, width), np.float32)
+    for index in observation.live_channels:
+        channel = np.ma.masked_invalid(frames.read(index, slice(None)).astype(float))
         variance = ((channel - np.ma.median(channel, axis=0)) ** 2).mean(axis=(1, 2))
         # The frame that lies nearest the median must not take all the weight.
-        floor = max(np.ma.median(variance) / 2, np.finfo(np.float32).tiny)
-        weights = 1 / np.maximum(np.ma.filled(variance, np.inf), floor)
+        least = max(np.ma.median(variance) / 2, np.finfo(np.float32).tiny)
+        weights = 1 / np.maximum(np.ma.filled(variance, np.inf), least)
         starlight[index] = np.ma.filled(np.ma.average(channel, axis=0, weights=weights), 0)
     return starlight
 
@@ -177,22 +189,20 @@ def _sky(result: Result, channels: int) -> np.ndarray:
     return sky
 
 
-def _centred(cube: np.ndarray, night: Night) -> np.ndarray:
+def _for_vip(cube: np.ndarray, observation: Observation) -> np.ndarray:
     """Square frames with the star on pixel ``n // 2``."""
-    height, width = cube.shape[-2:]
-    if height == width and night.cxy == (width // 2, height // 2):
+    (height, width), (x, y) = cube.shape[-2:], observation.cxy
+    if height == width and x == y == width // 2:
         return cube
-    x, y = np.rint(night.cxy).astype(int)
-    half = min(x, y, width - 1 - x, height - 1 - y)
+    cube = centred(cube, observation)
+    half = cube.shape[-1] // 2
     warn(
         f"VIP needs square frames with the star in the middle, so the residuals are cropped to "
-        f"{2 * half + 1} pixels around it. Add ({night.cxy[0] - half:g}, {night.cxy[1] - half:g}) "
-        "to an (x, y) in them, unless rescaled, to get the result's.",
+        f"{2 * half + 1} pixels around it. Add ({x - half:g}, {y - half:g}) to an (x, y) in them, "
+        "unless rescaled, to get the result's.",
         InputWarning,
     )
-    for channel in cube:
-        channel[:] = moved(channel, np.subtract((x, y), night.cxy))
-    return cube[..., y - half : y + half + 1, x - half : x + half + 1].copy()
+    return cube
 
 
 def _rescaled(cube: np.ndarray, scales: np.ndarray, imlib: Any, interpolation: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..plots._canvas import PLAIN, note, panels
-from ._scene import SCORES
+from ._scores import SCORES
 
 _KEYS = ("shape", "contrast", "method")
 _LABELS = {

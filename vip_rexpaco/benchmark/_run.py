@@ -6,28 +6,29 @@ import time
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 from tqdm import tqdm
 
-import vip_rexpaco
-
-from .._inputs.options import choice, whole_number
+from .._api.paco import paco
+from .._api.rexpaco import rexpaco
+from .._inputs.observation import ArrayFrames, Observation, whole
+from .._inputs.options import Options, choice, whole_number
 from .._inputs.prepare import Needs, prepare
 from .._inputs.sky import finite_array
 from .._runtime.parallel import outcomes
 from .._runtime.vip import ipca_frames, median_frame, pca_frame, vip_module
+from ..adapters._observed import ABOUT_THE_CUBE, arguments, centred, with_sky
 from ..simulate import DISK_SHAPES, disk_image, simulate
-from ..simulate._night import ABOUT_THE_CUBE
-from ._scene import SCORES, Scene, centred_scene
+from ._scores import SCORES, scores
 
 METHODS = ("rexpaco", "paco", "pca", "median", "ipca")
 # Tried by ncomp="best". Iterative PCA costs in proportion to its highest rank.
 _RANKS = {"pca": (1, 2, 3, 5, 10, 20, 40), "ipca": (1, 2, 3, 4, 5, 6)}
-_FOR_PACO = ("nproc", "radial_gradient", "self_calibrate")
+_FOR_PACO = ("nproc", "radial_gradient")
 
 
 class _Trial(NamedTuple):
@@ -36,9 +37,8 @@ class _Trial(NamedTuple):
     orientation: float
 
 
-@dataclass(frozen=True)
-class _Campaign:
-    scene: Scene
+class _Campaign(NamedTuple):
+    observation: Observation
     methods: list[str]
     ranks: dict[str, list[int]]
     options: dict[str, Any]
@@ -103,10 +103,11 @@ def run_benchmark(
     astropy.table.Table
         One row for each ``shape``, ``contrast``, ``orientation`` (degrees) and ``method``, with
         the ``seconds`` it took and four scores: ``deconvolved``; ``on_disk``, the same where the
-        disk exceeds a tenth of its peak; and ``reblurred`` and ``reblurred_on_disk``, of the frame
-        against the blurred disk. The first two are of the flux map for ``paco``, and NaN for VIP's
-        methods, which do not deconvolve. ``ncomp`` is the rank that was kept, or 0 for a method
-        that has none; ``seconds`` covers every rank tried.
+        disk exceeds a tenth of its peak; and ``reblurred`` and ``reblurred_on_disk``, against the
+        blurred disk, of ``rexpaco``'s ``reblurred`` or another method's frame. The first two are
+        of the flux map for ``paco``, and NaN for VIP's methods, which do not deconvolve. ``ncomp``
+        is the rank that was kept, or 0 for a method that has none; ``seconds`` covers every rank
+        tried.
 
     Examples
     --------
@@ -129,11 +130,11 @@ def run_benchmark(
         cube, angle_list, scale_list, psf = _simulated(seed, angle_list, scale_list, psf, fwhm)
     about = {name: options.pop(name) for name in ABOUT_THE_CUBE if name in options}
     observation = prepare(cube, angle_list, scale_list, psf, fwhm, **about, needs=Needs())
-    scene, options["self_calibrate"] = centred_scene(observation), False  # it is done
-    ranks = {name: _ranks(name, ncomp, scene) for name in names if name in _RANKS}
+    observation = _centred(observation)
+    ranks = {name: _ranks(name, ncomp, observation) for name in names if name in _RANKS}
 
-    rows = _run_all(_Campaign(scene, names, ranks, options), trials, executor, verbose)
-    table = Table(rows, meta={"speckles": speckles, "cube_shape": list(scene.cube.shape)})
+    rows = _run_all(_Campaign(observation, names, ranks, options), trials, executor, verbose)
+    table = Table(rows, meta={"speckles": speckles, "cube_shape": list(observation.cube.shape)})
     for name in (*SCORES, "seconds"):
         table[name].format = ".3f"
     return table
@@ -156,8 +157,8 @@ def _trials(shapes: Any, contrasts: Any, orientations: int) -> list[_Trial]:
     return [_Trial(*each) for each in itertools.product(names, levels.tolist(), turns.tolist())]
 
 
-def _ranks(method: str, ncomp: int | str, scene: Scene) -> list[int]:
-    channels, frames = scene.cube.shape[:2]
+def _ranks(method: str, ncomp: int | str, observation: Observation) -> list[int]:
+    channels, frames = observation.cube.shape[:2]
     count, what = (channels * frames, "images") if method == "pca" else (frames, "frames")
     tried = _RANKS[method] if isinstance(ncomp, str) else (int(ncomp),)
     if tried[0] >= count:
@@ -166,11 +167,11 @@ def _ranks(method: str, ncomp: int | str, scene: Scene) -> list[int]:
 
 
 def _require_known(options: dict[str, Any]) -> None:
-    for name in options.keys() - set(ABOUT_THE_CUBE):
-        parameters = list(inspect.signature(vip_rexpaco.rexpaco).parameters)
-        valid = [each for each in parameters[6:] if each not in ("full_output", "executor")]
-        if name not in valid:
-            raise ValueError(f"unknown option {name!r}; expected one of {', '.join(valid)}")
+    parameters = list(inspect.signature(rexpaco).parameters)
+    valid = [each for each in parameters[6:] if each not in ("full_output", "executor")]
+    for name in options.keys() - set(valid):
+        raise ValueError(f"unknown option {name!r}; expected one of {', '.join(valid)}")
+    Options.of("rexpaco", options)
 
 
 def _simulated(seed: int, *unexpected: Any) -> tuple[np.ndarray, ...]:
@@ -178,6 +179,23 @@ def _simulated(seed: int, *unexpected: Any) -> tuple[np.ndarray, ...]:
         raise ValueError("cube is None, but angle_list, scale_list, psf or fwhm describes one")
     night = simulate(seed=seed)
     return night.cube, night.angles, night.scale_list, night.psf
+
+
+def _centred(observation: Observation) -> Observation:
+    """Cropped to an odd square with the star on its middle pixel, as VIP's methods need."""
+    half, needed = int(observation.reach), 3 * observation.fwhm.mean()
+    if half < needed:
+        raise ValueError(
+            f"cube must reach 3 FWHM ({needed:.1f} pixels) on every side of the star to hold a "
+            f"disk, but reaches {half} pixels from cxy={observation.cxy}"
+        )
+    frames = {
+        name: ArrayFrames(centred(whole(given), observation))
+        for name, given in (("cube", observation.cube), ("reference", observation.reference))
+        if given is not None
+    }
+    transmission = centred(observation.transmission, observation).clip(0, 1)
+    return replace(observation, **frames, transmission=transmission, cxy=(half, half))
 
 
 def _run_all(
@@ -195,47 +213,39 @@ def _run_all(
 
 
 def _run_trial(campaign: _Campaign, trial: _Trial) -> list[dict[str, Any]]:
-    scene = campaign.scene
-    truth = trial.contrast * disk_image(trial.shape, len(scene.field), trial.orientation)
-    cube = scene.with_disk(truth, campaign.options.get("radial_gradient", True))
+    empty = campaign.observation
+    truth = trial.contrast * disk_image(trial.shape, empty.cube.shape[-1], trial.orientation)
+    given = arguments(with_sky(empty, truth[None], campaign.options.get("radial_gradient", True)))
     vip_module("psfsub")  # so that its import is not timed
     rows = []
     for method in campaign.methods:
         start = time.perf_counter()
-        estimates = _reduce(method, cube, campaign)
+        estimates = _reduce(method, given, campaign)
         seconds = time.perf_counter() - start
-        scores = {rank: scene.scores(truth, *pair) for rank, pair in estimates.items()}
-        best = min(scores, key=lambda rank: scores[rank]["reblurred"])
-        row = {**trial._asdict(), "method": method, **scores[best]}
+        by_rank = {rank: scores(empty, truth, *pair) for rank, pair in estimates.items()}
+        best = min(by_rank, key=lambda rank: by_rank[rank]["reblurred"])
+        row = {**trial._asdict(), "method": method, **by_rank[best]}
         rows.append({**row, "seconds": seconds, "ncomp": best})
     return rows
 
 
 def _reduce(
-    method: str, cube: np.ndarray, campaign: _Campaign
+    method: str, given: dict[str, Any], campaign: _Campaign
 ) -> dict[int, tuple[np.ndarray | None, np.ndarray]]:
     """A method's estimates of the disk before and after the blur, by rank (0 if it has none)."""
-    scene = campaign.scene
-    if method == "median":
-        return {0: (None, median_frame(np.nan_to_num(cube), scene.angles, scene.scales))}
-    if method == "pca":
-        data = np.nan_to_num(cube), scene.angles, scene.scales
-        return {rank: (None, pca_frame(*data, rank)) for rank in campaign.ranks[method]}
-    if method == "ipca":
-        frames = ipca_frames(np.nan_to_num(cube), scene.angles, max(campaign.ranks[method]))
-        return {rank: (None, frames[rank - 1]) for rank in campaign.ranks[method]}
-    common: dict[str, Any] = {
-        "angle_list": scene.angles,
-        "scale_list": scene.scales,
-        "psf": scene.psf,
-        "verbose": False,
-        "full_output": True,
-        "transmission": None if np.all(scene.transmission == 1) else scene.transmission,
-        "cube_ref": scene.reference,
-    }
+    observation, options = campaign.observation, campaign.options
+    if method == "rexpaco":
+        disk = rexpaco(**given, verbose=False, full_output=True, **options)
+        live = observation.live_channels
+        return {0: (disk.deconvolved[live].mean(axis=0), disk.reblurred[live].mean(axis=0))}
     if method == "paco":
-        common |= {name: campaign.options[name] for name in _FOR_PACO if name in campaign.options}
-        maps = vip_rexpaco.paco(cube, **common)
+        shared = {name: options[name] for name in _FOR_PACO if name in options}
+        maps = paco(**given, verbose=False, full_output=True, **shared)
         return {0: (maps.flux, maps.frame)}
-    disk = vip_rexpaco.rexpaco(cube, **common, **campaign.options)
-    return {0: (disk.deconvolved.mean(axis=0), disk.frame)}
+    data = np.ma.filled(given["cube"], 0), observation.angles, observation.scales
+    if method == "median":
+        return {0: (None, median_frame(*data))}
+    if method == "pca":
+        return {rank: (None, pca_frame(*data, rank)) for rank in campaign.ranks[method]}
+    frames = ipca_frames(*data[:2], max(campaign.ranks[method]))
+    return {rank: (None, frames[rank - 1]) for rank in campaign.ranks[method]}

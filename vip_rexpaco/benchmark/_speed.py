@@ -16,7 +16,7 @@ from .._api.rexpaco import rexpaco
 from .._inputs.options import choice, thread_count, whole_number
 from .._runtime.vip import has_opencv, ipca_frames, pca_frame
 from ..simulate import Sequence, disk_image, inject_disk, simulate
-from ._scene import blur, nrmse, scored_field
+from ._scores import blur, nrmse, scored_field
 
 # A thin, faint ring, and a broad, bright disk.
 _CONTRASTS = {"ellipse": 5e-6, "transition": 3e-5}

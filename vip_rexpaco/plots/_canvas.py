@@ -12,7 +12,7 @@ from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from ..results import Setup
+from ..results import RexpacoResult, Setup
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 CUBE_UNITS = "cube units"
@@ -80,6 +80,18 @@ def labelled(name: str, given: Any) -> dict[Any, Any]:
     if not things:
         raise ValueError(f"{name} must hold at least one item, got an empty mapping")
     return things
+
+
+def model_image(disk: RexpacoResult) -> np.ndarray:
+    """The mean of ``reblurred`` over the channels, of which a dead one is all 0."""
+    planes = disk.reblurred.reshape(-1, *disk.frame.shape)
+    return planes.sum(axis=0) / max(np.count_nonzero(planes.any(axis=(1, 2))), 1)
+
+
+def bottom_of_scale(top: float, *images: np.ndarray) -> float:
+    """0, or a little below it if there is noise to show."""
+    lowest = min(float(np.min(each, where=np.isfinite(each), initial=0)) for each in images)
+    return max(lowest, -0.2 * abs(top))
 
 
 def peak(*images: np.ndarray) -> float:

@@ -15,8 +15,10 @@ from ..results import RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
     FLUX_UNITS,
+    bottom_of_scale,
     labelled,
     legend,
+    model_image,
     panels,
     peak,
     show,
@@ -48,9 +50,7 @@ def images(
     """
     planes = _planes(frames)
     vmax = peak(*planes.values()) if vmax is None else vmax
-    if vmin is None:
-        lowest = min(np.min(each, where=np.isfinite(each), initial=0) for each in planes.values())
-        vmin = max(lowest, -0.2 * abs(vmax))
+    vmin = bottom_of_scale(vmax, *planes.values()) if vmin is None else vmin
     if not vmin < vmax:
         raise ValueError(f"vmin must be less than vmax, got {vmin} and {vmax}")
     figure, row = panels(len(planes), size=(3.7 + 0.8 / len(planes), 3.7))
@@ -123,7 +123,8 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
     table = regions.region_spectrum(result, region)
     disk = disk_of(result)
     figure, (where, flux, brightness) = panels(3)
-    show(where, disk.frame, f"Region of {table.meta['area']:.0f} px", star=disk.details.setup.cxy)
+    title = f"Region of {table.meta['area']:.0f} px"
+    show(where, model_image(disk), title, star=disk.details.setup.cxy)
     _draw_border(where, region)
     for axes, column, title, unit in (
         (flux, "flux", "Deconvolved, summed (no error bars)", FLUX_UNITS),
@@ -154,7 +155,7 @@ def _draw_border(axes: Axes, region: Any) -> None:
 
 
 def errors(result: DiskResult) -> Figure:
-    """Show the frame, its standard deviation, and its significance with a 3-sigma contour.
+    """Show the re-blurred model, its standard deviation and its significance, outlined at 3.
 
     Parameters
     ----------
@@ -164,8 +165,8 @@ def errors(result: DiskResult) -> Figure:
     disk = disk_of(result)
     if disk.details.sigma is None or disk.details.significance is None:
         raise ValueError("result has no error maps; expected one made with errors=True")
-    figure, (frame, sigma, significance) = panels(3)
-    show(frame, disk.frame, "Re-blurred", CUBE_UNITS, disk.details.setup.cxy)
+    figure, (model, sigma, significance) = panels(3)
+    show(model, model_image(disk), "Model, re-blurred", CUBE_UNITS, disk.details.setup.cxy)
     draw_errors(sigma, significance, disk)
     return figure
 

@@ -13,9 +13,11 @@ from ..results import PacoResult, Setup, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
     FLUX_UNITS,
+    bottom_of_scale,
     chart,
     labelled,
     legend,
+    model_image,
     note,
     panels,
     peak,
@@ -137,7 +139,7 @@ def draw_spectra(axes: Axes, sources: Table, setup: Setup) -> None:
 
 
 def unmixing(result: UnmixResult) -> Figure:
-    """Show the disk and the sources, together and then apart, on one colour scale.
+    """Show the frame, the model of the disk and that of the sources, on one colour scale.
 
     Rings are numbered by row of the source table, and dashed unless the status is "source".
 
@@ -152,15 +154,15 @@ def unmixing(result: UnmixResult) -> Figure:
 
 
 def draw_unmixing(row: list[Axes], result: UnmixResult) -> None:
-    setup, disk = result.details.setup, result.disk.frame
-    frames = {
-        "Disk and sources": result.frame,
-        "Disk alone": disk,
-        "Sources alone": result.frame - disk,
+    setup, disk = result.details.setup, model_image(result.disk)
+    images = {
+        "Frame: disk, sources and residual": result.frame,
+        "Model of the disk": disk,
+        "Model of the sources": result.frame - result.disk.frame,  # both hold the same residual
     }
     # The scale is the disk's, which a bright source would otherwise hide.
     top = peak(disk) if disk.any() else peak(result.frame)
-    show_row(row, frames, CUBE_UNITS, setup.cxy, vmax=top)
+    show_row(row, images, CUBE_UNITS, setup.cxy, vmin=bottom_of_scale(top, result.frame), vmax=top)
     for index, source in enumerate(result.sources):
         firm = source["status"] == "source"
         _ring(row[-1], source, setup, f"{index}" if firm else f"{index}: {source['status']}", firm)

@@ -5,7 +5,19 @@ from matplotlib.figure import Figure
 
 from .._inputs.sky import require_result
 from ..results import PacoResult, RexpacoResult, UnmixResult
-from ._canvas import CUBE_UNITS, FLUX_UNITS, PLAIN, footer, panels, show, wrapped
+from ._canvas import (
+    CUBE_UNITS,
+    FLUX_UNITS,
+    PLAIN,
+    bottom_of_scale,
+    footer,
+    model_image,
+    panels,
+    peak,
+    show,
+    show_row,
+    wrapped,
+)
 from ._diagnostics import (
     draw_convergence,
     draw_frame_weights,
@@ -20,10 +32,11 @@ from ._sources import draw_contrast, draw_detections, draw_spectra, draw_unmixin
 def summary(result: RexpacoResult | PacoResult | UnmixResult, title: str = "") -> Figure:
     """Draw a result's main images beside the checks on it, above every warning of its call.
 
-    For a disk, the S/N of the data and that with the rotation reversed share a colour scale.
-    Distrust a feature unless it is far stronger than anything in the reversed map. The whitened
-    residuals should follow N(0, 1), and bad frames have low weights. A result made with
-    ``errors=True`` also shows its significance and standard deviation.
+    For a disk, the frame, which holds the noise, shares a colour scale with the model. So do the
+    S/N of the data and that with the rotation reversed: distrust a feature unless it is far
+    stronger than anything in the reversed map. The whitened residuals should follow N(0, 1), and
+    bad frames have low weights. A result made with ``errors=True`` also shows its significance and
+    standard deviation.
 
     Parameters
     ----------
@@ -55,10 +68,10 @@ def summary(result: RexpacoResult | PacoResult | UnmixResult, title: str = "") -
     return figure
 
 
-def _grid(disk: RexpacoResult, rows: int, columns: int) -> tuple[Figure, list[list[Axes]]]:
-    """Rows of panels. Error maps, if there are any, fill the top of one more column."""
-    columns += disk.details.sigma is not None
-    figure, flat = panels(rows * columns, columns, (4.5, 3.9))
+def _grid(disk: RexpacoResult) -> tuple[Figure, list[list[Axes]]]:
+    """Three rows of three panels. Error maps, if any, fill the top of one more column."""
+    columns = 3 + (disk.details.sigma is not None)
+    figure, flat = panels(3 * columns, columns, (4.5, 3.9))
     grid = [flat[start : start + columns] for start in range(0, len(flat), columns)]
     if disk.details.sigma is not None:
         draw_errors(grid[1].pop(), grid[0].pop(), disk)
@@ -67,15 +80,19 @@ def _grid(disk: RexpacoResult, rows: int, columns: int) -> tuple[Figure, list[li
 
 def _disk_page(result: RexpacoResult) -> Figure:
     details, star = result.details, result.details.setup.cxy
-    figure, (top, bottom) = _grid(result, 2, 4)
+    figure, (top, middle, bottom) = _grid(result)
+    images = {"Frame: model and residual": result.frame, "Model, re-blurred": model_image(result)}
+    highest = peak(*images.values())
+    show_row(top[:2], images, CUBE_UNITS, star, vmin=bottom_of_scale(highest, result.frame))
     sharp = result.deconvolved.reshape(-1, *result.frame.shape).mean(axis=0)
-    show(top[0], result.frame, "Re-blurred", CUBE_UNITS, star)
-    show(top[1], sharp, "Deconvolved", FLUX_UNITS, star)
-    draw_snr_both_ways(top[2:], details)
-    draw_residual(bottom[0], details)
-    draw_whitened(bottom[1], {"": details})
-    draw_frame_weights(bottom[2], details)
-    draw_convergence(bottom[3], {"": details})
+    show(top[2], sharp, "Model, deconvolved", FLUX_UNITS, star)
+    draw_snr_both_ways(middle[:2], details)
+    draw_residual(middle[2], details)
+    draw_whitened(bottom[0], {"": details})
+    draw_frame_weights(bottom[1], details)
+    draw_convergence(bottom[2], {"": details})
+    for unused in bottom[3:]:
+        unused.remove()
     return figure
 
 
@@ -91,7 +108,7 @@ def _detection_page(result: PacoResult) -> Figure:
 
 def _unmixing_page(result: UnmixResult) -> Figure:
     details = result.disk.details
-    figure, (top, middle, bottom) = _grid(result.disk, 3, 3)
+    figure, (top, middle, bottom) = _grid(result.disk)
     draw_unmixing(top, result)
     draw_snr_both_ways(middle[:2], details, "the data less the sources")
     draw_residual(middle[2], details)

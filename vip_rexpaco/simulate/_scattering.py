@@ -1,4 +1,4 @@
-"""Disks as they look in scattered light: brighter on the near side, with power-law skirts."""
+"""Disks as they look in scattered light: brighter on the near side, with power-law wings."""
 
 import numpy as np
 from scipy import ndimage

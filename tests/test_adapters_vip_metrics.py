@@ -9,7 +9,6 @@ from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, distance_from
 
 from vip_rexpaco import paco, rexpaco
 from vip_rexpaco._runtime.vip import vip_module
-from vip_rexpaco.adapters import Algorithm
 
 metrics, fm, psfsub = map(vip_module, ("metrics", "fm", "psfsub"))
 COUNTS = 1e8  # the star's peak: VIP's tolerances and grids suit counts, not contrasts
@@ -19,7 +18,6 @@ STARPHOT = COUNTS / float(PSFN.max())
 ROTATION = {"imlib": "opencv", "interpolation": "lanczos4"}
 OPTIONS = {"nproc": 1, **ROTATION}
 
-with_residual = Algorithm(rexpaco)
 both = pytest.mark.parametrize("algo", [rexpaco, paco])
 
 
@@ -62,11 +60,9 @@ def test_pacos_contrast_curve_on_real_speckles_is_as_deep_as_pcas(real_data):
     assert depth_over(curve(paco, *data, psf=psf), curve(psfsub.pca, *data, ncomp=10)) >= 1
 
 
-def test_a_reconstruction_has_no_noise_to_measure_unless_its_residual_is_added():
-    bare, honest = curve(rexpaco, psf=PSF), curve(with_residual, psf=PSF)
-    assert np.isfinite(bare["sensitivity_gaussian"]).all()
-    assert np.median(bare["noise"] / honest["noise"]) < 0.1
-    assert_allclose(honest["throughput"], 1, atol=0.25)
+def test_rexpacos_frame_has_real_noise():
+    ours, theirs = (curve(algo, psf=PSF)["noise"] for algo in (rexpaco, paco))
+    assert 0.3 < np.median(ours / theirs) < 3
 
 
 @both
@@ -76,38 +72,34 @@ def test_throughput_sees_the_frame_of_a_direct_call(algo):
     )
     assert_allclose(empty_frame, algo(EMPTY, NIGHT.angles, psf=PSF, verbose=False, nproc=1))
     assert np.isfinite(kept).all()
-    # VIP scales its companions to the frame's noise, and an empty reconstruction has none.
-    assert algo is rexpaco or 0.25 < np.median(kept) < 1.5
+    # VIP scales its companions to the frame's noise, so this needs real noise in the frame.
+    assert 0.25 < np.median(kept) < 1.5
 
 
-@both
-def test_completeness_curve(algo):
+def test_completeness_curve():
     _, (contrast,) = metrics.completeness_curve(
-        *(EMPTY, NIGHT.angles, PSF, 3.5, algo),
+        *(EMPTY, NIGHT.angles, PSF, 3.5, paco),
         **{"an_dist": [9], "ini_contrast": [1e-5], "starphot": STARPHOT, "plot": False},
         **{"n_fc": 2, "completeness": 0.5, "algo_dict": {"psf": PSF, **OPTIONS}},
     )
     assert 5e-7 < contrast < 5e-5  # between the photon noise and the speckles
 
 
-@both
-def test_completeness_map(algo):
+def test_completeness_map():
     _, levels, contrasts = metrics.completeness_map(
-        *(EMPTY, NIGHT.angles, PSFN, 3.5, algo, [9], [7e-6], STARPHOT),
+        *(EMPTY, NIGHT.angles, PSFN, 3.5, paco, [9], [7e-6], STARPHOT),
         n_fc=2,
         algo_dict={"psf": PSF, **OPTIONS},
     )
     assert list(levels) == [0.5] and 5e-7 < contrasts.item() < 5e-5
 
 
-@pytest.mark.parametrize("algo", [rexpaco, paco, with_residual])
+@both
 def test_negfc_finds_the_flux(algo):
     flux = FLUX[0] * STARPHOT
-    # VIP's default merit wants the annulus's mean level, not 0, and so penalises a clean frame.
-    merit = {"mu_sigma": None, "fmerit": "sum"} if algo is rexpaco else {}
     found = fm.firstguess(
         *(CUBE[0] * COUNTS, NIGHT.angles, PSFN, [SOURCE]),
-        **{"fwhm": 3.5, "algo": algo, "simplex": False, **merit, **ROTATION},
+        **{"fwhm": 3.5, "algo": algo, "simplex": False, **ROTATION},
         f_range=flux * np.array([0.85, 1, 1.15]),
         algo_options={"psf": PSF, "verbose": False, **OPTIONS},
     )
