@@ -166,7 +166,6 @@ def test_a_table_of_targets_from_astropy(tmp_path, name):
         ("cube,angles\n", "no targets"),
         ("cube,angles,cxy\na,b,5,6", "line 2 has 4 cells; expected 3"),
         ("name,cube,angles\nA,a,b\na,c,d", "line 3: the name 'a' is taken by .*line 2"),
-        ("cube,angles\nété.fits,b", "line 2 is in an unknown encoding"),
         ('cube,angles\n"a,b\nc,d', "quote left open"),
         ("cube,angles,fwhm\n,,mas\na,b,40", "line 3: fwhm is in mas; expected pix"),
         ("cube,angles,star_flux [mag]\na,b,4", "star_flux is in mag; expected Jy"),

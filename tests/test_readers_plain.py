@@ -16,7 +16,7 @@ import vip_rexpaco
 from vip_rexpaco._cli.arguments import read_inputs
 from vip_rexpaco._cli.job import make_job
 from vip_rexpaco._cli.targets import read_targets
-from vip_rexpaco._io.images import size
+from vip_rexpaco._io.images import fits_input
 from vip_rexpaco._io.tables.quantities import read_angles, read_positions, read_transmission
 from vip_rexpaco.exceptions import InputWarning
 
@@ -510,7 +510,7 @@ def test_a_giant_in_an_extension_is_refused_before_any_count(pack, tmp_path):
 def test_stacking_and_scaling_count_only_the_part_that_is_kept(monkeypatch):
     files = one_file_a_frame()
     write("cube.fits", ({}, np.ones((12, 14, 17), np.uint16)))
-    monkeypatch.setattr(size, "available_memory", lambda: 8000)
+    monkeypatch.setattr(fits_input, "available_memory", lambda: 8000)
     for path in (files, "cube.fits"):
         with pytest.raises(ValueError, match="reading needs .* use --crop"):
             read(path)

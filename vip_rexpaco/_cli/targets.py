@@ -62,8 +62,6 @@ def read_targets(table: PathLike | Table) -> list[Target]:
             for key, name, cell in zip(keys, names, row.cells)
             if key in _COLUMNS and cell.lower() not in _BLANKS
         }
-        if text.UNDECODED in "".join(cells.values()):
-            raise ValueError(f"{place} is in an unknown encoding; save the table as UTF-8")
         name = _file_name(cells.pop("name", "") or _default_name(cells) or row.place)
         if name.casefold() in targets:
             raise ValueError(

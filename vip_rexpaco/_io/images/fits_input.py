@@ -1,26 +1,35 @@
 """Images and tables from FITS files as instruments and pipelines write them."""
 
+import bz2
 import errno
+import gzip
 import math
 import re
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import uncompresspy
 from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 
+from ..._inputs.memory import available_memory, in_words
 from ..._runtime.warn import warn
 from ...exceptions import InputWarning
 from ..paths import PathLike, first_bytes, split_selector
-from . import size
 
-_COMPRESSED = (b"\x1f\x8b", b"BZh")
+_UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZ": bz2.open,
+    b"\x1f\x9d": uncompresspy.LZWFile,
+}
+_BLOCK = 2880  # bytes, of which FITS pads each part to a whole number
+_UNPACK = "unpack the file, which is then mapped instead of read, and use --crop or --channels"
 _SCIENCE_NAMES = ("PRIMARY", "SCI", "DATA")
 _DAMAGE = (OSError, EOFError, TypeError, KeyError, AttributeError, zlib.error, fits.VerifyError)
 # Extensions that have the shape of the data without being more of them.
@@ -51,20 +60,22 @@ class Image(NamedTuple):
 def is_fits(path: Path) -> bool:
     """Whether a file's content or name says that it is FITS rather than text."""
     start = first_bytes(path)
-    return start.startswith((b"SIMPLE  =", *_COMPRESSED)) or path.suffix.lower() == ".fits"
+    return start.startswith((b"SIMPLE  =", *_UNPACKERS)) or path.suffix.lower() == ".fits"
 
 
 @contextmanager
 def open_fits(path: Path) -> Iterator[fits.HDUList]:
     """Open a file unscaled and mapped to memory; any damage becomes a ValueError."""
     start = first_bytes(path)
-    if not start.startswith((b"SIMPLE", *_COMPRESSED)):
+    if not start.startswith((b"SIMPLE", *_UNPACKERS)):
         raise ValueError(f"{path} is not a FITS file: it starts with {start!r}, not b'SIMPLE'")
     with warnings.catch_warnings():
         # Malformed cards do not harm the data, and truncation is checked when they are read.
         warnings.simplefilter("ignore", AstropyWarning)
-        if start.startswith(_COMPRESSED):
-            size.require_room_to_unpack(path, gzipped=start.startswith(_COMPRESSED[0]))
+        if start[:2] in _UNPACKERS:
+            # Reading a packed array holds its bytes and the array made from them.
+            largest = _first_too_large(path, _UNPACKERS[start[:2]])
+            require_room(path, largest, 2 * largest, _UNPACK)
         try:
             with (
                 open(path, "rb") as stream,
@@ -75,18 +86,50 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
             raise ValueError(f"{path} is truncated or is not valid FITS ({error})") from None
 
 
+def require_room(
+    what: object, size: int, needed: int, cure: str = "use --crop or --channels"
+) -> None:
+    """Refuse to read ``size`` bytes of data if the ``needed`` bytes of memory are not there."""
+    if needed > (available := available_memory()):
+        raise ValueError(
+            f"{what} declares {in_words(size)} of data, and reading needs {in_words(needed)} of "
+            f"memory, but only {in_words(available)} is available; {cure}"
+        )
+
+
+def _data_size(header: fits.Header) -> int:
+    axes = [header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"])]
+    return abs(header["BITPIX"]) // 8 * (math.prod(axes) + header.get("PCOUNT", 0)) if axes else 0
+
+
+def _first_too_large(path: Path, unpack: Callable[[Path], Any]) -> int:
+    """The bytes of a packed file's first part that exceeds the memory; 0 if none does.
+
+    astropy unpacks a part just to find the next one, which for such a file would take minutes.
+    """
+    available = available_memory()
+    # The end of the file raises too. Damage is named when the file is opened.
+    with suppress(ValueError, *_DAMAGE), unpack(path) as stream:
+        if stream.read(6) == b"SIMPLE":
+            stream.seek(0)
+            while (size := _data_size(fits.Header.fromfile(stream))) <= available:
+                stream.seek(-(-size // _BLOCK) * _BLOCK, 1)
+            return size
+    return 0
+
+
 def read_data(hdu: Any, path: Path) -> Any:
     """An HDU's data, refused if they do not fit in memory or the file ends before they do."""
-    stored = size.data_size(hdu.header)
-    if isinstance(hdu, fits.CompImageHDU) or first_bytes(path).startswith(_COMPRESSED):
-        size.require_room(path, stored, size.UNPACKING_COPIES * stored, size.UNPACK)
+    stored = _data_size(hdu.header)
+    if isinstance(hdu, fits.CompImageHDU) or first_bytes(path, 2) in _UNPACKERS:
+        require_room(path, stored, 2 * stored, _UNPACK)
     try:
         return hdu.data
     except (OSError, MemoryError) as error:
         if isinstance(error, OSError) and error.errno != errno.ENOMEM:
             raise
         raise ValueError(
-            f"{path} holds {size.in_words(stored)} of data, more than the memory that this process "
+            f"{path} holds {in_words(stored)} of data, more than the memory that this process "
             "may map; raise its limit (ulimit -v), or split the file and name the parts"
         ) from None
     except (TypeError, ValueError, EOFError) as error:
@@ -190,7 +233,7 @@ def image_values(
     # astropy's own scaling ignores BLANK in unsigned images, and where it is 0.
     dtype = np.result_type(stored.dtype, np.float32)
     needed = math.prod(stored.shape) * dtype.itemsize
-    size.require_room(path, stored.nbytes, needed, "use --crop or --channels")
+    require_room(path, stored.nbytes, needed)
     values = np.empty(stored.shape, dtype)
     for index in np.ndindex(stored.shape[:-2]):
         plane = stored[index]

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 from astropy.io import fits
 
-from . import cards, size
-from .fits_input import Image, image_values, open_fits
+from . import cards
+from .fits_input import Image, image_values, open_fits, require_room
 
 ALL = slice(None)
 Cut = Callable[[np.ndarray], np.ndarray]
@@ -95,7 +95,7 @@ class Stack:
         else:
             needed = 4 * math.prod(map(len, kept))
             what = f"a cube of shape {self.shape} in {len(self.images)} image(s)"
-            size.require_room(what, 4 * math.prod(whole), needed, "use --crop or --channels")
+            require_room(what, 4 * math.prod(whole), needed)
             cube = np.empty([len(part) for part in kept], np.float32)
             self._fill(cube, channels, rows, columns)
         return cube if len(self.shape) == 4 else cube[0]

@@ -11,7 +11,7 @@ import numpy as np
 from ..._inputs.register import shifted
 from ..._runtime.warn import warn
 from ...exceptions import InputWarning
-from ..images.size import require_room
+from ..images.fits_input import require_room
 
 # Judges the smear of binning when no FWHM was given; Nyquist-sampled imagers have 2 to 5 pixels.
 _TYPICAL_FWHM = 4.0
@@ -116,7 +116,7 @@ def registered(
 ) -> np.ndarray:
     """A copy with the star moved from ``cxy`` to ``target``, and NaN where it was masked."""
     shifts = np.broadcast_to(np.subtract(target, np.asarray(cxy)), (*cube.shape[:-2], 2))
-    require_room("the cube to register", cube.nbytes, 4 * cube.size, "use --crop or --channels")
+    require_room("the cube to register", cube.nbytes, 4 * cube.size)
     moved = np.array(cube, np.float32)
     moved[np.isinf(moved) | (False if mask is None else mask)] = np.nan
     for index in np.ndindex(cube.shape[:-2]):
@@ -152,7 +152,7 @@ def _binned(
     Blank frames, and pixels that are masked or not finite, are left out; NaN is where none remain.
     """
     shape = (*cube.shape[:-3], len(groups), *cube.shape[-2:])
-    require_room("the cube to bin", cube.nbytes, 4 * math.prod(shape), "use --crop or --channels")
+    require_room("the cube to bin", cube.nbytes, 4 * math.prod(shape))
     binned = np.full(shape, np.nan, np.float32)
     for channel in np.ndindex(cube.shape[:-3]):
         for number, group in enumerate(groups):

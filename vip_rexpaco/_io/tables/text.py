@@ -1,22 +1,16 @@
 """Text files as people and spreadsheets save them: encodings, comments, delimiters."""
 
-import codecs
 import csv
 import re
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from ..paths import first_bytes
+from charset_normalizer import from_path
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Offered every code page, a short column of numbers with one "°" or "µ" is taken for Chinese.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
-UNDECODED = "\ufffd"
 DELIMITERS = (";", "\t", "|", ",")
 _CLOSING_UNIT = re.compile(
     r"(?i)(?<=\w)(?:[ _]in)?[ _/]+(mas|arcsecs?|deg|degrees|rad|radians|nm|[uµ]m|microns?|px|pix"
@@ -32,13 +26,11 @@ class Line(NamedTuple):
 
 
 def decode(path: Path) -> str:
-    """A file's text, with ``\\n`` line ends. Bytes of an unknown code page become `UNDECODED`."""
-    start = first_bytes(path, 256)
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    if encoding is None and start.count(0) > len(start) // 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    text = path.read_bytes().decode(encoding or "utf-8", errors="replace").rstrip("\0")
-    if "\0" in text or start.startswith((b"PK\x03\x04", b"\x93NUMPY")):
+    """A file's text, with ``\\n`` line ends."""
+    # Rows of numbers are mostly punctuation, which the default threshold rejects as no language.
+    match = from_path(path, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    text = str(match).rstrip("\0")
+    if match is None or "\0" in text:
         raise ValueError(f"{path} is a binary file; expected FITS or text, such as CSV")
     return re.sub(r"\r*\n|\r", "\n", text).translate(_INVISIBLE)
 
