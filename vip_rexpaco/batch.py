@@ -1,39 +1,35 @@
 """A survey: many targets from one table, in this process or on a cluster."""
 
-import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from astropy.table import Table
 from tqdm import tqdm
 
-from ._cli.job import FUNCTIONS, Job, make_job
-from ._cli.messages import describe, warnings_to
-from ._cli.run import run_job
+from ._cli.console import describe, one_line
+from ._cli.job import Job, make_job
+from ._cli.reduce import run_job
+from ._cli.saving import ARCHIVE, Output, unfinished_job
+from ._cli.settings import FUNCTIONS
 from ._cli.targets import Target, read_targets
 from ._io.paths import PathLike, check_writable, split_selector
 from ._io.result_file.result_file import is_finished, read_header
 from ._runtime.parallel import outcomes
+from ._runtime.warn import recording
 
 __all__ = ["run_batch"]
+
+_Stop = Callable[[], bool] | None
 
 
 class _Report(NamedTuple):
     status: str
     message: str = ""
-
-
-@dataclass(frozen=True)
-class _Task:
-    job: Job
-    output: Path
-    overwrite: bool
-    png: bool
-    stop: Callable[[], bool] | None
 
 
 def run_batch(
@@ -50,7 +46,8 @@ def run_batch(
     """Process each target of a table, and save its result as ``folder/NAME.fits``.
 
     A target that fails is reported and the others go on. A second run skips the finished results
-    and resumes the unfinished ones.
+    and resumes the unfinished ones, if their data and settings are the same. Otherwise it computes
+    them again, and moves each finished one that it replaces to ``folder/replaced``.
 
     Parameters
     ----------
@@ -63,6 +60,7 @@ def run_batch(
         Made if need be.
     executor : concurrent.futures.Executor, optional
         Its workers must see the inputs and ``folder`` under the same paths as this process does.
+        Without one, the targets run in turn.
     command : {"disk", "detect", "unmix"}
         For the rows that give none.
     overwrite : bool
@@ -72,8 +70,8 @@ def run_batch(
     verbose : bool
         Show a progress bar and a line for each target.
     stop : callable, optional
-        Only without an executor. Once it returns True, running targets are saved unfinished, and
-        no other starts.
+        Only without an executor. Once it returns True, the running target is saved unfinished,
+        and no other starts.
 
     Returns
     -------
@@ -88,22 +86,16 @@ def run_batch(
     targets = read_targets(table)
     home = Path.cwd() if isinstance(table, Table) else split_selector(table)[0].parent
     folder = _make_folder(folder)
-    outputs = [folder / f"{target.name}.fits" for target in targets]
-
-    def plan(target: Target, output: Path) -> _Task | _Report:
-        cells = dict(target.cells)
-        try:
-            job = make_job(cells.pop("command", command).lower(), cells, home)
-        except ValueError as error:
-            return _Report("failed", f"{target.place}: {describe(error)}")
-        return _Task(job, output, overwrite, png, stop)
-
+    outputs = [Output(folder / f"{target.name}.fits", overwrite, png) for target in targets]
+    jobs = [_job_of(target, command, home) for target in targets]
     rows = {}
     with tqdm(total=len(targets), unit="target", disable=not verbose) as bar:
-        for row, (status, message) in _reports(list(map(plan, targets, outputs)), executor):
-            rows[row] = (targets[row].name, status, str(outputs[row]), message)
+        for row, (status, message) in _reports(jobs, outputs, executor, stop):
+            rows[row] = (targets[row].name, status, str(outputs[row].path), message)
             if verbose:
-                bar.write(f"{targets[row].name}: {status}" + (f": {message}" if message else ""))
+                line = ": ".join(filter(None, [targets[row].name, status, message]))
+                encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # It may lack Greek.
+                bar.write(line.encode(encoding, "backslashreplace").decode(encoding))
             bar.update()
     names = ("name", "status", "output", "message")
     return Table(rows=[rows[row] for row in sorted(rows)], names=names)
@@ -119,47 +111,72 @@ def _make_folder(folder: PathLike) -> Path:
     return folder
 
 
+def _job_of(target: Target, command: str, home: Path) -> Job | _Report:
+    cells = dict(target.cells)
+    try:
+        return make_job(cells.pop("command", command).lower(), cells, home)
+    except ValueError as error:
+        return _Report("failed", f"{target.place}: {describe(error)}")
+
+
 def _reports(
-    plans: list[_Task | _Report], executor: Executor | None
+    jobs: list[Job | _Report], outputs: list[Output], executor: Executor | None, stop: _Stop
 ) -> Iterator[tuple[int, _Report]]:
-    yield from ((row, plan) for row, plan in enumerate(plans) if isinstance(plan, _Report))
-    tasks = {row: plan for row, plan in enumerate(plans) if isinstance(plan, _Task)}
-    rows = list(tasks)
-    ending = outcomes(_run_task, None, tasks.values(), executor, return_exceptions=True)
+    """Each row's number and report, as it ends. Faulty rows come before any long work."""
+    yield from ((row, job) for row, job in enumerate(jobs) if isinstance(job, _Report))
+    tasks = {row: (job, outputs[row]) for row, job in enumerate(jobs) if isinstance(job, Job)}
+    rows, lost = list(tasks), []
+    ending = outcomes(_run_task, stop, tasks.values(), executor, return_exceptions=True)
     with closing(ending):
         for position, report in ending:
-            failed = isinstance(report, BaseException)
-            yield rows[position], _Report("failed", describe(report)) if failed else report
-
-
-def _run_task(_: Any, task: _Task) -> _Report:
-    messages: list[str] = []
-    with warnings_to(lambda message: messages.append(f"warning: {message}")):
+            if isinstance(report, _Report):
+                yield rows[position], report
+            else:
+                lost.append(rows[position])
+    # A worker's death is blamed on every task that it held, so each is tried again alone.
+    for row in lost:
         try:
-            status, message = _advance(task)
+            ((_, report),) = outcomes(_run_task, stop, [tasks[row]], executor)
+        except Exception as error:
+            report = _Report("failed", describe(error))
+        yield row, report
+
+
+def _run_task(stop: _Stop, task: tuple[Job, Output]) -> _Report:
+    warnings: list[str] = []
+    with recording(lambda message: warnings.append(f"warning: {one_line(message)}")):
+        try:
+            status, message = _advance(*task, stop)
         except Exception as error:
             status, message = "failed", describe(error)
-    return _Report(status, " | ".join(filter(None, [message, *messages])))
+    if status == "skipped":  # Its result has recorded them.
+        warnings.clear()
+    return _Report(status, " | ".join(filter(None, [message, *warnings])))
 
 
-def _advance(task: _Task) -> _Report:
+def _advance(job: Job, output: Output, stop: _Stop) -> _Report:
     """Decided on the worker, so that a task run again after a crash finds its own result."""
-    job, stop = task.job, task.stop
-    exists = os.path.exists(task.output)
-    if exists and not task.overwrite:
-        try:
-            header = read_header(task.output)
-        except ValueError as error:
-            return _Report("failed", f"{error}; move it away, or overwrite it")
-        same_job = header.get("RXJOB") == job.fingerprint
-        if header["FINISHED"]:
-            note = "" if same_job else "its result has other settings; delete it to compute again"
-            return _Report("skipped", note)
-        if same_job:
-            job = replace(job, settings=job.settings | {"resume": task.output})
     if stop is not None and stop():
         return _Report("unfinished", "not started")
-    callback = None if stop is None else lambda progress: stop()
+    afresh = output.overwrite
+    try:
+        earlier = read_header(output.path) if output.path.exists() and not afresh else {}
+    except ValueError as error:
+        return _Report("failed", f"{error}; move it away, or overwrite it")
     # The folder is the batch's: a picture without its result is a leftover, to be replaced.
-    result = run_job(job, task.output, overwrite=True, png=task.png, callback=callback)
-    return _Report("done" if is_finished(result) else "unfinished")
+    output = replace(output, overwrite=True, archive=earlier.get("FINISHED", False))
+    output.check(job)
+    reading = job.read()
+    digest = job.digest(reading)
+    if earlier.get("FINISHED") and earlier.get("RXJOB") == digest:
+        return _Report("skipped")
+    for path in (output.path, output.aside):
+        if not afresh and unfinished_job(path) == digest:
+            job = replace(job, settings=job.settings | {"resume": path})
+    callback = None if stop is None else lambda progress: stop()
+    result, path = run_job(job, reading, digest, output, callback=callback)
+    if not is_finished(result):
+        apart = f"saved as {path.name}; {output.path.name} is still the earlier result"
+        return _Report("unfinished", "" if path == output.path else apart)
+    changed = f"its data or settings changed; the earlier result is in the folder {ARCHIVE}"
+    return _Report("done", changed if output.archive else "")

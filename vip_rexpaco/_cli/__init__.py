@@ -1,30 +1,30 @@
 """The ``vip-rexpaco`` command. Nothing heavy is imported until the arguments are read."""
 
+import pkgutil
 import sys
 from collections.abc import Sequence
 
-from .console import FAILED, INTERRUPTED, complain
-from .messages import describe, warnings_to
-from .parser import build_parser
+from .console import FAILED, INTERRUPTED, complain, describe, one_line_warnings
+from .parser import COMMANDS, build_parser
+from .stopping import stoppable
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
-    options = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):  # A target's name must not crash an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from .commands import COMMANDS
-
-        with warnings_to(lambda message: complain("warning", message)):
-            return COMMANDS[options.command](options)
+        with stoppable(), one_line_warnings():
+            run = pkgutil.resolve_name(f"{__name__}.{COMMANDS[arguments.command].run}")
+            return run(arguments)
     except KeyboardInterrupt:
         complain("error", "aborted")
         return INTERRUPTED
     except Exception as error:
-        if options.traceback:
+        if arguments.traceback:
             raise
         complain("error", describe(error))
         return FAILED

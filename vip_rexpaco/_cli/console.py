@@ -1,42 +1,56 @@
-"""Messages, exit codes and Ctrl-C."""
+"""What the commands print, and their exit codes."""
 
-import os
-import signal
 import sys
-import threading
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from tqdm import tqdm
+
+from .._runtime.warn import recorded, recording
+from ..exceptions import RexpacoWarning
 
 PROGRAM = "vip-rexpaco"
 DONE, FAILED, USAGE, INTERRUPTED = 0, 1, 2, 130
 
 
-def complain(level: str, message: str) -> None:
-    """Write one line to the standard error, clear of any progress bar."""
-    from tqdm import tqdm
+def one_line(message: object) -> str:
+    """A message without its line breaks."""
+    return " ".join(str(message).split())
 
-    tqdm.write(f"{PROGRAM}: {level}: {message}", file=sys.stderr)
+
+def complain(level: str, message: object) -> None:
+    """Write one line to the standard error, clear of any progress bar."""
+    tqdm.write(f"{PROGRAM}: {level}: {one_line(message)}", file=sys.stderr)
+
+
+def describe(error: BaseException) -> str:
+    """An error in one line. Its type is named unless it is about the user's input or files."""
+    message = one_line(error)
+    if isinstance(error, ValueError | OSError) and message:
+        return message
+    return f"{type(error).__name__}: {message}".rstrip(": ")
 
 
 @contextmanager
-def graceful_interrupt() -> Iterator[Callable[..., bool]]:
-    """Give a function that returns True after a first Ctrl-C. A second one aborts."""
-    pressed = False
+def one_line_warnings() -> Iterator[None]:
+    """Show each warning, ours or a library's, through `complain`."""
+    with warnings.catch_warnings(), recording(lambda message: complain("warning", message)):
+        warnings.simplefilter("default", RexpacoWarning)
+        warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+        yield
 
-    def handle(*_: Any) -> None:
-        nonlocal pressed
-        if pressed:
-            raise KeyboardInterrupt
-        pressed = True
-        # print() is not re-entrant, and the signal may have landed inside one.
-        os.write(2, f"\n{PROGRAM}: stopping to save the estimate; Ctrl-C again aborts\n".encode())
 
-    if threading.current_thread() is not threading.main_thread():
-        yield lambda *_: False
-        return
-    previous = signal.signal(signal.SIGINT, handle)
-    try:
-        yield lambda *_: pressed
-    finally:
-        signal.signal(signal.SIGINT, previous)
+def warnings_so_far() -> list[str]:
+    """The messages of the present `recording`, without their categories."""
+    return [line.partition(": ")[2] for line in recorded() or ()]
+
+
+def print_table(table: Any, number_format: str) -> None:
+    """Print every row and column."""
+    table = table.copy()
+    for column in table.itercols():
+        if column.dtype.kind == "f":
+            column.format = number_format
+    table.pprint_all()

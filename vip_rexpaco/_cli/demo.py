@@ -1,18 +1,27 @@
 """The demo: one simulated disk, reduced by VIP's median and PCA ASDI and by REXPACO ASDI."""
 
+from argparse import Namespace
 from pathlib import Path
 
-import vip_rexpaco
-
-from .. import plots
-from .._io.paths import atomic_write, check_writable
+from .._api.rexpaco import rexpaco
 from .._runtime.vip import median_frame, pca_frame
 from ..benchmark._scores import blur, nrmse, scored_field
+from ..plots import images as plot_images
 from ..simulate import disk_image, inject_disk, simulate
+from .console import DONE
+from .saving import Output
+from .stopping import uninterrupted
 
 RESULT_NAME = "rexpaco_demo.fits"
-FIGURE_NAME = "rexpaco_demo.png"
 _CONTRAST = 1e-6
+
+
+def run(arguments: Namespace) -> int:
+    """The command ``demo``."""
+    folder = arguments.output.expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    run_demo(folder, arguments.overwrite)
+    return DONE
 
 
 def run_demo(folder: Path, overwrite: bool, shape: tuple[int, int, int] = (8, 24, 81)) -> None:
@@ -20,9 +29,8 @@ def run_demo(folder: Path, overwrite: bool, shape: tuple[int, int, int] = (8, 24
 
     ``shape`` is the cube's channels, frames and width.
     """
-    result_path, figure_path = Path(folder) / RESULT_NAME, Path(folder) / FIGURE_NAME
-    for path in (result_path, figure_path):
-        check_writable(path, overwrite)
+    output = Output(Path(folder) / RESULT_NAME, overwrite)
+    output.check()
 
     channels, frames, size = shape
     _say(f"Simulating {channels} channels of {frames} frames, {size} pixels wide, with a disk...")
@@ -36,24 +44,21 @@ def run_demo(folder: Path, overwrite: bool, shape: tuple[int, int, int] = (8, 24
         "PCA ASDI (VIP)": pca_frame(cube, night.angles, night.scale_list),
     }
     _say("Running REXPACO ASDI (the first run also compiles it)...")
-    result = vip_rexpaco.rexpaco(
+    result = rexpaco(
         cube, night.angles, psf=night.psf, wavelengths=night.wavelengths, full_output=True
     )
-    vip_rexpaco.save(result, result_path, overwrite=overwrite)
-    images["REXPACO ASDI"] = result.frame
-
-    truth = blur(disk, night.psf)
-    field = scored_field(size, result.details.setup.fwhm.mean())
-    panels = {"Injected disk, blurred\n(simulated speckles)": truth}
+    with uninterrupted():
+        images["REXPACO ASDI"] = result.reblurred.mean(axis=0)  # The model, like the truth.
+        truth = blur(disk, night.psf)
+        field = scored_field(size, result.details.setup.fwhm.mean())
+        errors = {name: nrmse(truth, image, field) for name, image in images.items()}
+        panels = {"Injected disk, blurred\n(simulated speckles)": truth}
+        panels |= {f"{name}\nN-RMSE {errors[name]:.2f}": images[name] for name in images}
+        output.save_result(result, lambda: plot_images(panels, vmax=truth.max(), unit="contrast"))
     _say("\nN-RMSE against the blurred disk (0 is perfect, 1 is as bad as an empty image):")
-    for name, image in images.items():
-        error = nrmse(truth, image, field)
-        panels[f"{name}\nN-RMSE {error:.2f}"] = image
+    for name, error in errors.items():
         _say(f"  {name:18} {error:.3f}")
-    figure = plots.images(panels, vmax=truth.max(), unit="contrast")
-    with atomic_write(figure_path, overwrite) as stream:
-        figure.savefig(stream, format="png", dpi=110)
-    _say(f"\nWrote {result_path} and {figure_path}")
+    _say(f"\nWrote {output.path} and {output.picture}")
 
 
 def _say(text: str) -> None:

@@ -1,26 +1,20 @@
-"""The command line's arguments."""
+"""The commands and their arguments.
+
+A new command is one row of `COMMANDS`, and a function that takes the parsed arguments and returns
+the exit code.
+"""
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from .._version import __version__
 from . import values
 from .console import PROGRAM, USAGE
-from .job import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
+from .settings import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
 
-_PURPOSES = {
-    "demo": "reconstruct a simulated disk, beside VIP's median and PCA",
-    "disk": "reconstruct a disk with REXPACO ASDI",
-    "detect": "detect and measure point sources with PACO ASDI",
-    "unmix": "separate point sources from a disk",
-    "check": "say what would be read, and every doubt about it, without computing",
-    "recovery": "inject disks into your cube, and measure how much of each comes back",
-    "benchmark": "score each method on synthetic disks, in your cube or a simulated one",
-    "speed": "time this package against VIP's PCA and iterative PCA on this computer",
-    "batch": "run disk, detect or unmix on a table of targets",
-}
 _ABOUT_ONE_RESULT = ("resume", "errors", "star_flux")
 _GROUPS = {"inputs": INPUTS, "part of the cube": SELECTION, "method": OPTIONS}
 _FILES = "FILE[NAME] selects a FITS extension or a column. Positions are in the cube's pixels."
@@ -37,29 +31,16 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog=PROGRAM, description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     chooser = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    commands = {
-        name: chooser.add_parser(name, help=text, description=text, allow_abbrev=False)
-        for name, text in _PURPOSES.items()
-    }
-    for name in FUNCTIONS:
-        _add_settings(commands[name], name)
-        _add_output(commands[name], f"the result (default: CUBE_{name}.fits, in this folder)")
-    _add_settings(commands["check"], "check")
-    _add_recovery(commands["recovery"])
-    _add_benchmark(commands["benchmark"])
-    _add_speed(commands["speed"])
-    _add_batch(commands["batch"])
-    commands["demo"].add_argument(
-        "-o", "--output", type=Path, default=Path(), metavar="FOLDER", help="(default: this one)"
-    )
-    for name, command in commands.items():
-        _add_switches(command, name)
+    for name, (purpose, add_arguments, _) in COMMANDS.items():
+        command = chooser.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add_arguments(command)
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser
 
 
-def setting_texts(options: argparse.Namespace) -> dict[str, str]:
+def setting_texts(arguments: argparse.Namespace) -> dict[str, str]:
     """The settings that were given, each as the text of a batch table's cell."""
-    given = {name: getattr(options, name, None) for name in SETTINGS}
+    given = {name: getattr(arguments, name, None) for name in SETTINGS}
     return {
         name: ("\n" if name == "cube" else " ").join(value) if isinstance(value, list) else value
         for name, value in given.items()
@@ -88,24 +69,35 @@ def _add_setting(group: Any, setting: Setting) -> None:
     group.add_argument(flag, help=setting.help, **form)
 
 
-def _add_output(parser: Any, text: str) -> None:
-    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=text)
+def _add_output(parser: Any, text: str, metavar: str = "FILE") -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, metavar=metavar, help=text)
+    add("--overwrite", action="store_true", help="replace existing outputs")
+    add("--no-png", dest="png", action="store_false", help="draw no picture")
+    add("-q", "--quiet", action="store_true", help="only warnings and errors")
 
 
-def _add_switches(parser: Any, command: str) -> None:
-    if command not in ("speed", "check"):
-        parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
-    if command not in ("demo", "speed", "check"):
-        parser.add_argument("--no-png", dest="png", action="store_false", help="draw no picture")
-        parser.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors")
-    if command in ("disk", "unmix", "recovery", "benchmark", "batch"):
-        parser.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
-    parser.add_argument("--traceback", action="store_true", help="show where an error arose")
+def _add_scheduler(parser: Any) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
+
+
+def _add_demo(parser: Any) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, default=Path(), metavar="FOLDER", help="(default: this one)")
+    add("--overwrite", action="store_true", help="replace existing outputs")
+
+
+def _add_reduction(command: str, parser: Any) -> None:
+    _add_settings(parser, command)
+    _add_output(parser, f"the result (default: CUBE_{command}.fits, in this folder)")
+    if command != "detect":
+        _add_scheduler(parser)
 
 
 def _add_recovery(parser: Any) -> None:
     _add_settings(parser, "disk", without=_ABOUT_ONE_RESULT)
     _add_output(parser, "table: .ecsv, .csv or .fits (default: CUBE_recovery.ecsv, in this folder)")
+    _add_scheduler(parser)
     add = parser.add_argument_group("injections").add_argument
     add(
         "--model",
@@ -134,6 +126,7 @@ def _add_benchmark(parser: Any) -> None:
     parser.add_argument("cube", nargs="?", metavar="CUBE", help="FITS cube (default: simulated)")
     _add_settings(parser, "disk", without=("cube", *_ABOUT_ONE_RESULT))
     _add_output(parser, "table of scores: .ecsv, .csv or .fits (default: benchmark.ecsv)")
+    _add_scheduler(parser)
     add = parser.add_argument_group("trials").add_argument
     add("--shapes", nargs="+", metavar="SHAPE", help="(default: ellipse circle spiral)")
     add("--contrasts", nargs="+", type=float, metavar="C", help="(default: 1e-6 5e-6 1e-5)")
@@ -173,7 +166,8 @@ def _add_batch(parser: Any) -> None:
     )
     add = parser.add_argument
     add("table", metavar="TABLE", help="CSV, ECSV or FITS, one row a target")
-    add("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
+    _add_output(parser, "(default: results)", "FOLDER")
+    _add_scheduler(parser)
     add(
         "--command",
         dest="default_command",
@@ -181,3 +175,50 @@ def _add_batch(parser: Any) -> None:
         default="disk",
         help="for rows that give none (default: disk)",
     )
+
+
+class Command(NamedTuple):
+    """``run`` is "module:function" in this folder, and is imported only when it is chosen."""
+
+    purpose: str
+    add_arguments: Callable[[Any], None]
+    run: str
+
+
+COMMANDS = {
+    "demo": Command(
+        "reconstruct a simulated disk, beside VIP's median and PCA", _add_demo, "demo:run"
+    ),
+    "disk": Command(
+        "reconstruct a disk with REXPACO ASDI", partial(_add_reduction, "disk"), "reduce:run"
+    ),
+    "detect": Command(
+        "detect and measure point sources with PACO ASDI",
+        partial(_add_reduction, "detect"),
+        "reduce:run",
+    ),
+    "unmix": Command(
+        "separate point sources from a disk", partial(_add_reduction, "unmix"), "reduce:run"
+    ),
+    "check": Command(
+        "say what would be read, and every doubt about it, without computing",
+        partial(_add_settings, command="check"),
+        "check:run",
+    ),
+    "recovery": Command(
+        "inject disks into your cube, and measure how much of each comes back",
+        _add_recovery,
+        "recovery:run",
+    ),
+    "benchmark": Command(
+        "score each method on synthetic disks, in your cube or a simulated one",
+        _add_benchmark,
+        "benchmarks:scores",
+    ),
+    "speed": Command(
+        "time this package against VIP's PCA and iterative PCA on this computer",
+        _add_speed,
+        "benchmarks:speed",
+    ),
+    "batch": Command("run disk, detect or unmix on a table of targets", _add_batch, "survey:run"),
+}

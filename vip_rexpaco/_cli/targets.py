@@ -5,7 +5,6 @@ import difflib
 import io
 import re
 import unicodedata
-import warnings
 from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
@@ -20,8 +19,10 @@ from .._io.tables import text
 from .._io.tables.grid import read_ecsv
 from .._io.tables.quantities import parse_unit
 from .._io.tables.text import column_key
+from .._runtime.warn import warn
 from ..exceptions import InputWarning
-from .job import SETTINGS, locate
+from .job import locate
+from .settings import SETTINGS
 
 _COLUMNS = ("name", "command", *SETTINGS)
 _ALIASES = {"target": "name", "angle_list": "angles", "wavelength": "wavelengths"}
@@ -91,7 +92,7 @@ def _check_columns(names: list[str], label: str) -> list[str]:
         if key and key not in _COLUMNS:
             close = difflib.get_close_matches(key, _COLUMNS, n=1, cutoff=0.75)
             hint = f"; did you mean {close[0]}?" if close else ""
-            warnings.warn(f"{label}: column {name!r} is ignored{hint}", InputWarning, stacklevel=4)
+            warn(f"{label}: column {name!r} is ignored{hint}", InputWarning)
     return keys
 
 
@@ -146,6 +147,10 @@ def _from_file(path: PathLike) -> tuple[list[str], list[_Row]]:
             return _from_table(fits_input.table_values(hdu, file))
     content = text.decode(file)
     if text.is_ecsv(content):
+        header, delimiter, names = _find_header(content, file)
+        for line in text.filled_lines(content):
+            if line.number > header:
+                _doubt_comment(line, delimiter, names, file)
         return _from_table(read_ecsv(content, file))
     return _from_csv(content, file)
 
@@ -175,6 +180,9 @@ def _from_csv(content: str, path: Path) -> tuple[list[str], list[_Row]]:
             labels, filled = with_units, filled - {first.number}
         if with_units or not first.text.lstrip().startswith("#"):
             break
+    for line in below:
+        if line.number in filled:
+            _doubt_comment(line, delimiter, names, path)
     lines = [
         line if number in filled and not line.lstrip().startswith("#") else ""
         for number, line in enumerate(content.split("\n"), start=1)
@@ -198,6 +206,19 @@ def _from_csv(content: str, path: Path) -> tuple[list[str], list[_Row]]:
             raise ValueError(f"{path}, {place}: a cell spans several lines; is a quote left open?")
         rows.append(_Row(place, cells))
     return labels, rows
+
+
+def _doubt_comment(line: text.Line, delimiter: str | None, names: list[str], path: Path) -> None:
+    """``#51 Eri,...`` may be a target's name, or a row that was switched off; ``# Vega`` is off."""
+    if not re.match(r"\s*#(\s*\d|[^\s#])", line.text):
+        return
+    cells = text.split_cells(line.text, delimiter)
+    if len(cells) <= len(names) and "cube" in map(_key, names[1 : len(cells)]):
+        warn(
+            f"{path}, line {line.number} starts with #, so {cells[0]!r} is taken for a comment and "
+            "not run. If it is a target, put its name in double quotes",
+            InputWarning,
+        )
 
 
 def _with_units(names: list[str], line: str, delimiter: str | None) -> list[str] | None:

@@ -28,6 +28,12 @@ def flag(text: str) -> bool:
     return text.lower() in _YES
 
 
+def one_of(names: list[str], text: str) -> str:
+    if text.lower() not in names:
+        raise ValueError(f"one of {', '.join(names)}")
+    return text.lower()
+
+
 def pairs(text: str) -> list[tuple[float, float]]:
     text = re.sub(r"[][()]", " ", text).strip()
     has_spaces = re.search(r"\d,? +[-+.\d]", text)
