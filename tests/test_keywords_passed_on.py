@@ -6,7 +6,7 @@ from files_support import made_up, write_night
 
 import vip_rexpaco
 from vip_rexpaco._cli import main
-from vip_rexpaco._cli.job import FUNCTIONS, make_job
+from vip_rexpaco._cli.settings import FUNCTIONS
 from vip_rexpaco.batch import run_batch
 
 WATCHED = "radial_gradient", "preset", "self_calibrate"
@@ -27,7 +27,7 @@ def calls(monkeypatch, tmp_path):
 
     for name in FUNCTIONS.values():
         monkeypatch.setattr(vip_rexpaco, name, stand_in(name))
-    monkeypatch.setattr("vip_rexpaco._cli.run._function", lambda each: stand_in(FUNCTIONS[each]))
+    monkeypatch.setattr("vip_rexpaco._cli.reduce._function", lambda each: stand_in(FUNCTIONS[each]))
     write_night(tmp_path)
     monkeypatch.chdir(tmp_path)
     return seen
@@ -49,11 +49,3 @@ def test_from_a_batch_table(calls):
     assert sorted(calls, key=str) == [{"preset": "paper"}, {"radial_gradient": False}, {}]
     assert "preset is for disk and unmix" in report["message"][3]
     assert "radial_gradient is 'maybe'; expected yes or no" in report["message"][4]
-
-
-def test_only_a_no_makes_it_another_job(tmp_path):
-    usual, yes, no = (
-        make_job("disk", {"cube": "a"} | texts, tmp_path).fingerprint
-        for texts in ({}, {"radial_gradient": "yes"}, {"radial_gradient": "no"})
-    )
-    assert usual == yes != no

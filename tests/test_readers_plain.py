@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pipeline_folders import spot, write
 
 import vip_rexpaco
-from vip_rexpaco._cli.arguments import read_inputs
 from vip_rexpaco._cli.job import make_job
 from vip_rexpaco._cli.targets import read_targets
 from vip_rexpaco._io.images import fits_input
@@ -313,7 +312,7 @@ def test_a_star_flux_that_cannot_serve_is_refused_before_the_run(settings, messa
     write("psf.fits", ({}, PSF))
     texts = {"cube": "cube.fits", "angles": "angles.txt", "star_flux": "2"} | settings
     with pytest.raises(ValueError, match=message):
-        read_inputs(make_job("disk", texts, tmp_path))
+        make_job("disk", texts, tmp_path).read()
 
 
 def test_only_the_bad_bits_of_quality_flags_mask():

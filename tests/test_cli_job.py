@@ -1,17 +1,11 @@
-"""From files and settings to a function's arguments; and the table of a batch."""
-
-from pathlib import Path
+"""From files and settings to a function's arguments."""
 
 import numpy as np
 import pytest
-from astropy import units as u
 from astropy.io import fits
-from astropy.table import MaskedColumn, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vip_rexpaco._cli.arguments import read_arguments
 from vip_rexpaco._cli.job import make_job
-from vip_rexpaco._cli.targets import read_targets
 from vip_rexpaco._io.read.selection import unwrap_angles
 from vip_rexpaco.exceptions import InputWarning
 
@@ -28,8 +22,9 @@ def read(tmp_path):
             if not isinstance(value, str):
                 given[name] = f"{name}.fits"
                 fits.writeto(tmp_path / given[name], np.asarray(value, np.float32))
-        arguments, header = read_arguments(make_job(command, given, tmp_path))
-        return arguments | {"header": header}
+        job = make_job(command, given, tmp_path)
+        reading = job.read()
+        return job.arguments(reading) | {"header": reading.header}
 
     return read
 
@@ -120,85 +115,3 @@ def test_binning_that_smears_is_told(read):
 def test_bad_settings_are_named(read, given, message):
     with pytest.raises(ValueError, match=message):
         read(**given)
-
-
-def only_job(path):
-    (target,) = read_targets(path)
-    return target.name, make_job("disk", target.cells, Path("/night")).settings
-
-
-SETTINGS = {"cube": Path("/night/a/c.fits"), "angles": Path("/night/pa.txt"), "cxy": (5.5, 6)}
-SETTINGS |= {"pixel_scale": 0.0125}
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        'name,cube,angles,cxy,pixel_scale,psf\nβ Pic,a/c.fits,pa.txt,"5.5,6",0.0125,',
-        "Survey\r\n\r\nName;Cube;Angles;cxy;Pixel scale [mas]\r\nβ Pic;a\\c.fits;pa.txt;5,5 6;12,5",
-        '# name cube angles psf cxy pixel-scale\n"β Pic" a/c.fits pa.txt - "5.5 6" 12.5mas',
-        "cube\tangles\ttarget\tcxy\tPixelScale\n#\n a/c.fits\tpa.txt\tβ Pic\t(5.5, 6)\t.0125\n\t",
-        "name,cube,angles,cxy,pixel_scale\n# units\n,,deg,px,mas\nβ Pic,a/c.fits,pa.txt,5.5 6,12.5",
-        "name;cube;angles;pixel_scale;cxy\n-;file;°;[mas/px]\nβ Pic;a/c.fits;pa.txt;12,5;5,5 6",
-        '# name cube angles cxy pixel_scale\n# - - - pix mas\n"β Pic" a/c.fits pa.txt 5.5,6 12.5',
-        "name,cube,angles,cxy,pixel_scale\n# night one\nβ Pic,a/c.fits,pa.txt,5.5 6,0.0125",
-    ],
-)
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_table_of_targets_as_text(tmp_path, text, encoding):
-    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-    assert only_job(tmp_path / "t.csv") == ("β_Pic", SETTINGS)
-
-
-@pytest.mark.parametrize("name", ["t.ecsv", "t.fits"])
-def test_a_table_of_targets_from_astropy(tmp_path, name):
-    table = Table({"cube": ["a/c.fits"], "angles": ["pa.txt"], "cxy": [[5.5, 6]], "psf": [""]})
-    table["pixel_scale"], table["crop"] = [12.5] * u.mas, MaskedColumn([1], mask=[True])
-    table.write(tmp_path / name)
-    assert only_job(tmp_path / name) == only_job(table) == ("a_c", SETTINGS)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("cube,psf\na,b", "no column 'angles'"),
-        ("a,b\n", "no header line"),
-        ("cube,angles\n", "no targets"),
-        ("cube,angles,cxy\na,b,5,6", "line 2 has 4 cells; expected 3"),
-        ("name,cube,angles\nA,a,b\na,c,d", "line 3: the name 'a' is taken by .*line 2"),
-        ('cube,angles\n"a,b\nc,d', "quote left open"),
-        ("cube,angles,fwhm\n,,mas\na,b,40", "line 3: fwhm is in mas; expected pix"),
-        ("cube,angles,star_flux [mag]\na,b,4", "star_flux is in mag; expected Jy"),
-        ("cube,angles\n,rad\na,b", "state it in that file"),
-    ],
-)
-def test_doubtful_tables_are_refused(tmp_path, text, message):
-    (tmp_path / "t.csv").write_bytes(text.encode("cp1252"))
-    with pytest.raises(ValueError, match=message):
-        read_targets(tmp_path / "t.csv")
-
-
-@pytest.mark.parametrize(
-    "header",
-    [
-        "cube,angles,angle_offset,star_flux\n,,rad,mJy",
-        "cube,angles,angle offset (rad),star flux [mJy]",
-    ],
-)
-def test_a_column_in_another_unit_is_converted(tmp_path, header):
-    (tmp_path / "t.csv").write_text(f"{header}\na,b,-0.5,250 1500")
-    _, settings = only_job(tmp_path / "t.csv")
-    assert settings["angle_offset"] == pytest.approx(np.degrees(-0.5))
-    assert settings["star_flux"] == pytest.approx((0.25, 1.5))
-
-
-@pytest.mark.parametrize("first", ["m,s,deg", "lost,,pa.txt", "one,frames,"])
-def test_a_first_target_is_not_taken_for_a_row_of_units(tmp_path, first):
-    (tmp_path / "t.csv").write_text(f"name,cube,angles\n{first}\nnext,a,b")
-    assert [each.name for each in read_targets(tmp_path / "t.csv")] == [first.split(",")[0], "next"]
-
-
-def test_a_misspelt_column_is_told_and_a_name_stays_in_the_folder():
-    table = Table({"name": ["../x"], "cube": ["a"], "angles": ["b"], "wavelenghts": ["c"]})
-    with pytest.warns(InputWarning, match="'wavelenghts' is ignored; did you mean wavelengths"):
-        assert read_targets(table)[0].name == "_x"

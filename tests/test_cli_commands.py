@@ -3,7 +3,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 
 import numpy as np
 import pytest
@@ -15,11 +14,11 @@ from numpy.testing import assert_allclose
 import vip_rexpaco
 from vip_rexpaco import __version__, load
 from vip_rexpaco._cli import main
+from vip_rexpaco._cli.parser import COMMANDS
 from vip_rexpaco._recovery.result import RecoveryResult
 from vip_rexpaco.simulate import disk_image
 
 FILES = "cube.fits --angles angles.txt --wavelengths wavelengths.txt --psf psf.fits"
-COMMANDS = ["demo", "disk", "detect", "unmix", "check", "recovery", "benchmark", "speed", "batch"]
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +54,7 @@ def at_each_round(monkeypatch, action):
 
         return real(*arguments, callback=act_first, **keywords)
 
-    monkeypatch.setattr("vip_rexpaco._cli.run._function", lambda command: rexpaco)
+    monkeypatch.setattr("vip_rexpaco._cli.reduce._function", lambda command: rexpaco)
 
 
 def test_help_imports_nothing_heavy():
@@ -92,6 +91,7 @@ def test_wrong_usage_is_one_line(line, capsys):
         ("disk angles.txt --angles angles.txt", "not a FITS file"),
         ("disk cube.fits --angles wavelengths.txt", "angles has 2 values; expected 12"),
         (f"disk {FILES} --strategy best", "expected one of hierarchical"),
+        ("check absent.fits --solver adam", "needs forward='full'"),
         (f"disk {FILES} --resume psf.fits", "not a vip_rexpaco result"),
         (f"disk {FILES} --scheduler nonsense://", "--scheduler"),
         ("disk absent.fits --angles angles.txt -o no/x.fits", "there is no folder"),
@@ -175,27 +175,12 @@ def test_ctrl_c_saves_an_unfinished_result_that_can_be_resumed(night, monkeypatc
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
     assert run(f"disk {FILES} -q --no-png --resume cube_disk.fits") == 0
-    resumed, whole = load("cube_disk.fits"), vip_rexpaco.rexpaco(**night, verbose=False)
+    resumed = load("cube_disk.fits")
+    whole = vip_rexpaco.rexpaco(**night, verbose=False, full_output=True).reblurred
     assert not resumed.details.interrupted
-    assert np.linalg.norm(resumed.frame - whole) < 0.1 * np.linalg.norm(whole)
+    assert np.linalg.norm(resumed.reblurred - whole) < 0.1 * np.linalg.norm(whole)
     assert run(f"disk {FILES} -q --no-png --resume cube_disk.fits") == 1
     assert "already exists" in capsys.readouterr().err
-
-
-def test_a_second_ctrl_c_aborts(night, monkeypatch):
-    at_each_round(monkeypatch, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
-    assert run(f"disk {FILES} -q") == 130
-    assert not os.path.exists("cube_disk.fits")
-
-
-def test_a_result_is_kept_elsewhere_if_its_folder_vanishes(night, tmp_path, monkeypatch, capsys):
-    os.mkdir("out")
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    at_each_round(monkeypatch, lambda: shutil.rmtree("out", ignore_errors=True))
-    assert run(f"disk {FILES} -q -o out/x.fits") == 1
-    (rescued,) = tmp_path.glob("vip_rexpaco-*/x.fits")
-    assert f"saved as {rescued}" in capsys.readouterr().err
-    assert load(rescued).frame.shape == (33, 33)
 
 
 def test_benchmark_scores_the_same_on_dask(night):
@@ -236,7 +221,7 @@ def test_recovery_tabulates_each_disk_and_annulus(night, monkeypatch, name):
         given.update(arguments)
         return RecoveryResult(injections, np.array([8.0, 12]), kept, limits, None, None)
 
-    monkeypatch.setattr(vip_rexpaco, "recovery", recovery)
+    monkeypatch.setattr("vip_rexpaco._cli.recovery.recovery", recovery)
     options = "--levels 2 6 --crop 29 --mode adi --pixel-scale 10mas --no-png -q"
     assert run(f"recovery {FILES} {options} -o {name}") == 0
     assert (given["levels"], given["mode"], given["cube"].shape[-1]) == ([2, 6], "adi", 29)

@@ -4,7 +4,9 @@ import pytest
 from matplotlib.image import imread
 
 import vip_rexpaco
-from vip_rexpaco._cli.demo import FIGURE_NAME, RESULT_NAME, run_demo
+from vip_rexpaco._cli.demo import RESULT_NAME, run_demo
+
+FIGURE_NAME = "rexpaco_demo.png"
 
 
 def test_demo_beats_vip_and_writes_its_files(tmp_path, capsys):

@@ -1,0 +1,109 @@
+"""Commands whose long work is replaced, and a real process that is signalled at a chosen moment."""
+
+import multiprocessing
+import os
+from functools import partial
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from files_support import made_up
+from matplotlib.figure import Figure
+
+from vip_rexpaco._cli import benchmarks, check, demo, main, recovery, reduce
+from vip_rexpaco._cli.settings import FUNCTIONS
+from vip_rexpaco._recovery.result import RecoveryResult
+
+
+def write_target(folder, level=1.0):
+    """Files whose cube has one value, which `stand_in` hands on to its result."""
+    folder.mkdir(exist_ok=True)
+    fits.writeto(folder / "cube.fits", np.full((4, 9, 9), level, np.float32), overwrite=True)
+    np.savetxt(folder / "angles.txt", [0, 10, 20, 30])
+
+
+def stand_in(command, at_work=lambda: None):
+    """A method of one round. Its frame is the cube's value, plus 100 if it was resumed."""
+
+    def method(cube, callback=None, initial=None, **_):
+        at_work()
+        result = made_up(FUNCTIONS[command], interrupted=bool(callback and callback(None)))
+        level = cube.mean() + 100 * (initial is not None)
+        return result._replace(frame=np.full_like(result.frame, level))
+
+    return method
+
+
+def replace_the_work(patch, at_work=lambda: None):
+    """Make every command quick. ``at_work`` is called in the midst of its computation."""
+
+    def returning(value):
+        return lambda *_, **__: (at_work(), value)[1]
+
+    def figure(*_, **__):
+        return Figure(figsize=(0.2, 0.2))
+
+    test = RecoveryResult(
+        Table({"shape": ["ring"], "kept": [0.5]}),
+        np.array([8.0]),
+        np.array([[0.5]]),
+        Table({"shape": ["ring"], "separation": [8.0], "brightness": [1], "upper_bound": [False]}),
+        None,
+        None,
+    )
+    image = np.zeros((33, 33))
+    patch.setattr(reduce, "_function", partial(stand_in, at_work=at_work))
+    patch.setattr(reduce, "_summary", figure)
+    patch.setattr(recovery, "recovery", returning(test))
+    patch.setattr(recovery, "plot_recovery", figure)
+    patch.setattr(benchmarks, "run_benchmark", returning(Table({"method": ["pca"]})))
+    patch.setattr(benchmarks, "plot_benchmark", figure)
+    patch.setattr(benchmarks, "run_speed", returning(None))
+    patch.setattr(check, "_check", returning(None))
+    patch.setattr(demo, "run_demo", partial(demo.run_demo, shape=(2, 4, 33)))
+    patch.setattr(demo, "rexpaco", returning(made_up("rexpaco")._replace(reblurred=image[None])))
+    patch.setattr(demo, "median_frame", lambda *_: image)
+    patch.setattr(demo, "pca_frame", lambda *_: image)
+    patch.setattr(demo, "plot_images", figure)
+
+
+def signalled(line, moment, *signals):
+    """The exit code of a command in a new process, which gets ``signals`` at every ``moment``.
+
+    A moment is "work", or "saving", when a part file is open. The process waits there.
+    """
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["pytest", *(m.__name__ for m in (benchmarks, check, demo))])
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_drive, args=(line, moment, len(signals), theirs))
+    process.start()
+    theirs.close()
+    sent = 0
+    try:
+        while ours.poll(60):
+            ours.recv()
+            os.kill(process.pid, signals[sent % len(signals)])
+            sent += 1
+            ours.send("sent")
+    except (EOFError, ConnectionError):  # The process has ended.
+        process.join(60)
+    finally:
+        process.kill()
+    assert sent >= len(signals)
+    return process.exitcode
+
+
+def _drive(line, moment, count, pipe):
+    def wait_for_signals():
+        for _ in range(count):
+            pipe.send("ready")
+            pipe.recv()
+
+    patch = pytest.MonkeyPatch()
+    if moment == "work":
+        replace_the_work(patch, wait_for_signals)
+    else:
+        replace_the_work(patch)
+        patch.setattr(os, "fsync", lambda descriptor: wait_for_signals())
+    raise SystemExit(main(line.split()))
