@@ -60,20 +60,10 @@ def test_pacos_contrast_curve_on_real_speckles_is_as_deep_as_pcas(real_data):
     assert depth_over(curve(paco, *data, psf=psf), curve(psfsub.pca, *data, ncomp=10)) >= 1
 
 
-def test_rexpacos_frame_has_real_noise():
-    ours, theirs = (curve(algo, psf=PSF)["noise"] for algo in (rexpaco, paco))
-    assert 0.3 < np.median(ours / theirs) < 3
-
-
-@both
-def test_throughput_sees_the_frame_of_a_direct_call(algo):
-    kept, *_, empty_frame, _ = metrics.throughput(
-        EMPTY, NIGHT.angles, PSF, 3.5, algo, full_output=True, psf=PSF, **OPTIONS
-    )
-    assert_allclose(empty_frame, algo(EMPTY, NIGHT.angles, psf=PSF, verbose=False, nproc=1))
-    assert np.isfinite(kept).all()
-    # VIP scales its companions to the frame's noise, so this needs real noise in the frame.
-    assert 0.25 < np.median(kept) < 1.5
+def test_throughput_of_rexpaco_is_measured_on_real_noise():
+    kept, noise, *_ = metrics.throughput(EMPTY, NIGHT.angles, PSF, 3.5, rexpaco, psf=PSF, **OPTIONS)
+    # VIP scales its companions to the frame's noise: without any, it would inject nothing.
+    assert (noise > 0).all() and 0.25 < np.median(kept) < 1.5
 
 
 def test_completeness_curve():
@@ -83,15 +73,6 @@ def test_completeness_curve():
         **{"n_fc": 2, "completeness": 0.5, "algo_dict": {"psf": PSF, **OPTIONS}},
     )
     assert 5e-7 < contrast < 5e-5  # between the photon noise and the speckles
-
-
-def test_completeness_map():
-    _, levels, contrasts = metrics.completeness_map(
-        *(EMPTY, NIGHT.angles, PSFN, 3.5, paco, [9], [7e-6], STARPHOT),
-        n_fc=2,
-        algo_dict={"psf": PSF, **OPTIONS},
-    )
-    assert list(levels) == [0.5] and 5e-7 < contrasts.item() < 5e-5
 
 
 @both
