@@ -1,16 +1,16 @@
-"""Keywords that choose a model reach the functions from everything built on top of them."""
+"""Keywords that choose a model reach the functions from a flag and from a column."""
 
 import pytest
 from astropy.table import Table
-from files_support import made_up, write_night
+from cli_support import write_target
+from files_support import made_up
 
-import vip_rexpaco
 from vip_rexpaco._cli import main
 from vip_rexpaco._cli.settings import FUNCTIONS
 from vip_rexpaco.batch import run_batch
 
 WATCHED = "radial_gradient", "preset", "self_calibrate"
-FILES = "cube.fits --angles angles.txt --wavelengths wavelengths.txt --psf psf.fits -q --no-png"
+FILES = "cube.fits --angles angles.txt -q --no-png"
 
 
 @pytest.fixture
@@ -25,10 +25,8 @@ def calls(monkeypatch, tmp_path):
 
         return function
 
-    for name in FUNCTIONS.values():
-        monkeypatch.setattr(vip_rexpaco, name, stand_in(name))
     monkeypatch.setattr("vip_rexpaco._cli.reduce._function", lambda each: stand_in(FUNCTIONS[each]))
-    write_night(tmp_path)
+    write_target(tmp_path)
     monkeypatch.chdir(tmp_path)
     return seen
 
