@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from vip_rexpaco._cli import benchmarks, check, demo, main, recovery, reduce
 from vip_rexpaco._cli.settings import FUNCTIONS
-from vip_rexpaco._recovery.result import RecoveryResult
+from vip_rexpaco.regions import RecoveryResult
 
 
 def write_target(folder, level=1.0):

@@ -15,7 +15,7 @@ import vip_rexpaco
 from vip_rexpaco import __version__, load
 from vip_rexpaco._cli import main
 from vip_rexpaco._cli.parser import COMMANDS
-from vip_rexpaco._recovery.result import RecoveryResult
+from vip_rexpaco.regions import RecoveryResult
 from vip_rexpaco.simulate import disk_image
 
 FILES = "cube.fits --angles angles.txt --wavelengths wavelengths.txt --psf psf.fits"

@@ -1,5 +1,6 @@
 """Measurements on a reconstructed disk: the arrays behind the plots."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,14 @@ from scipy.ndimage import map_coordinates
 from ._inputs.sky import disk_of, finite_array
 from .results import RexpacoResult, UnmixResult
 
-__all__ = ["InvariantFlux", "invariant_flux", "profile", "pseudo_colour", "region_spectrum"]
+__all__ = [
+    "InvariantFlux",
+    "RecoveryResult",
+    "invariant_flux",
+    "profile",
+    "pseudo_colour",
+    "region_spectrum",
+]
 
 
 class InvariantFlux(NamedTuple):
@@ -27,12 +35,50 @@ class InvariantFlux(NamedTuple):
     asdi: np.ndarray
 
 
+@dataclass(frozen=True)
+class RecoveryResult:
+    """The outcome of an injection test.
+
+    Images and brightnesses are like the channel mean of `rexpaco`'s ``reblurred``: at the PSF's
+    resolution, corrected for the coronagraph, and in the cube's units per pixel.
+
+    Attributes
+    ----------
+    injections : astropy.table.Table
+        One row for each injected disk: its ``shape``; ``peak``, the brightness of its brightest
+        pixel; ``level``, that peak in units of the noise; ``kept``, the flux recovered over the
+        flux injected, in all the annuli together; and ``converged``, False if one of the
+        reconstructions behind the row did not converge.
+    separation : ndarray, (annuli,)
+        The middle of each annulus, in pixels. The annuli are about one FWHM wide, and run from
+        1.5 FWHM to the nearest edge of the frame.
+    kept : ndarray, (injections, annuli)
+        The flux recovered over the flux injected in each annulus. It is NaN where the disk has
+        almost no light.
+    limits : astropy.table.Table
+        One row for each ``shape`` and ``separation`` where it has light: ``brightness``, the
+        faintest detectable surface brightness, which is infinite if even the brightest injection
+        was missed; and ``upper_bound``, True if even the faintest injection was detected, so that
+        the true limit is fainter still.
+    injected, recovered : ndarray, (injections, y, x)
+        Each disk, and what came back of it, for measurements in regions of your own.
+    """
+
+    injections: Table
+    separation: np.ndarray
+    kept: np.ndarray
+    limits: Table
+    injected: np.ndarray
+    recovered: np.ndarray
+
+
 def region_spectrum(result: RexpacoResult | UnmixResult, region: Any) -> Table:
     """Measure the disk in a region, channel by channel.
 
     Parameters
     ----------
     result : RexpacoResult or UnmixResult
+        Only `vip_rexpaco.unmix` keeps point sources out of the disk.
     region : boolean array, (y, x), or photutils pixel aperture
         True on the pixels to measure. An aperture counts fractions of pixels; one with several
         positions stands for their union.

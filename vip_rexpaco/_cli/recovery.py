@@ -9,9 +9,9 @@ from astropy.table import Table
 
 from .._io.images.fits_input import science_images, warn_of_unread
 from .._io.read import Reading
-from .._recovery.result import RecoveryResult
 from .._recovery.run import recovery
 from ..plots import plot_recovery
+from ..regions import RecoveryResult
 from .cluster import executor_at
 from .console import DONE, print_table, warnings_so_far
 from .job import Job, make_job

@@ -19,9 +19,9 @@ from .._runtime.parallel import outcomes
 from .._runtime.warn import recording
 from ..adapters._observed import arguments, blurred, with_sky
 from ..exceptions import BlindSpotWarning, InputWarning
+from ..regions import RecoveryResult
 from ..simulate import disk_image
 from . import measure
-from .result import RecoveryResult
 
 _STANDARD = {"thin ring": "ellipse", "broad disk": "transition", "face-on ring": "ring"}
 _ABOUT_ONE_RUN = ("full_output", "errors", "initial", "callback")

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._recovery.result import RecoveryResult
+from ..regions import RecoveryResult
 from ._canvas import CUBE_UNITS, PLAIN, legend, note, panels
 
 
