@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from .._api.paco import paco
 from .._api.rexpaco import rexpaco
-from .._inputs.observation import ArrayFrames, Observation, whole
+from .._inputs.observation import ArrayFrames, Frames, Observation, whole
 from .._inputs.options import Options, choice, whole_number
 from .._inputs.prepare import Needs, prepare
 from .._inputs.sky import finite_array
@@ -189,13 +189,18 @@ def _centred(observation: Observation) -> Observation:
             f"cube must reach 3 FWHM ({needed:.1f} pixels) on every side of the star to hold a "
             f"disk, but reaches {half} pixels from cxy={observation.cxy}"
         )
-    frames = {
-        name: ArrayFrames(centred(whole(given), observation))
-        for name, given in (("cube", observation.cube), ("reference", observation.reference))
-        if given is not None
-    }
-    transmission = centred(observation.transmission, observation).clip(0, 1)
-    return replace(observation, **frames, transmission=transmission, cxy=(half, half))
+
+    def cropped(frames: Frames) -> Frames:
+        return ArrayFrames(centred(whole(frames), observation))
+
+    reference = observation.reference
+    return replace(
+        observation,
+        cube=cropped(observation.cube),
+        reference=None if reference is None else cropped(reference),
+        transmission=centred(observation.transmission, observation).clip(0, 1),
+        cxy=(half, half),
+    )
 
 
 def _run_all(
