@@ -16,6 +16,7 @@ CONTRAST, STAR = 2e-5, 1e7  # the star's peak, in units of the noise
 PARALLACTIC = np.linspace(-24, 30, FRAMES)
 # Where the star is in each frame, for the instruments that let it wander.
 WANDER = np.array([21.3, 22.6]) + np.random.default_rng(3).uniform(-1, 1, (FRAMES, 2))
+CORNERS = (-1 + 1j, -1 - 1j, 1 + 1j, 1 - 1j)  # of the satellite spots, as x + iy
 
 
 def sky_matrix(up, mirrored=False):
@@ -60,6 +61,18 @@ def write(path, primary, *extensions):
     return path
 
 
+def unix_compressed(content):
+    """A valid .Z file that saves nothing: each byte is its own code of 9 bits.
+
+    Code 256 empties the table before the codes would widen, and ends a group of eight.
+    """
+    codes = []
+    for start in range(0, len(content), 247):
+        codes += [*content[start : start + 247], 256]
+    bits = (np.array(codes[:-1])[:, None] >> np.arange(9)) & 1
+    return b"\x1f\x9d\x90" + np.packbits(bits.ravel(), bitorder="little").tobytes()
+
+
 def data_centre(folder, ifs=False):
     ups = PARALLACTIC + 135.99 - 1.75 - 100.48 * ifs
     bands = [1.0, 1.1, 1.2] if ifs else [1.593, 1.667]
@@ -97,43 +110,59 @@ def vlt_sphere(folder, true_north=-1.75, cpix=True):
     table.write(folder / "products" / "science_frames.csv")
 
 
-def with_spots(matrix, time, ratios):
-    """One file's planes and its SATS cards. The star drifts with the channel too."""
+def with_spots(matrix, time, ratios, microns, corners=CORNERS, turn=0):
+    """One file's planes and its SATS cards. The star drifts with the channel too.
+
+    ``turn`` is the angle by which the file's pixels were turned from the detector's.
+    """
     planes, cards = [], {}
     for channel, ratio in enumerate(ratios):
         star = WANDER[time] + (0.5 * channel, -0.4 * channel)
         image = frame(matrix, star, (channel, time))
-        for number, corner in enumerate([(-1, 1), (-1, -1), (1, 1), (1, -1)]):
-            x, y = star + np.multiply(corner, 15 + channel / 2)
+        for number, corner in enumerate(corners):
+            offset = 13.5 * corner * microns[channel] / microns[0] * np.exp(1j * np.radians(turn))
+            x, y = star + (offset.real, offset.imag)
             image += (STAR * ratio * spot(x, y)).astype(np.float32)
             cards[f"SATS{channel}_{number}"] = f"{x:8.3f} {y:8.3f}"
         planes.append(image)
     return np.array(planes), cards
 
 
-def gpi(folder, ending="spdc_distorcorr"):
+def gpi(
+    folder, ending="spdc_distorcorr", band="H", order=1, ratio=1.74e-4, lacking=lambda *_: False
+):
+    """``lacking`` says, from a frame's number and a card's name, whether it was not written."""
     for time, parallactic in enumerate(PARALLACTIC):
-        # The CD matrix that the instrument's own software writes, which is mirrored.
-        turn = np.radians(parallactic + 23.5 - 90)
-        matrix = np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
-        planes, cards = with_spots(matrix, time, [1.74e-4] * 2)
+        # The CD matrix of the pipeline's gpi_update_wcs_basic, which is mirrored.
+        angle, turn = np.radians(parallactic + 23.5 - 90), 0
+        matrix = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        if "northup" in ending:
+            matrix, turn = sky_matrix(0), np.degrees(angle)
+        planes, cards = with_spots(matrix, time, [ratio] * 3, [1.55, 1.6, 1.65], turn=turn)
+        cards = {key: value for key, value in cards.items() if not lacking(time, key)}
+        cards |= {f"CD{i + 1}_{j + 1}": 3.93e-6 * value for (i, j), value in np.ndenumerate(matrix)}
         cards |= {"AVPARANG": parallactic, "CRVAL3": 1.55, "CD3_3": 0.05, "CTYPE3": "WAVE"}
-        cards |= {"BUNIT": "ADU per coadd", "ITIME": 59.6}
+        cards |= {"BUNIT": "ADU per coadd", "ITIME": 59.6, "SATSORDR": order}
+        cards |= {"SPKALIGN": 1} if "specalign" in ending else {}
         primary = {"OBJECT": "HD 1", "PAR_ANG": parallactic - 3}
-        primary |= {"APODIZER": "APOD_H_G6205", "IFSFILT": "IFSFILT_H_G1213"}
+        primary |= {"APODIZER": "APOD_H_G6205", "IFSFILT": f"IFSFILT_{band}_G1213"}
         write(folder / f"S20160101S{time:04}_{ending}.fits", primary, ("SCI", cards, planes))
 
 
-def charis(folder):
+def charis(folder, name="CRSA{:08}_cube", north=113, ratio=2.72e-3, corners=CORNERS, **more):
+    """A frame's +y points ``north`` degrees beyond its parallactic angle."""
     microns = 1.5 * np.exp(0.034 * np.arange(2))
     for time, parallactic in enumerate(PARALLACTIC):
-        ratios = 2.72e-3 * (0.01 / 0.025 * 1.55 / microns) ** 2
-        planes, cards = with_spots(sky_matrix(parallactic + 113), time, ratios)
+        ratios = ratio * (0.01 / 0.025 * 1.55 / microns) ** 2
+        planes, cards = with_spots(sky_matrix(parallactic + north), time, ratios, microns, corners)
         weights = np.ones_like(planes)
-        planes[1, 20, 3], weights[1, 20, 3] = 1e6, 0
+        if name.endswith("cube"):
+            planes[1, 20, 3], weights[1, 20, 3] = 1e6, 0
         primary = {"PARANG": parallactic, "LAM_MIN": 1500.0, "DLOGLAM": 0.034, "X_GRDAMP": 0.01}
+        primary |= {"MJD": 58300.40012 + time / 1440}
+        primary |= {key: value(time) if callable(value) else value for key, value in more.items()}
         cards |= {"CRVAL3": 1500.0, "CDELT3": 40.0, "CUNIT3": "microns"}
-        write(folder / f"CRSA{time:08}_cube.fits", primary, ("", cards, planes), ("", {}, weights))
+        write(folder / f"{name.format(time)}.fits", primary, ("", cards, planes), ("", {}, weights))
 
 
 def calints(path, up, star, seed, contrast=CONTRAST, centred=True, **cards):
@@ -170,17 +199,22 @@ def keck_parallactic(hour_angle, declination):
     return position_angle(*star, *zenith).degree
 
 
-def nirc2(folder, **cards):
+def nirc2(folder, north_sign=None, seconds_a_frame=60, **cards):
+    """``north_sign`` is that of the card ROTNORTH, if there is one."""
     for time, hour_angle in enumerate(np.linspace(-3, 3, FRAMES)):
         # The field turns by about a degree in the first half of each exposure of a minute.
-        start, middle = (keck_parallactic(hour_angle + later, 14.0) for later in (0, 30 / 240))
-        data = frame(sky_matrix(middle + 4.43 - 0.7 - 0.262), WANDER[time], time)
+        start, middle = (
+            keck_parallactic(hour_angle + later / 240, 14.0) for later in (0, seconds_a_frame / 2)
+        )
+        up = middle + 4.43 - 0.7 - 0.262
+        data = frame(sky_matrix(up), WANDER[time], time)
         minutes, seconds = divmod(abs(hour_angle) * 240, 60)
         header = {"CURRINST": "NIRC2", "OBJECT": "HD 1", "CAMNAME": "narrow", "FILTER": "Lp"}
         header |= {"ROTMODE": "vertical angle", "ROTPOSN": 4.43, "INSTANGL": 0.7, "PARANG": start}
         header |= {"HA": f"{'-' * int(hour_angle < 0)}00:{minutes:02.0f}:{seconds:05.2f}"}
         header |= {"DEC": 14.0, "ITIME": 2.0, "COADDS": 30, "DATE-OBS": "2017-06-01"}
         header |= {"PSFCENTX": WANDER[time, 0], "PSFCENTY": WANDER[time, 1], "CENWAVE": 3.776}
+        header |= {"ROTNORTH": north_sign and north_sign * up}
         header = {key: value for key, value in (header | cards).items() if value is not None}
         write(folder / f"n{time + 5}.fits", (header, data))
     write(folder / "n1.fits", (header | {"SHRNAME": "closed"}, 0 * data))

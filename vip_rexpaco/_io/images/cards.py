@@ -17,6 +17,7 @@ _EXPOSURES += ["INTTIME", "TINT", "EXP_TIME", "TEXP", "XPOSURE"]
 FILTERS = ("FILTER", "FILTNAME", "IFSFILT", "ESO INS COMB IFLT")
 DENSITIES = ("ESO INS4 FILT2 NAME", "NDFILTER")
 _COUNTED_FROM_ONE = ("CRPIX", "STARCEN", "MASKCEN")
+_SPECTRAL_AXES = ("WAV", "AWAV", "FREQ", "LAMBDA", "CHANNEL")
 _COUNTS = (u.adu, u.electron, u.ph)
 _SPELLINGS = (
     (r"(?i)\b(adus?|dn|counts?|cts?|data numbers?)\b", "adu"),
@@ -101,6 +102,35 @@ def integration(header: fits.Header, spelling: str) -> tuple[str, float] | None:
 def unit(header: fits.Header) -> str:
     """How a header spells the unit of its values."""
     return word(header, "FLUXUNIT", "BUNIT")
+
+
+def sky_matrix(header: fits.Header) -> np.ndarray:
+    """From steps in (x, y) to steps (east, north), by CD or else PC and CDELT; 0 without them."""
+
+    def matrix(prefix: str, default: np.ndarray) -> np.ndarray:
+        found = [[number(header, f"{prefix}{i}_{j}") for j in (1, 2)] for i in (1, 2)]
+        return np.where(np.isnan(values := np.array(found, float)), default, values)
+
+    if (direct := matrix("CD", np.zeros((2, 2)))).any():
+        return direct
+    return matrix("PC", np.eye(2)) * [[number(header, f"CDELT{i}") or 0] for i in (1, 2)]
+
+
+def jwst_pixel_scale(header: fits.Header) -> float | None:
+    """Arcseconds. Files that skipped the photometry have no pixel area, but they have a WCS."""
+    is_sky = word(header, "CTYPE1").upper().startswith("RA--")
+    areas = (
+        number(header, "PIXAR_A2") or 0,
+        u.sr.to(u.arcsec**2, number(header, "PIXAR_SR") or 0),
+        is_sky * abs(np.linalg.det(sky_matrix(header))) * 3600**2,
+    )
+    # A degree a pixel is the value that stands for "unknown".
+    return next((math.sqrt(area) for area in areas if 0 < area < 1), None)
+
+
+def is_spectral(header: fits.Header, axis: int) -> bool:
+    """Whether a FITS axis, counted from 1, runs over wavelengths."""
+    return word(header, f"CTYPE{axis}").upper().startswith(_SPECTRAL_AXES)
 
 
 def differing(first: fits.Header, second: fits.Header, keywords: Sequence[str]) -> str | None:

@@ -51,6 +51,11 @@ class Image(NamedTuple):
     def __str__(self) -> str:
         return f"{self.path.name}[{self.number}]" if self.number else self.path.name
 
+    @property
+    def is_one_frame(self) -> bool:
+        """Whether it is stored as (channels, 1, y, x)."""
+        return len(self.shape) == 3 and self.header["NAXIS"] == 4 and self.header["NAXIS3"] == 1
+
     def read(self, cut: Callable[[np.ndarray], np.ndarray] = np.squeeze) -> np.ndarray:
         """Its values, as `image_values` gives them."""
         with open_fits(self.path) as hdus:

@@ -14,6 +14,7 @@ from . import cards
 from .fits_input import Image, image_values, open_fits, require_room
 
 ALL = slice(None)
+_AXES = {"frames": (2, 3, 4), "swapped": (4,)}
 Cut = Callable[[np.ndarray], np.ndarray]
 
 
@@ -24,9 +25,10 @@ class Stack:
     Attributes
     ----------
     images : sequence of Image
-    each : {"frames", "frame", "channel"}
-        What an image is: some frames, with or without an axis of channels before them; one frame,
-        whose planes are channels; or one channel, whose planes are frames.
+    each : {"frames", "swapped", "frame", "channel"}
+        What an image is: some frames, with or without an axis of channels before them; (frames,
+        channels, y, x); one frame, whose planes are channels; or one channel, whose planes are
+        frames.
     factors : sequence of float
         One an image, to multiply it by; none for 1.
     mirrored : bool
@@ -36,7 +38,7 @@ class Stack:
     """
 
     images: Sequence[Image]
-    each: Literal["frames", "frame", "channel"] = "frames"
+    each: Literal["frames", "swapped", "frame", "channel"] = "frames"
     factors: Sequence[float] = ()
     mirrored: bool = False
     bad: Callable[[fits.HDUList, Path, Cut], Any] | None = None
@@ -44,8 +46,8 @@ class Stack:
     def __post_init__(self) -> None:
         first = self.images[0]
         for image in self.images:
-            if len(image.shape) not in ((2, 3, 4) if self.each == "frames" else (3,)):
-                axes = "two to four" if self.each == "frames" else "three"
+            if len(image.shape) not in (allowed := _AXES.get(self.each, (3,))):
+                axes = " or ".join(map(str, allowed))
                 raise ValueError(f"{image.path} has shape {image.shape}; expected {axes} axes")
             if self._across(image) != self._across(first):
                 raise ValueError(
@@ -127,7 +129,8 @@ class Stack:
             block = np.squeeze(stored)
             if block.shape != image.shape:  # One map of flags for every plane.
                 block = np.broadcast_to(block, image.shape)
-            block = block.reshape(self._block(image))
+            swapped = self.each == "swapped"
+            block = block.swapaxes(0, 1) if swapped else block.reshape(self._block(image))
             return (block[..., ::-1] if self.mirrored else block)[channels, :, rows, columns]
 
         values = image_values(hdus[image.number], image.path, cut)
@@ -144,6 +147,8 @@ class Stack:
     def _block(self, image: Image) -> tuple[int, ...]:
         if self.each == "frame":
             return (image.shape[0], 1, *image.shape[1:])
+        if self.each == "swapped":
+            return (image.shape[1], image.shape[0], *image.shape[2:])
         return (1, 1, *image.shape)[-4:]
 
     def _across(self, image: Image) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from ..images import cards
 from ..images.fits_input import Image
 from ..paths import split_selector
 from . import charis, gpi, jwst, nirc2, sphere_dc, vlt_sphere
-from .files import fits_files
+from .files import files_in, fits_files
 from .source import Source
 
 # Those that go by names come first, as they open no file that is not theirs.
@@ -25,22 +25,25 @@ def recognise(paths: Sequence[Path], select: str | None, others: Collection[Path
     if any(split_selector(path)[1] for path in paths):  # The user chose the images.
         return None
     if len(paths) > 1 or not paths[0].is_dir():
-        return _first_reader(list(paths), select)
+        return _first_reader(list(paths), list(paths), select)
     taken = {path.resolve() for path in others}
     for folder in (paths[0], paths[0] / "products"):
-        files = [file for file in fits_files(folder) if file.resolve() not in taken]
-        if source := _first_reader(files, select):
+        files = [file for file in files_in(folder) if file.resolve() not in taken]
+        if source := _first_reader(fits_files(files), files, select):
             return source
+    names = [file.name for file in files_in(paths[0])]
+    held = ", ".join(names[:3]) + ", ..." * (len(names) > 3) or "it has no files"
     raise ValueError(
-        f"{paths[0]} holds no product that is known here; expected "
+        f"{paths[0]} holds no product that is known here ({held}); expected "
         + ", ".join(reader.EXPECTED for reader in _READERS)
         + ". For other data, name the cube's files and give --angles"
     )
 
 
-def _first_reader(files: list[Path], select: str | None) -> Source | None:
+def _first_reader(files: list[Path], offered: list[Path], select: str | None) -> Source | None:
     for reader in _READERS:
         if source := reader.find(files, select):
+            source.offered = offered
             _doubt_the_dates(source)
             if reader is not jwst:  # whose long exposures come in several files
                 _doubt_the_repeats(source)

@@ -5,22 +5,34 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..images.fits_input import Image, list_images
-from ..paths import natural_order, stem
+from ..paths import natural_order
+
+_SUFFIXES = re.compile(r"(?i)\.(fits?|fts)(\.(gz|bz2|fz|Z))?$")
 
 
-def fits_files(folder: Path) -> list[Path]:
-    """A folder's FITS files by number. Of one that is there packed and unpacked, the latter."""
+def files_in(folder: Path) -> list[Path]:
+    """A folder's files by number, without the hidden ones."""
+    paths = sorted(folder.iterdir(), key=natural_order) if folder.is_dir() else ()
+    return [path for path in paths if not path.name.startswith(".") and not path.is_dir()]
+
+
+def bare_name(path: Path) -> str:
+    """A FITS file's name without its suffixes."""
+    return _SUFFIXES.sub("", path.name)
+
+
+def fits_files(files: Iterable[Path]) -> list[Path]:
+    """Those named as FITS. Of one that is there unpacked and then packed, the former."""
     found: dict[str, Path] = {}
-    for path in sorted(folder.iterdir(), key=natural_order) if folder.is_dir() else ():
-        is_fits = re.search(r"(?i)\.(fits?|fts)(\.(gz|bz2|fz))?$", path.name)
-        if is_fits and not path.name.startswith(".") and not path.is_dir():
-            found.setdefault(stem(path), path)
+    for path in files:
+        if _SUFFIXES.search(path.name):
+            found.setdefault(bare_name(path), path)
     return list(found.values())
 
 
 def named(files: Iterable[Path], ending: str) -> list[Path]:
     """The files whose name, without its suffixes, ends as this pattern says."""
-    return [file for file in files if re.search(f"(?i)(?:{ending})$", stem(file))]
+    return [file for file in files if re.search(f"(?i)(?:{ending})$", bare_name(file))]
 
 
 def data_images(files: Iterable[Path]) -> list[Image]:

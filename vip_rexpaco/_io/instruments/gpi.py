@@ -1,31 +1,57 @@
 """The Gemini Planet Imager's spectral cubes, one file a frame."""
 
 import re
-from functools import cached_property
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.io import fits
+from scipy import ndimage
 
 from ..images import cards
-from ..images.fits_input import Image
-from ..images.stack import Stack
-from ..paths import stem
-from .files import data_images, named
-from .source import Psf, Source, one_group
-from .spots import mean_spot, spot_positions
+from ..images.fits_input import Image, card_value
+from ..images.stack import ALL, Stack
+from .files import bare_name, data_images, named
+from .source import Psf, Source, listed, one_group
+from .spots import completed, mean_spot, spot_centres, spot_positions
 
 EXPECTED = "GPI's *_spdc*.fits"
 _IFS_ROTATION = 23.5  # degrees, where no card gives it
-# A first-order spot over the star, by apodizer.
-_SPOT_RATIOS = {"Y": 1.60e-4, "J": 1.84e-4, "H": 1.74e-4, "K1": 2.12e-4, "K2": 1.905e-4}
+# A spot over the star, in the first and the second order, by apodizer and band.
+_SPOT_RATIOS = {
+    ("Y", "Y"): {1: 1.60e-4, 2: 1.42e-4},
+    ("J", "J"): {1: 1.84e-4, 2: 1.47e-4},
+    ("H", "H"): {1: 1.74e-4},
+    ("K1", "K1"): {1: 2.12e-4},
+    ("K2", "K2"): {1: 1.905e-4},
+    ("H", "Y"): {1: 1.71e-4, 2: 1.37e-4},
+    ("H", "J"): {1: 1.92e-4, 2: 1.41e-4},
+    ("H", "K1"): {1: 1.80e-4},
+}
 
 
 def find(files: list[Path], select: str | None) -> Source | None:
     """The sequence among these files."""
     images = data_images(named(files, "_spdc.*"))
-    return _Gpi(one_group(images, _labels, select)) if images else None
+    usable = [image for image in images if not _is_rescaled(image)]
+    if images and not usable:
+        raise ValueError(
+            f"{listed(images)} are speckle-aligned (SPKALIGN): they are already rescaled by "
+            "wavelength, and no card says to which. Name the cubes from before that step"
+        )
+    return _Gpi(one_group(usable, _labels, select)) if images else None
+
+
+def _is_rescaled(image: Image) -> bool:
+    return bool(card_value(image.header, "SPKALIGN")) or "-specalign" in image.path.name
+
+
+def _is_north_up(image: Image) -> bool:
+    """The pipeline flips a cube as it turns it north up, and only the CD matrix records that."""
+    handedness = np.linalg.det(cards.sky_matrix(image.header))
+    return bool(handedness < 0 or (handedness == 0 and "-northup" in image.path.name))
 
 
 def _band(image: Image, keyword: str) -> str:
@@ -36,81 +62,113 @@ def _band(image: Image, keyword: str) -> str:
 
 def _labels(image: Image) -> tuple[str, ...]:
     # Each step of the pipeline saves the same exposure under a longer ending.
-    step = re.sub(r"(?i).*_spdc", "spdc", stem(image.path))
-    return cards.word(image.header, "OBJECT"), _band(image, "IFSFILT"), step
+    step = re.sub(r"(?i).*_spdc", "spdc", bare_name(image.path))
+    turned = "north up" * _is_north_up(image)
+    return cards.word(image.header, "OBJECT"), _band(image, "IFSFILT"), step, turned
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TurnedBack(Stack):
+    """Cubes that were north up, each turned about its star until the speckles stand still again."""
+
+    stars: np.ndarray  # (channels, frames, 2)
+    turns: np.ndarray  # (frames, 2, 2), from offsets (x, y) in a file to those that are read
+
+    def _values(
+        self, hdus: fits.HDUList, index: int, channels: slice, rows: slice, columns: slice
+    ) -> np.ndarray:
+        planes = super()._values(hdus, index, channels, ALL, ALL)[:, 0]
+        matrix, turned = self.turns[index], []  # On (y, x), this turn's matrix is its inverse.
+        for plane, star in zip(planes, self.stars[channels, index, ::-1]):
+            offset, missing = star - matrix @ star, ~np.isfinite(plane)
+            filled = np.where(missing, 0, plane).astype(np.float32)
+            values = ndimage.affine_transform(filled, matrix, offset, order=5, mode="mirror")
+            touched = ndimage.affine_transform(missing * 1.0, matrix, offset, order=1, cval=1)
+            turned.append(np.where(touched > 0, np.nan, values))
+        return np.array(turned)[:, None, rows, columns]
 
 
 class _Gpi(Source):
     name = "GPI"
 
     def __init__(self, images: list[Image]) -> None:
-        super().__init__(Stack(images, "frame", mirrored=True))
-        self.images = images
-        self.unit = self.unit or "ADU per coadd"
-        self.note("cube", "x is reversed, as GPI's frames are mirrored")
+        super().__init__(Stack(images, "frame", mirrored=not _is_north_up(images[0])))
+        self.images, self.unit = images, self.unit or "ADU per coadd"
+        self.spots = self.stack.as_read(spot_positions(images))
+        self.centres = spot_centres(self.spots)
         self.note("cube", "no variance or quality extension is used")
+        if self.stack.mirrored:
+            self.note("cube", "x is reversed, as GPI's frames are mirrored")
+        else:
+            self._turn_back()
 
-    def _mirrored(self, positions: np.ndarray) -> np.ndarray:
-        return positions * (-1, 1) + (self.stack.shape[-1] - 1, 0)
-
-    @cached_property
-    def _spots(self) -> np.ndarray | None:
-        positions = spot_positions(self.images)
-        return None if positions is None else self._mirrored(positions)
-
-    def angles(self) -> np.ndarray:
-        cure = "PAR_ANG will not do, as it is not the exposure's mean; give --angles"
-        parallactic = cards.required(self.images, "AVPARANG", cure)
-        rotation = cards.every(self.images, "IFSROTAT")
-        term = f"{_IFS_ROTATION}" if rotation is None else "IFSROTAT"
+    def _turn_back(self) -> None:
+        stars = self.centres = self.star()
+        matrices = [cards.sky_matrix(image.header) for image in self.images]
+        turn = np.radians(self._pupil_angles()) - [np.arctan2(*cd[1]) for cd in matrices]
+        cosine, sine = np.cos(turn), np.sin(turn)
+        turns = np.array([[cosine, sine], [-sine, cosine]]).transpose(2, 0, 1)
+        offsets = self.spots - stars[:, :, None]
+        self.spots = stars[:, :, None] + np.einsum("fij,cfsj->cfsi", turns, offsets)
+        self.stack = _TurnedBack(self.images, "frame", stars=stars, turns=turns)
         self.doubt(
-            "angles",
-            f"AVPARANG + {term} - 90 on the reversed frames follows pyKLIP, and is unconfirmed on "
-            "a real file. Check a known source; --angle-offset adds to the angles",
+            "cube",
+            "the cubes are already north up, so each was turned back, which resamples it a second "
+            "time. A --mask, --psf or --cube-ref is not turned. Prefer the cubes before that step",
         )
+
+    def _pupil_angles(self) -> np.ndarray:
+        cure = "PAR_ANG will not do, as it is not the exposure's mean; give --angles"
+        rotation = cards.every(self.images, "IFSROTAT")
+        parallactic = cards.required(self.images, "AVPARANG", cure)
         return parallactic + (_IFS_ROTATION if rotation is None else rotation) - 90
 
-    def wavelengths(self) -> Any:
+    def angles(self) -> np.ndarray:
+        self.note(
+            "angles", f"AVPARANG + IFSROTAT - 90, where IFSROTAT is {_IFS_ROTATION} if absent"
+        )
+        return self._pupil_angles()
+
+    def _microns(self) -> np.ndarray:
         first, step = (
             cards.required(self.images, key, "Give --wavelengths") for key in ("CRVAL3", "CD3_3")
         )
-        self.note("wavelengths", "CRVAL3 and CD3_3")
-        return (np.median(first) + np.median(step) * np.arange(self.stack.shape[0])) * u.um
+        return np.median(first) + np.median(step) * np.arange(self.stack.channels)
 
-    def star(self) -> Any:
-        if self._spots is not None:
-            self.note("cxy", "the mean of the four satellite spots, for each frame and channel")
-            return self._spots.mean(axis=2)
-        if cards.every(self.images, "PSFCENTX") is None:
+    def wavelengths(self) -> Any:
+        self.note("wavelengths", "CRVAL3 and CD3_3")
+        return self._microns() * u.um
+
+    def star(self) -> np.ndarray:
+        if isinstance(self.stack, _TurnedBack):
+            return self.stack.stars
+        if (stars := completed(self.centres, self)) is None:
             raise ValueError(
-                "not every file has its satellite spots in the cards SATSi_j, nor PSFCENTX; "
-                "measure them with the GPI pipeline, leave those files out, or give --cxy-file"
+                "no file has its satellite spots in the cards SATSi_j, nor PSFCENTX; measure them "
+                "with the GPI pipeline, or give --cxy-file"
             )
-        self.doubt(
-            "cxy",
-            "not every file has its satellite spots in the cards SATSi_j, so PSFCENTX and PSFCENTY "
-            "serve every channel, though the star moves with wavelength. Measure the spots with "
-            "the GPI pipeline, or give --cxy-file",
-        )
-        return self._mirrored(cards.positions_in(self.images, ("PSFCENTX", "PSFCENTY")))
+        return stars
 
     def psf(self) -> Psf | None:
-        if self._spots is None:
+        if np.isnan(self.spots).all():
             return None
-        spot, first = mean_spot(self.stack, self._spots), self.images[0]
-        apodizer, band = _band(first, "APODIZER"), _band(first, "IFSFILT")
-        usual = band in ("", apodizer) and cards.number(first.header, "SATSORDR") in (None, 1)
-        if usual and apodizer in _SPOT_RATIOS:
-            ratio = _SPOT_RATIOS[apodizer]
-            self.note("psf", f"the mean satellite spot over {ratio:g}, for apodizer {apodizer}")
-            return Psf(spot / ratio)
-        self.doubt(
-            "psf",
-            f"it is the mean satellite spot, whose ratio to the star is not known for apodizer "
-            f"{apodizer or '?'} in band {band or '?'} at this order, so fluxes are not contrasts. "
-            "Give the star over a spot with --psf-factor",
-        )
-        return Psf(spot, is_star=False)
+        band = _band(self.images[0], "IFSFILT")
+        apodizer = _band(self.images[0], "APODIZER")
+        orders = [int(cards.number(image.header, "SATSORDR") or 1) for image in self.images]
+        known = _SPOT_RATIOS.get((apodizer, band or apodizer), {})
+        is_star = set(orders) <= known.keys()
+        ratios = [known[order] for order in orders] if is_star else [1]
+        if is_star:
+            self.note("psf", f"the mean satellite spot over {ratios[0]:g}, for apodizer {apodizer}")
+        else:
+            self.doubt(
+                "psf",
+                f"it is the mean satellite spot, whose ratio to the star is not known for apodizer "
+                f"{apodizer or '?'} in band {band or '?'} at this order, so fluxes are not "
+                "contrasts. Give the star over a spot with --psf-factor",
+            )
+        spot = mean_spot(self.stack, self.spots, self.centres, self._microns(), ratios)
+        return Psf(spot, is_star)
 
     def pixel_scale(self) -> float:
         return 0.014161

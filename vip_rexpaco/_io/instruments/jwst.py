@@ -32,10 +32,7 @@ def find(files: list[Path], select: str | None) -> Source | None:
         )
     science = one_group(targets, lambda image: (_target(image), *_setup(image)), select)
     references = [image for image in others if _setup(image) == _setup(science[0])]
-    source = _Jwst(science, references, [file for file in files if file not in calints])
-    if left := len(calints) - len(science) - len(references):
-        source.note("cube", f"{left} file(s) of other targets, set-ups or purposes were left out")
-    return source
+    return _Jwst(science, references, [file for file in files if file not in calints])
 
 
 def _is_true(image: Image, keyword: str) -> bool:
@@ -52,12 +49,26 @@ def _target(image: Image) -> str:
 
 
 def _setup(image: Image) -> tuple[str, ...]:
-    return tuple(cards.word(image.header, keyword) for keyword in _SETUP)
+    blur = cards.number(image.header, "BLURFWHM")
+    words = (cards.word(image.header, keyword) for keyword in _SETUP)
+    return *words, f"BLURFWHM={blur:g}" if blur else ""
 
 
 def _star_cards(image: Image) -> tuple[str, str]:
     measured = cards.number(image.header, "STARCENX") is not None
     return ("STARCENX", "STARCENY") if measured else ("CRPIX1", "CRPIX2")
+
+
+def _is_nominal(image: Image) -> bool:
+    """Whether the star's position has yet to be measured."""
+    star, mask = (
+        [cards.number(image.header, name + axis) for axis in "XY"]
+        for name in ("STARCEN", "MASKCEN")
+    )
+    if star[0] is not None:
+        return star == mask  # as spaceKLIP writes them when it merely crops a file
+    # Older versions of spaceKLIP move CRPIX to the star, and leave this extension.
+    return "IMSHIFTS" not in [part.name for part in list_images(image.path)]
 
 
 def _is_flagged(hdus: fits.HDUList, path: Path, cut: Cut) -> Any:
@@ -74,12 +85,6 @@ class _Jwst(Source):
         labels = ("JWST", instrument, _target(science[0]), *_setup(science[0])[:3])
         self.name = ", ".join(filter(None, labels))
         self.note("cube", "pixels flagged DO_NOT_USE or NON_SCIENCE in DQ are ignored")
-        if instrument.upper() not in ("NIRCAM", ""):
-            self.doubt(
-                "cube",
-                f"NIRCam's conventions are assumed, which is unconfirmed for {instrument}. Check a "
-                "known source; --cxy and --angle-offset correct them",
-            )
 
     def angles(self) -> np.ndarray:
         roll, ideal, parity = (
@@ -96,22 +101,15 @@ class _Jwst(Source):
         return self.stack.by_frame(roll - ideal * parity)
 
     def _stars(self, images: list[Image], topic: str) -> np.ndarray:
-        positions, nominal = [], []
-        for image in images:
-            keywords = _star_cards(image)
-            measured = "STARCENX" in keywords
-            positions.append(cards.positions_in([image], keywords)[0])
-            # Older versions of spaceKLIP move CRPIX to the star, and leave this extension.
-            if not measured and "IMSHIFTS" not in [part.name for part in list_images(image.path)]:
-                nominal.append(image)
-        if nominal:
+        if nominal := [image for image in images if _is_nominal(image)]:
             cure = ", or give --cxy or --cxy-file" if topic == "cxy" else ""
             self.doubt(
                 topic,
-                f"the star is assumed to be on CRPIX in {listed(nominal)}, but without STARCENX "
-                f"that is only the mask's nominal position. Centre the files with spaceKLIP{cure}",
+                f"the star is assumed to be on the mask's nominal position in {listed(nominal)}, "
+                "where STARCENX is absent or only repeats MASKCENX. Centre the files with "
+                f"spaceKLIP{cure}",
             )
-        return np.array(positions)
+        return np.array([cards.positions_in([image], _star_cards(image))[0] for image in images])
 
     def star(self) -> Any:
         used = dict.fromkeys(" and ".join(_star_cards(image)) for image in self.science)
@@ -120,7 +118,7 @@ class _Jwst(Source):
 
     def reference(self) -> Reference | None:
         if not self.references:
-            self.note("cube_ref", "no file of this set-up is marked IS_PSF")
+            self.note("cube_ref", "no file of this set-up and smoothing is marked IS_PSF")
             return None
         stack = Stack(self.references, bad=_is_flagged)
         if stack.shape[1:] != self.stack.shape[1:]:
@@ -129,6 +127,7 @@ class _Jwst(Source):
                 f"expected the target's, {self.stack.shape[1:]}"
             )
         for image in self.references:
+            self.used.add(image.path)
             self.note("cube_ref", f"reference star {_target(image)}, {image.path.name}")
         return Reference(stack, stack.by_frame(self._stars(self.references, "cube_ref")))
 
@@ -148,9 +147,8 @@ class _Jwst(Source):
             f"{models[0].path.name} is assumed to be the PSF of a source clear of the mask. If it "
             "is that of the occulted star, give another with --psf",
         )
-        area = cards.number(self.science[0].header, "PIXAR_A2")
-        return read_psf(models[0].path, self, area and area**0.5)
+        self.used.add(models[0].path)
+        return read_psf(models[0].path, self, self.pixel_scale())
 
     def pixel_scale(self) -> float | None:
-        area = cards.number(self.science[0].header, "PIXAR_A2")
-        return area**0.5 if area and area > 0 else None
+        return cards.jwst_pixel_scale(self.science[0].header)

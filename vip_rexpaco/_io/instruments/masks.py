@@ -17,6 +17,8 @@ def read_mask(path: Path, source: Source, bits: int | None) -> np.ndarray:
     """A boolean mask with the cube's number of axes and its frame shape."""
     shape = source.stack.shape
     flags, header = read_image(path)
+    if source.stack.each == "swapped" and flags.shape == (shape[1], shape[0], *shape[2:]):
+        flags = flags.swapaxes(0, 1)
     leading = [(), shape[:-2], *((length,) for length in shape[:-2])]
     if flags.shape not in [(*axes, *shape[-2:]) for axes in leading]:
         raise ValueError(

@@ -15,6 +15,7 @@ from .source import Source, listed, one_group
 EXPECTED = "or Keck NIRC2's frames"
 _LATITUDE = np.radians(19.8263)
 _DEGREES_A_SECOND = 360 / 86164.1  # of hour angle
+_READ_SECONDS = 0.18  # of the whole detector, 1024 pixels wide
 _SERVICED = "2015-04-13"
 # Before the servicing, and since.
 _NARROW_NORTH = (-0.252, -0.262)
@@ -26,13 +27,7 @@ def find(files: list[Path], select: str | None) -> Source | None:
     """The sequence among these files, darks aside."""
     firsts = [images[0] for images in map(list_images, files) if images]
     frames = [image for image in firsts if _is_frame(image)]
-    if not frames:
-        return None
-    chosen = one_group(frames, _labels, select)
-    source = _Nirc2(chosen)
-    if left := len(files) - len(chosen):
-        source.note("cube", f"{left} file(s) of other targets, set-ups or purposes were left out")
-    return source
+    return _Nirc2(one_group(frames, _labels, select)) if frames else None
 
 
 def _is_frame(image: Image) -> bool:
@@ -62,17 +57,30 @@ def _degrees(image: Image, keyword: str, sexagesimal: u.UnitBase) -> float | Non
         return None
 
 
-def _turn_to_mid_exposure(image: Image, parallactic: float) -> float:
-    """Degrees; NaN if the cards are lacking, or do not give the parallactic angle themselves."""
+def _duration(image: Image) -> float | None:
+    """Seconds from the first read to the last: each coadd takes ITIME and its further reads."""
+    time, coadds, mode, reads = (
+        cards.number(image.header, key) for key in ("ITIME", "COADDS", "SAMPMODE", "MULTISAM")
+    )
+    if not time:
+        return cards.number(image.header, "EXPTIME")
+    # Modes 2 and 3 are correlated double sampling, with one pair of reads or with many.
+    further = 1 if mode == 2 else (reads or 1) - 1 if mode == 3 else 0
+    return (time + further * _READ_SECONDS * (image.shape[1] / 1024) ** 2) * (coadds or 1)
+
+
+def _mean_turn(image: Image, parallactic: float) -> float:
+    """Degrees from the exposure's start to its mean; NaN if the cards lack or contradict it."""
     hour, declination = _degrees(image, "HA", u.hourangle), _degrees(image, "DEC", u.deg)
-    exposure = cards.exposure(image.header)
-    if hour is None or declination is None or exposure is None:
+    duration = _duration(image)
+    if hour is None or declination is None or duration is None:
         return np.nan
-    hours = np.radians(hour + np.array([0, exposure[1] / 2]) * _DEGREES_A_SECOND)
+    hours = np.radians(hour + np.linspace(0, duration) * _DEGREES_A_SECOND)
     delta = np.radians(declination)
     across = np.tan(_LATITUDE) * np.cos(delta) - np.sin(delta) * np.cos(hours)
-    start, middle = np.degrees(np.arctan2(np.sin(hours), across))
-    return _apart(middle, start) if abs(_apart(start, parallactic)) < _AGREE_WITHIN else np.nan
+    angles = np.degrees(np.arctan2(np.sin(hours), across))
+    agrees = abs(_apart(angles[0], parallactic)) < _AGREE_WITHIN
+    return _apart(angles, angles[0]).mean() if agrees else np.nan
 
 
 class _Nirc2(Source):
@@ -86,31 +94,36 @@ class _Nirc2(Source):
         self.note("cube", "no dark, flat, sky or distortion is corrected here")
 
     def angles(self) -> np.ndarray:
-        # pyKLIP writes minus the angle here, at mid-exposure and with true north.
+        # pyKLIP writes the whole angle here; before 2020, its negative.
         north = cards.every(self.images, "ROTNORTH")
         try:
-            rough = self._parallactic() + self._rotator()
+            parallactic = self._parallactic()
+            rough = parallactic + self._rotator()
         except ValueError:
             if north is None:
                 raise
             self.doubt(
                 "angles",
-                "minus ROTNORTH, as pyKLIP writes that card, which the telescope's own cards are "
-                "not there to confirm. Check a known source, or give --angles",
+                "ROTNORTH was used, but pyKLIP wrote the opposite sign before 2020, and the "
+                "telescope's own cards are not there to tell. For such files, give --angles",
             )
-            return -north
+            return north
+        turns = np.where(self._is_turning(), list(map(_mean_turn, self.images, parallactic)), 0)
         if north is not None:
-            if np.all(np.abs(_apart(-north, rough)) < _AGREE_WITHIN):
-                self.note("angles", "minus ROTNORTH, which the telescope's own cards bear out")
-                return -north
+            expected = rough + np.nan_to_num(turns)
+            apart, sign = min((abs(_apart(sign * north, expected)).max(), sign) for sign in (1, -1))
+            if apart < _AGREE_WITHIN:
+                name = "ROTNORTH" if sign == 1 else "minus ROTNORTH"
+                self.note("angles", f"{name}, which the telescope's own cards bear out")
+                return sign * north
             self.doubt(
                 "angles",
-                "minus ROTNORTH, pyKLIP's angle, disagrees with the telescope's own cards, which "
-                "were used. Check a known source, or give --angles",
+                "ROTNORTH, pyKLIP's angle, disagrees with the telescope's own cards, which were "
+                "used. Check a known source, or give --angles",
             )
         turning = self._is_turning().any()
         self.note("angles", "PARANG + " * int(turning) + "ROTPOSN - INSTANGL")
-        return rough + self._mid_exposure() + self._true_north()
+        return rough + self._known(turns) + self._true_north()
 
     def _is_turning(self) -> np.ndarray:
         modes = [cards.word(image.header, "ROTMODE").lower() for image in self.images]
@@ -138,7 +151,8 @@ class _Nirc2(Source):
             angles[index] = cards.required([self.images[index]], keyword, "Give --angles")[0]
         return angles
 
-    def _mid_exposure(self) -> np.ndarray:
+    def _known(self, turns: np.ndarray) -> np.ndarray:
+        """The turns to mid-exposure, with 0 for those that the cards do not give."""
         turning = self._is_turning()
         used = [image for image, is_turning in zip(self.images, turning) if is_turning]
         if lacking := [image for image in used if cards.number(image.header, "PARANG") is None]:
@@ -147,8 +161,6 @@ class _Nirc2(Source):
                 f"PARANTEL, which is only close, stands in for PARANG in {listed(lacking)}. For "
                 "astrometry, give --angles",
             )
-        found = list(map(_turn_to_mid_exposure, self.images, self._parallactic()))
-        turns = np.where(turning, found, 0)
         if np.isnan(turns).any():
             self.doubt(
                 "angles",
@@ -182,14 +194,7 @@ class _Nirc2(Source):
         if any("PSFCENTX" in image.header for image in self.images):
             self.note("cxy", "PSFCENTX and PSFCENTY")
             return cards.positions_in(self.images, ("PSFCENTX", "PSFCENTY"))
-        height, width = self.stack.shape[-2:]
-        self.doubt(
-            "cxy",
-            "the files have no PSFCENTX, and CRPIX is not the star, so it is assumed to stay on "
-            f"pixel ({width // 2}, {height // 2}). Unless the frames were centred there, give "
-            "--cxy or --cxy-file",
-        )
-        return width // 2, height // 2
+        return self.doubt_the_middle("the files have no PSFCENTX, and CRPIX is not the star")
 
     def pixel_scale(self) -> float | None:
         if self.camera not in _PIXEL_SCALES:

@@ -14,9 +14,9 @@ from ..paths import natural_order
 from .masks import FLAG_NAMES, bad_bits, has_bits
 from .source import Source
 
-_SPECTRAL_AXES = ("WAVE", "AWAV", "FREQ", "LAMBDA")
 _SETUP = (*cards.FILTERS, *cards.DENSITIES, "OBJECT", "TARGPROP", "ESO DPR TYPE", "IMAGETYP")
-_STAR_CARDS = (("STARCENX", "STARCENY"), ("PSFCENTX", "PSFCENTY"))
+_STAR_CARDS = (("STARCENX", "STARCENY"), ("PSFCENTX", "PSFCENTY"), ("STARLOCX", "STARLOCY"))
+_TIME_AXES = ("TIME", "UTC", "MJD", "FRAME", "EXPOSURE")
 _CENTRED_WITHIN = 0.1  # pixels
 
 
@@ -43,6 +43,13 @@ class Plain(Source):
                 "they are channels, give --wavelengths; if the field turns within a file, give a "
                 "file of angles",
             )
+        if self.stack.each == "swapped":
+            text = "by CTYPE3 and CTYPE4 the frames' axis comes first, so the axes were swapped"
+            # A cube that was stacked by hand may keep the CTYPE3 of its first file.
+            if first.shape[0] == first.shape[1] and not cards.word(first.header, "CTYPE4"):
+                self.doubt("cube", f"{text}. If the channels do come first, remove CTYPE3")
+            else:
+                self.note("cube", text)
         _doubt_the_mixture(self)
         _doubt_the_mirror(self)
         if not masked:
@@ -59,6 +66,11 @@ class Plain(Source):
 
     def star(self) -> None:
         _doubt_the_centre(self)
+
+    def pixel_scale(self) -> float | None:
+        header = self.stack.images[0].header
+        is_jwst = cards.word(header, "TELESCOP").upper() == "JWST"
+        return cards.jwst_pixel_scale(header) if is_jwst else None
 
 
 def _stack(
@@ -89,7 +101,8 @@ def reference_stack(path: Path, source: Source) -> Stack:
         warn_of_unread(images[0], images[1:])
         images = images[:1]
     single = len(shape) == 4 and images[0].shape == (shape[0], *shape[2:])
-    stack = Stack(images, "frame" if single else "frames")
+    swapped = len(shape) == 4 and _is_swapped(images, None, shape[0])
+    stack = Stack(images, "frame" if single else "swapped" if swapped else "frames")
     if stack.shape[:-3] + stack.shape[-2:] != shape[:-3] + shape[-2:]:
         raise ValueError(
             f"{path} has shape {images[0].shape}; expected the channels and frame size of the "
@@ -154,12 +167,29 @@ def _all_extensions(
     return stack if named or (angles is not None and len(set(angles)) > files) else None
 
 
+def _is_swapped(images: list[Image], frames: int | None, channels: int | None) -> bool:
+    """Whether the cards say (frames, channels, y, x), and no count shows them to be out of date."""
+    header = images[0].header
+    by_time = cards.word(header, "CTYPE4").upper().startswith(_TIME_AXES)
+    says_so = (cards.is_spectral(header, 3) or by_time) and not cards.is_spectral(header, 4)
+    return (
+        says_so
+        and all(len(image.shape) == 4 for image in images)
+        and frames in (None, sum(image.shape[0] for image in images))
+        and channels in (None, images[0].shape[1])
+    )
+
+
 def _arranged(images: list[Image], frames: int | None, channels: int | None) -> Stack:
-    if len(images) == 1 or any(len(image.shape) != 3 for image in images):
-        return Stack(images)
     planes = images[0].shape[0]
-    spectral = cards.word(images[0].header, "CTYPE3").upper().startswith(_SPECTRAL_AXES)
-    if spectral:
+    if _is_swapped(images, frames, channels):
+        return Stack(images, "swapped")
+    if any(len(image.shape) != 3 for image in images):
+        return Stack(images)
+    if len(images) == 1:
+        is_collapsed = images[0].is_one_frame and channels == planes != frames
+        return Stack(images, "frame" if is_collapsed else "frames")
+    if cards.is_spectral(images[0].header, 3):
         return Stack(images, "frame")
     if channels == frames == planes == len(images):
         raise ValueError(
@@ -188,17 +218,8 @@ def _doubt_the_mixture(source: Source) -> None:
 def _doubt_the_mirror(source: Source) -> None:
     """Derotation cannot put east on the left of frames that are mirrored."""
     header = source.stack.images[0].header
-    if not cards.word(header, "CTYPE1").upper().startswith("RA--"):
-        return
-
-    def determinant(prefix: str, diagonal: float) -> float:
-        values = [cards.number(header, prefix + end) for end in ("1_1", "1_2", "2_1", "2_2")]
-        defaults = (diagonal, 0, 0, diagonal)
-        a, b, c, d = (other if value is None else value for value, other in zip(values, defaults))
-        return a * d - b * c
-
-    steps = (cards.number(header, "CDELT1") or 0) * (cards.number(header, "CDELT2") or 0)
-    if (determinant("CD", 0) or steps * determinant("PC", 1)) > 0:
+    is_sky = cards.word(header, "CTYPE1").upper().startswith("RA--")
+    if is_sky and np.linalg.det(cards.sky_matrix(header)) > 0:
         source.doubt(
             "cube",
             "by its WCS cards the frames are mirrored, with east clockwise from north, but they "

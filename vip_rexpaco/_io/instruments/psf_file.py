@@ -1,10 +1,13 @@
 """A PSF from a file, at the cube's sampling and in its unit as far as their cards tell."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
+from astropy.stats import gaussian_fwhm_to_sigma
+from scipy import ndimage
 
 from ..images import cards
 from ..images.fits_input import Image, list_images, science_images, warn_of_unread
@@ -29,7 +32,7 @@ def read_psf(path: Path, source: Source, pixel_scale: float | None, scaled: bool
     image = _chosen(path)
     source.note("psf", f"{image.path.name}[{image.name}]" if is_model(image) else str(image))
     values = _resampled(np.array(image.read()), image, source, pixel_scale)
-    cube = source.stack.images[0].header
+    values, cube = _filtered_like_the_cube(values, image, source), source.stack.images[0].header
     if keyword := cards.differing(image.header, cube, cards.FILTERS):
         source.doubt(
             "psf",
@@ -60,8 +63,7 @@ def _chosen(path: Path) -> Image:
 
 def _oversampling(psf: Image, cube: fits.Header, pixel_scale: float | None) -> tuple[str, float]:
     """The card that tells how many of the PSF's pixels span one of the cube's, and that number."""
-    area = cards.number(cube, "PIXAR_A2")
-    arcsec = pixel_scale or (area and area**0.5)
+    arcsec = pixel_scale or cards.jwst_pixel_scale(cube)
     if arcsec and (own := cards.number(psf.header, "PIXELSCL")):
         return "PIXELSCL", arcsec / own
     # Where both exist, OVERSAMP is that of the computation, and DET_SAMP that of the image.
@@ -111,6 +113,34 @@ def _binned(values: np.ndarray, factor: int) -> np.ndarray:
         summed = np.tensordot(np.diff(below, axis=0), np.nan_to_num(values), (1, axis))
         values = np.moveaxis(summed, 0, axis)
     return values
+
+
+def _filtered_like_the_cube(values: np.ndarray, psf: Image, source: Source) -> np.ndarray:
+    """spaceKLIP records its Gaussian smoothing in BLURFWHM, and its high-pass in HPFSIZE."""
+    cube = source.stack.images[0].header
+    if cards.number(cube, "HPFSIZE") != cards.number(psf.header, "HPFSIZE"):
+        source.doubt(
+            "psf",
+            "by the card HPFSIZE it was not high-passed as the frames were, so fluxes will be "
+            "wrong. Use frames and a PSF from before that filter",
+        )
+    wanted, own = (cards.number(header, "BLURFWHM") or 0 for header in (cube, psf.header))
+    if own > wanted:
+        source.doubt(
+            "psf",
+            f"it was smoothed more than the frames (BLURFWHM is {own:g} against {wanted:g}), so "
+            "fluxes will be too high. Give the PSF from before that smoothing",
+        )
+    if own >= wanted or values.ndim < 2:
+        return values
+    text = f"it was smoothed to match the frames, whose BLURFWHM is {wanted:g} pixels"
+    if is_model(psf) or "BLURFWHM" in psf.header:
+        source.note("psf", text)
+    else:
+        source.doubt("psf", f"{text}. If it was smoothed already, give it that card too")
+    sigma = math.sqrt(wanted**2 - own**2) * gaussian_fwhm_to_sigma
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(math.ceil(3 * sigma),) * 2] * 2)
+    return ndimage.gaussian_filter(np.nan_to_num(padded.astype(float)), sigma, axes=(-2, -1))
 
 
 def _in_cube_unit(values: np.ndarray, header: fits.Header, source: Source) -> Psf:

@@ -1,7 +1,9 @@
 """What every reader has in common: it is asked only for what the user did not give."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,6 +13,7 @@ from ...exceptions import InputWarning
 from ..images import cards
 from ..images.fits_input import Image
 from ..images.stack import Stack
+from .files import bare_name, files_in, fits_files, named
 
 T = TypeVar("T")
 _SAME_WITHIN = 0.01  # exposure times that differ by less are rounding or clock jitter
@@ -40,6 +43,8 @@ class Source:
         self.unit = cards.unit(stack.images[0].header)
         self.notes: list[str] = []
         self.doubts: list[str] = []
+        self.offered: list[Path] = []  # every file of the folder or of the list that was named
+        self.used = {image.path for image in stack.images}
 
     def note(self, topic: str, text: str) -> None:
         """Record a fact."""
@@ -49,6 +54,16 @@ class Source:
         """Record and warn of something that may be wrong. The text ends with the cure."""
         self.doubts.append(f"{topic}: {text}")
         warn(self.doubts[-1], InputWarning)
+
+    def doubt_the_middle(self, cause: str) -> tuple[int, int]:
+        """Take pixel n // 2 for the star, for want of better."""
+        x, y = self.stack.shape[-1] // 2, self.stack.shape[-2] // 2
+        self.doubt(
+            "cxy",
+            f"{cause}, so the star is assumed to stay on pixel ({x}, {y}). If it is elsewhere, "
+            "give --cxy or --cxy-file",
+        )
+        return x, y
 
     def angles(self) -> np.ndarray:
         """VIP's derotation angle of each frame, in degrees."""
@@ -76,6 +91,30 @@ class Source:
     def reference(self) -> Reference | None:
         """Frames of other stars."""
         return None
+
+    def beside(self, ending: str, option: str) -> Path | None:
+        """The file in the cube's folder whose name ends so. ``option`` would replace it."""
+        found = named(fits_files(files_in(self.stack.images[0].path.parent)), ending)
+        if len(found) > 1:
+            names = ", ".join(path.name for path in found)
+            raise ValueError(f"there are {names}; expected one, or a choice with {option}")
+        self.used.update(found)
+        return found[0] if found else None
+
+    def account_for_files(self) -> None:
+        """Name every file that was on offer and was not used."""
+        unused = [path for path in self.offered if path not in self.used]
+        if unused:
+            self.note("not used", ", ".join(path.name for path in unused))
+        known = set(map(bare_name, fits_files(self.offered)))
+        # Such as a.fits.zip, or a.fits.part from a download that was cut short.
+        parts = (re.fullmatch(r"(?i)(.+)\.fits\..+", path.name) for path in unused)
+        if unknown := [match[0] for match in parts if match and match[1] not in known]:
+            self.doubt(
+                "cube",
+                f"{', '.join(unknown)} may hold frames, but only .gz, .bz2, .fz and .Z are "
+                "unpacked. Unpack or fetch again what belongs to the sequence, and move the rest",
+            )
 
     def level(self) -> None:
         """Bring every image to the first one's unit and exposure time."""

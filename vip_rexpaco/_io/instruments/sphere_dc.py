@@ -9,7 +9,7 @@ from astropy import units as u
 from ..images.fits_input import Image
 from ..images.stack import Stack
 from ..tables.quantities import read_angles, read_wavelengths
-from .files import data_images, fits_files, named
+from .files import data_images, named
 from .source import Psf, Source, one_group
 
 EXPECTED = "the SPHERE Data Centre's *-center_im.fits"
@@ -42,16 +42,12 @@ def _is_sorted(cube: Path) -> bool:
 
 class _DataCentre(Source):
     def __init__(self, cube: Image) -> None:
-        super().__init__(Stack([cube]))
+        super().__init__(Stack([cube], "frame" if cube.is_one_frame else "frames"))
         self.cube, self.arm = cube, _arm(cube.path)
         self.name = f"SPHERE Data Centre, {self.arm.replace('IRD', 'IRDIS')}"
 
     def _beside(self, ending: str, flag: str) -> Path | None:
-        found = named(fits_files(self.cube.path.parent), f"{self.arm}_SCIENCE_{ending}")
-        if len(found) > 1:
-            names = ", ".join(path.name for path in found)
-            raise ValueError(f"there are {names}; expected one, or a choice with {flag}")
-        return found[0] if found else None
+        return self.beside(f"{self.arm}_SCIENCE_{ending}", flag)
 
     def angles(self) -> np.ndarray:
         ending = "_SORTED-rotnth_sorted" if _is_sorted(self.cube.path) else "-rotnth"
@@ -93,15 +89,10 @@ class _DataCentre(Source):
 
     def star(self) -> Any:
         height, width = self.cube.shape[-2:]
-        x, y = width // 2, height // 2
         if self.arm == "IFS" or width % 2 or height % 2:
             kind = "IFS cubes" if self.arm == "IFS" else "frames of an odd size"
-            self.doubt(
-                "cxy",
-                f"the star is assumed to be on pixel ({x}, {y}), which is unconfirmed for {kind}. "
-                "If it is elsewhere, give --cxy",
-            )
-        return x, y
+            return self.doubt_the_middle(f"the Data Centre's centring is unconfirmed for {kind}")
+        return width // 2, height // 2
 
     def psf(self) -> Psf | None:
         path = self._beside("PSF_MASTER_CUBE-median_unsat", "--psf")

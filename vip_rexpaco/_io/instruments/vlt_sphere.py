@@ -11,7 +11,7 @@ from ..images.fits_input import Image
 from ..images.stack import Stack
 from ..tables.grid import read_grid
 from ..tables.quantities import read_angles, read_wavelengths
-from .files import data_images, fits_files, named
+from .files import data_images, named
 from .source import Psf, Source
 
 EXPECTED = "vlt-sphere's science_cube.fits"
@@ -35,18 +35,20 @@ def find(files: list[Path], select: str | None) -> Source | None:
 
 class _VltSphere(Source):
     def __init__(self, cube: Image, kind: str) -> None:
-        super().__init__(Stack([cube]))
-        self.cube, self.kind = cube, kind
-        self.is_ifs = len(cube.shape) == 4 and cube.shape[0] > 2
+        super().__init__(Stack([cube], "frame" if cube.is_one_frame else "frames"))
+        self.cube, self.kind, self.is_ifs = cube, kind, self.stack.channels > 2
         self.name = f"vlt-sphere, {'IFS' if self.is_ifs else 'IRDIS'}"
         self.unit = self.unit or "adu/s"
-
-    def _beside(self, name: str) -> Path | None:
-        return next(iter(named(fits_files(self.cube.path.parent), f"^{name}")), None)
+        if cube.is_one_frame:
+            self.doubt(
+                "cube",
+                f"{cube} holds one frame of {self.stack.channels} channels, as when the frames "
+                "were collapsed, so the field does not turn. Reduce it with collapse_science=False",
+            )
 
     def angles(self) -> np.ndarray:
         table = self.cube.path.with_name(f"{self.kind}_frames.csv")
-        path = self._beside(f"{self.kind}_derot")
+        path = self.beside(f"^{self.kind}_derot", "--angles")
         if path is None and not table.exists():
             raise ValueError(
                 f"neither {self.kind}_derot.fits nor {table.name} lies beside {self.cube}; give "
@@ -56,6 +58,7 @@ class _VltSphere(Source):
         angles = read_angles(path)
         self.note("angles", path.name)
         self._check_true_north(angles, table)
+        self.used.add(table)
         return angles
 
     def _check_true_north(self, angles: np.ndarray, table: Path) -> None:
@@ -82,7 +85,7 @@ class _VltSphere(Source):
             )
 
     def wavelengths(self) -> Any:
-        path = self._beside("wavelength")
+        path = self.beside("^wavelength", "--wavelengths")
         if path is None:
             self.note("wavelengths", "no wavelength.fits was found")
             return None
@@ -115,7 +118,7 @@ class _VltSphere(Source):
 
     def _psf_offset(self) -> np.ndarray:
         """The PSF's core from pixel n // 2; the pipeline centres it as it does the star."""
-        if path := self._beside("psf_cube"):
+        if path := self.beside("^psf_cube", "--psf"):
             values = np.nan_to_num(data_images([path])[0].read())
             height, width = values.shape[-2:]
             core = fit_core(values.reshape(-1, height, width).mean(axis=0, dtype=float))
@@ -124,7 +127,7 @@ class _VltSphere(Source):
         return np.full(2, np.nan)
 
     def psf(self) -> Psf | None:
-        path = self._beside("psf_cube")
+        path = self.beside("^psf_cube", "--psf")
         if path is None:
             return None
         self.note("psf", f"{path.name}, which the pipeline scales as it does the cube")

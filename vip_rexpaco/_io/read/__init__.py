@@ -65,6 +65,7 @@ def read(path: PathLike | Sequence[PathLike], *, verbose: bool = True, **options
     given = checked_options(options)
     source, found = gathering.gather(cube_paths(path), given)
     left, bottom = _read_frames(source, found, given)
+    source.account_for_files()
     if verbose:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # A console may lack Greek.
         print("\n".join(source.notes).encode(encoding, "backslashreplace").decode(encoding))

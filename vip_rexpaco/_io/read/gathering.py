@@ -114,6 +114,8 @@ def _check_count(option: str, values: Any, shape: tuple[int, ...]) -> None:
     expected = (1, *shape)[axis]
     if values is not None and len(values) != expected:
         hint = ". Are the cube's axes swapped?" if len(values) in shape else ""
+        if shape[-3] == 1 and option == "angles":
+            hint = ". Were the cube's frames collapsed into one?"
         raise ValueError(
             f"{option} has {len(values)} values; expected {expected}, one a {each} of a cube of "
             f"shape {shape}, read as {_axes(shape)}{hint}"
@@ -201,7 +203,9 @@ def _psf(given: Options, source: Source, pixel_scale: float | None) -> Psf | Non
     if psf is None:
         if given.psf_factor:
             raise ValueError("psf_factor was given, but there is no PSF; expected one, from --psf")
-        source.note("psf", "none, so that --fwhm gives a model")
+        blur = cards.number(source.stack.images[0].header, "BLURFWHM")
+        smoothed = f", whose width must include the frames' BLURFWHM of {blur:g}" if blur else ""
+        source.note("psf", f"none, so that --fwhm gives a model{smoothed}")
         return None
     if given.psf_factor:
         source.note("psf", f"multiplied by {given.psf_factor:g}")

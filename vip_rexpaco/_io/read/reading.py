@@ -94,14 +94,22 @@ class Reading:
             reference = selection.registered(reference, star, (x, y))[square]
         if psf is not None and psf.ndim == self.cube.ndim:
             psf = np.nanmean(psf, axis=-3)
-        if self.wavelengths is not None and self.cube.ndim == 4:
-            factors = np.asarray(self.wavelengths.max() / self.wavelengths)
-        return Dataset(
+        fwhm: Any = self.fwhm
+        if self.cube.ndim == 4:  # VIP wants one of each for every channel.
+            if self.wavelengths is not None:
+                factors = np.asarray(self.wavelengths.max() / self.wavelengths)
+            if psf is not None:
+                psf = np.array(np.broadcast_to(psf, (len(self.cube), *psf.shape[-2:])))
+            if fwhm is not None:
+                relative = np.ones(len(self.cube)) if factors is None else 1 / factors
+                fwhm = fwhm * relative / relative.mean()  # as our functions take a single one
+        dataset = Dataset(
             selection.registered(self.cube, cxy, (x, y), self.mask)[square],
             angles=self.angle_list,
             wavelengths=factors,
-            fwhm=self.fwhm,
+            fwhm=fwhm,
             px_scale=self.pixel_scale,
             psf=psf,
-            cuberef=reference,
         )
+        dataset.cuberef = reference  # Its constructor takes only a 3D one.
+        return dataset

@@ -8,8 +8,9 @@ import pytest
 from astropy import units as u
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
+from pipeline_folders import unix_compressed
 
-from vip_rexpaco import load, paco, read
+from vip_rexpaco import paco, read
 from vip_rexpaco._cli import main
 from vip_rexpaco.batch import run_batch
 from vip_rexpaco.exceptions import InputWarning
@@ -30,35 +31,197 @@ def change(path, extension=0, **cards):
                 hdus[extension].header[keyword] = value
 
 
-@pytest.mark.parametrize(
-    ("write", "flags", "mas"),
-    [
-        (made.data_centre, "", 12.255),
-        (lambda folder: made.data_centre(folder, ifs=True), "", 7.462),
-        (made.vlt_sphere, "", 7.46),
-        (made.gpi, "", 14.161),
-        (made.charis, "--crop 37", 16.15),
-        (made.jwst, "--fwhm 3", 63),
-        (made.nirc2, "--fwhm 3 --bin 1", 9.971),
-    ],
-    ids=["IRDIS", "IFS", "vlt-sphere", "GPI", "CHARIS", "JWST", "NIRC2"],
-)
-def test_a_companion_comes_back_where_it_is_on_the_sky(write, flags, mas, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write(tmp_path / "night")
-    assert main(f"detect night {flags} --nproc 1 --no-png".split()) == 0
-    sources = load("night_detect.fits").details.sources
-    best = sources[np.argmax(sources["snr"])]
-    assert abs(best["position_angle"] - made.POSITION_ANGLE) < 0.5
+def assert_companion(data):
+    # Left to calibrate itself, paco would mend a star that the reader had misplaced.
+    result = paco(**data, self_calibrate=False, verbose=False, nproc=1, full_output=True)
+    sources = result.details.sources
+    best = sources[np.argmin(np.abs(sources["position_angle"] - made.POSITION_ANGLE))]
+    assert abs(best["position_angle"] - made.POSITION_ANGLE) < 0.2
     assert abs(best["separation"] - made.SEPARATION) < 0.15
-    expected = made.CONTRAST * (made.STAR if "fwhm" in flags else 1)
-    assert_allclose(np.mean(best["flux"]), expected, rtol=0.1)
-    header = fits.getheader("night_detect.fits")
-    assert_allclose(header["PIXSCALE"], mas / 1000)
-    assert "read format: " in str(header["HISTORY"])
+    expected = made.CONTRAST * (made.STAR if data.psf is None else 1)
+    assert_allclose(best["flux"], expected, rtol=0.05)
 
 
-@pytest.mark.parametrize("write", [made.vlt_sphere, made.jwst])
+def folder(write, **keywords):
+    return lambda path: write(path, **keywords)
+
+
+NO_TELESCOPE = {"PARANG": None, "ROTPOSN": None}
+# Each follows the source that is named beside it.
+FOLDERS = {
+    # pyKLIP's SPHERE.py: the angles are minus rotnth.
+    "IRDIS": (made.data_centre, 12.255),
+    "IFS": (folder(made.data_centre, ifs=True), 7.462),
+    # vlt-sphere's toolbox.py: science_derot has every offset.
+    "vlt-sphere": (made.vlt_sphere, 7.46),
+    # gpi_update_wcs_basic.pro: a mirrored CD matrix, at AVPARANG + 23.5 - 90.
+    "GPI": (made.gpi, 14.161),
+    # gpi_rotate_north_up.pro flips the cube, turns it, and moves the CD and SATS cards with it.
+    "GPI north up": (folder(made.gpi, ending="spdc-northup"), 14.161),
+    # pyKLIP's GPI.ini: APOD_H_J_2, for the order in SATSORDR.
+    "GPI second order": (folder(made.gpi, band="J", order=2, ratio=1.41e-4), 14.161),
+    # The pipeline writes SATSi_j only for the slices i in which it found the spots.
+    "GPI a slice without spots": (
+        folder(made.gpi, lacking=lambda time, card: time == 3 and "SATS1" in card),
+        14.161,
+    ),
+    "GPI a channel without spots": (folder(made.gpi, lacking=lambda _, c: "SATS0" in c), 14.161),
+    "GPI three spots": (folder(made.gpi, lacking=lambda _, card: "_2" in card), 14.161),
+    # charis-dep's extractcube.py: PARANG + 113.
+    "CHARIS": (made.charis, 16.15),
+    # get_charis_sat_contrast.pro: 7.504 magnitudes before MJD 57995.
+    "CHARIS in 2016": (folder(made.charis, ratio=9.96e-4, MJD=57700), 16.15),
+    # pyKLIP's global_centroid.py: two opposite spots if X_GRDST is X, Y, Xdiag or Ydiag.
+    "CHARIS two spots": (folder(made.charis, corners=(1 + 1j, -1 - 1j), X_GRDST="Xdiag"), 16.15),
+    # charis_northup.pro adds the angoffset of charis_get_constant.pro, 2.2 degrees.
+    "CHARIS registered": (folder(made.charis, name="n{:04}reg", north=115.2), 16.15),
+    # pyKLIP's CHARIS.py writes TOT_ROT = -(PARANG + 113.5) as it corrects the plate scale.
+    "CHARIS plate scale": (
+        folder(
+            made.charis,
+            name="CRSA{:08}_cube_platecal",
+            north=113.5,
+            TOT_ROT=lambda time: -made.PARALLACTIC[time] - 113.5,
+        ),
+        16.15,
+    ),
+    # pyKLIP's JWST.py: ROLL_REF - V3I_YANG x VPARITY.
+    "JWST": (made.jwst, 63),
+    # get_pa of pyKLIP's NIRC2.py: PARANG + ROTPOSN - INSTANGL - 0.262, at mid-exposure.
+    "NIRC2": (made.nirc2, 9.971),
+    # The same writes ROTNORTH as that angle; its earlier versions, as the negative.
+    "NIRC2 ROTNORTH": (folder(made.nirc2, north_sign=1, **NO_TELESCOPE), 9.971),
+    "NIRC2 old ROTNORTH": (folder(made.nirc2, north_sign=-1, HA=None), 9.971),
+    # And each coadd takes ITIME + (MULTISAM - 1) x 0.18 s x (NAXIS1 / 1024)^2. Frames this small
+    # need many reads to take as long as whole ones.
+    "NIRC2 readout": (
+        folder(
+            made.nirc2,
+            seconds_a_frame=30 * (2 + 4000 * 0.18 * (44 / 1024) ** 2),
+            SAMPMODE=3,
+            MULTISAM=4001,
+        ),
+        9.971,
+    ),
+}
+
+
+@lenient
+@pytest.mark.parametrize("name", FOLDERS)
+def test_a_companion_comes_back_where_it_is_on_the_sky(name, tmp_path):
+    write, mas = FOLDERS[name]
+    write(tmp_path)
+    data = quietly(tmp_path, fwhm=made.FWHM if name.startswith(("JWST", "NIRC2")) else None)
+    assert_companion(data)
+    assert_allclose(data.pixel_scale, mas / 1000)
+
+
+@lenient
+def test_speckle_aligned_gpi_cubes_are_never_read(tmp_path):
+    """gpi_speckle_alignment.pro rescales the slices, and sets SPKALIGN."""
+    made.gpi(tmp_path, "spdc_distorcorr-specalign")
+    with pytest.raises(ValueError, match="already rescaled.*before that step"):
+        quietly(tmp_path)
+    made.gpi(tmp_path)
+    data = quietly(tmp_path)
+    assert "S20160101S0009_spdc_distorcorr-specalign.fits" in data.notes[-1]
+    assert_companion(data)
+
+
+@lenient
+def test_sphere_cubes_of_the_charis_pipeline_are_refused_with_a_cure_that_works(tmp_path):
+    """charis-dep's metadata_SPHERE writes DEROT ANGLE, and resamples its hexagonal cubes."""
+    ups = made.PARALLACTIC + 33.76
+    for time, planes in enumerate(made.centred_cube(ups, 2).swapaxes(0, 1)):
+        cards = {"PARANG": ups[time] - 33.76, "HIERARCH DEROT ANGLE": ups[time], "LAM_MIN": 950.0}
+        for ending in ("cube", "cube_resampled"):
+            made.write(tmp_path / f"night{time}_{ending}.fits", cards, ("", {}, planes))
+    with pytest.raises(ValueError, match="is a SPHERE cube.*_cube_resampled.*'DEROT ANGLE'"):
+        quietly(tmp_path)
+    np.savetxt(tmp_path / "bands.txt", [1, 1.1])
+    given = {"angles": "DEROT ANGLE", "wavelengths": tmp_path / "bands.txt", "cxy": (22, 22)}
+    psf = made.write(tmp_path / "psf.fits", ({}, made.psf_exposures(2)))
+    assert_companion(quietly(tmp_path / "*_resampled.fits", **given, psf=psf))
+
+
+@lenient
+def test_a_jwst_star_that_only_repeats_the_mask_is_not_taken_as_measured(tmp_path):
+    """spaceKLIP writes STARCENX and MASKCENX alike until it has centred a file."""
+    made.jwst(tmp_path)
+    files = [tmp_path / f"jw{number}_calints.fits" for number in (0, 1)]
+    for file in files:
+        change(file, 1, MASKCENX=20.0, MASKCENY=20.0)
+    assert quietly(tmp_path).doubts == ()
+    for file in files:
+        change(file, 1, STARCENX=20.0, STARCENY=20.0)
+    assert "nominal position in jw0_calints.fits, jw1" in quietly(tmp_path).doubts[0]
+    np.savetxt(tmp_path / "stars.txt", np.repeat(made.WANDER[:2], 3, axis=0))
+    assert_companion(quietly(files, cxy_file=tmp_path / "stars.txt", fwhm=made.FWHM))
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"PIXAR_SR": (0.063 * u.arcsec).to_value(u.rad) ** 2},
+        {"CTYPE1": "RA---TAN", "CD1_2": 0.063 / 3600, "CD2_1": 0.063 / 3600},
+        {"CTYPE1": "RA---TAN", "CDELT1": 0.063 / 3600, "CDELT2": 0.063 / 3600, "PC1_1": -1.0},
+    ],
+)
+def test_jwst_files_without_photometry_have_their_pixel_scale(cards, tmp_path):
+    file = tmp_path / "jw_calints.fits"
+    made.calints(file, 10.0, (22, 22), 0)
+    change(file, 1, PIXAR_A2=None, **cards)
+    assert_allclose(quietly(tmp_path).pixel_scale, 0.063)
+
+
+@lenient
+def test_a_psf_is_smoothed_as_the_jwst_frames_were(tmp_path):
+    """spaceKLIP's BLURFWHM is the FWHM, in pixels, of the Gaussian that smoothed the frames."""
+    made.jwst(tmp_path / "night")
+    sharp = made.STAR * (3 / 2) ** 2 * made.spot(7, 7, 15, fwhm=2)
+    psf = made.write(tmp_path / "psf.fits", ({}, sharp))
+    for file in (tmp_path / "night").glob("*.fits"):
+        change(file, BLURFWHM=np.sqrt(3**2 - 2**2))
+    data = quietly(tmp_path / "night", psf=psf)
+    assert "smoothed to match" in data.doubts[0]
+    assert data.cube_ref is None  # The packed references were not smoothed.
+    assert_companion(data)
+    change(psf, BLURFWHM=np.sqrt(3**2 - 2**2))
+    data = quietly(tmp_path / "night", psf=psf)
+    assert data.doubts == () and np.array_equal(data.psf, sharp)
+    change(psf, BLURFWHM=4.0, HPFSIZE=5.0)
+    passed, smoothed = quietly(tmp_path / "night", psf=psf).doubts
+    assert "HPFSIZE" in passed and "smoothed more than the frames" in smoothed
+
+
+@lenient
+def test_a_collapsed_vlt_sphere_cube_is_one_frame_of_many_channels(tmp_path):
+    made.vlt_sphere(tmp_path)
+    cube = tmp_path / "products" / "science_cube.fits"
+    made.write(cube, ({}, fits.getdata(cube)[:, :1]))
+    with pytest.raises(ValueError, match=r"shape \(3, 1, 44, 44\).*frames collapsed"):
+        quietly(tmp_path)
+    made.write(cube.with_name("science_derot.fits"), ({}, np.array([12.0])))
+    data = quietly(tmp_path)
+    assert data.cube.shape == (3, 1, 44, 44) and "collapse_science=False" in data.doubts[0]
+
+
+def test_no_file_of_a_folder_is_passed_over_in_silence(tmp_path):
+    made.jwst(tmp_path)
+    expected, second = quietly(tmp_path).cube, tmp_path / "jw1_calints.fits"
+    packed = second.with_suffix(".fits.Z")
+    packed.write_bytes(unix_compressed(second.read_bytes()))
+    second.unlink()
+    (tmp_path / "log.txt").write_text("clouds")
+    data = quietly(tmp_path)
+    assert_array_equal(data.cube, expected)
+    assert data.notes[-1] == "not used: jw4_calints.fits, jw5_calints.fits, log.txt"
+    packed.rename(second.with_suffix(".fits.part"))
+    with pytest.warns(InputWarning, match="jw1_calints.fits.part may hold frames"):
+        quietly(tmp_path)
+
+
+@pytest.mark.parametrize("write", [made.vlt_sphere, made.jwst, made.gpi])
 def test_a_folder_that_leaves_no_doubt_gives_no_warning(write, tmp_path, capsys):
     write(tmp_path)
     data = read(tmp_path)
@@ -71,8 +234,7 @@ def test_a_folder_that_leaves_no_doubt_gives_no_warning(write, tmp_path, capsys)
     [
         (made.data_centre, ["psf"]),
         (lambda folder: made.data_centre(folder, ifs=True), ["angles", "cxy", "psf"]),
-        (made.gpi, ["angles"]),
-        (made.charis, ["angles", "psf"]),
+        (made.charis, ["angles"]),
         (made.nirc2, ["angles"]),
     ],
 )
@@ -158,7 +320,7 @@ def test_gpi_does_not_count_two_steps_of_one_exposure(tmp_path):
     made.gpi(tmp_path, "spdc")
     with pytest.raises(ValueError, match=r"HD 1,H,spdc \(10\); HD 1,H,spdc_distorcorr \(10\)"):
         quietly(tmp_path)
-    assert quietly(tmp_path, select="hd 1, spdc").cube.shape == (2, 10, 44, 44)
+    assert quietly(tmp_path, select="hd 1, spdc").cube.shape == (3, 10, 44, 44)
 
 
 @lenient
@@ -167,8 +329,14 @@ def test_gpi_spots_that_are_missing_or_of_unknown_brightness(tmp_path):
     files = sorted(tmp_path.iterdir())
     change(files[0], 1, SATSORDR=2)
     assert "not contrasts" in quietly(tmp_path).doubts[-1]
-    change(files[3], 1, SATS1_2=None)
-    with pytest.raises(ValueError, match="cxy: not every file has its satellite spots"):
+    made.gpi(tmp_path, lacking=lambda time, _: time == 3)
+    data = quietly(tmp_path)
+    assert f"too few satellite spots (SATSi_j) in {files[3].name}" in data.doubts[0]
+    assert_allclose(data.cxy[:, 3], data.cxy[:, [2, 4]].mean(axis=1))
+    change(files[3], 1, PSFCENTX=20.0, PSFCENTY=21.0)
+    assert_allclose(quietly(tmp_path).cxy[:, 3], [(23, 21)] * 3)
+    made.gpi(tmp_path, lacking=lambda *_: True)
+    with pytest.raises(ValueError, match="cxy: no file has its satellite spots"):
         quietly(tmp_path)
 
 
@@ -250,9 +418,10 @@ def test_nirc2_angles_are_those_of_mid_exposure(tmp_path):
     hours = np.linspace(-3, 3, made.FRAMES) + 30 / 240
     expected = np.array([made.keck_parallactic(hour, 14.0) for hour in hours]) + 3.468
     assert_allclose(quietly(tmp_path).angle_list, expected, atol=0.02)
-    for number, angle in enumerate(expected):
-        change(tmp_path / f"n{number + 5}.fits", ROTNORTH=-angle - 0.3)
-    assert_allclose(quietly(tmp_path).angle_list, expected + 0.3)
+    for sign in (1, -1):
+        for number, angle in enumerate(expected):
+            change(tmp_path / f"n{number + 5}.fits", ROTNORTH=sign * (angle + 0.3))
+        assert_allclose(quietly(tmp_path).angle_list, expected + 0.3)
 
 
 @lenient
@@ -300,13 +469,26 @@ def test_a_reading_goes_to_our_functions_and_to_vip(tmp_path):
     assert data.keys() == ["cube", "angle_list", "wavelengths", "psf", "cxy"]
     assert paco(**data, verbose=False, nproc=1).shape == (44, 44)
     dataset = data.to_dataset()
-    assert_allclose([*dataset.wavelengths, dataset.px_scale], [1.6 / 1.55, 1, 0.014161])
+    assert_allclose(
+        [*dataset.wavelengths, dataset.px_scale], [1.65 / 1.55, 1.65 / 1.6, 1, 0.014161]
+    )
     frames = np.nan_to_num(dataset.cube[1] - np.nanmedian(dataset.cube[1], axis=0))
     image = cube_derotate(frames, dataset.angles, imlib="skimage").mean(axis=0)
     north, west = np.indices(image.shape) - len(image) // 2
     weights = (image - image.max() / 2).clip(0)
     angle = np.degrees(np.arctan2(-np.sum(weights * west), np.sum(weights * north)))
     assert abs(angle - made.POSITION_ANGLE) < 0.5
+
+
+@lenient
+def test_a_spectral_cube_goes_to_vip_with_one_fwhm_one_psf_and_a_reference(tmp_path):
+    made.vlt_sphere(tmp_path)
+    psf = made.write(tmp_path / "psf.fits", ({}, made.spot(5, 5, 11)))
+    reference = tmp_path / "products" / "starcenter_cube.fits"
+    dataset = quietly(tmp_path, psf=psf, fwhm=3.3, cube_ref=reference).to_dataset()
+    assert_allclose(dataset.fwhm, [3, 3.3, 3.6])
+    assert_array_equal(dataset.psf, [made.spot(5, 5, 11)] * 3)
+    assert_array_equal(dataset.cuberef, dataset.cube[:, :2])
 
 
 def test_check_names_every_doubt_and_writes_nothing(tmp_path, monkeypatch, capsys):

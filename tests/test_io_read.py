@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import subprocess
 import sys
 
@@ -177,6 +178,8 @@ def test_a_file_of_another_kind_among_the_frames_is_told(card):
 
 def test_a_star_that_the_cards_put_elsewhere_is_told():
     assert read(one_file_a_frame(STARCENX=9, STARCENY=8)).doubts == ()
+    with pytest.warns(InputWarning, match="--cxy STARLOCX STARLOCY"):
+        read(one_file_a_frame(STARLOCX=[8] * 6 + [11] * 6, STARLOCY=7))
     files = one_file_a_frame(PSFCENTX=8, PSFCENTY=4)
     with pytest.warns(InputWarning, match="3.00 pixels.*--cxy PSFCENTX PSFCENTY, or --cxy 8 7"):
         read(files)
@@ -517,6 +520,46 @@ def test_stacking_and_scaling_count_only_the_part_that_is_kept(monkeypatch):
     write("cube.fits", ({}, CUBE))
     with pytest.raises(ValueError, match="the cube to bin .* use --crop"):
         read(bin=2)
+
+
+@pytest.mark.parametrize("cards", [{"CTYPE3": "WAVE", "CTYPE4": "TIME"}, {"CTYPE4": "FRAME"}])
+def test_the_cards_tell_that_the_frames_axis_comes_first(cards):
+    for frames in (3, 12):
+        np.savetxt("angles.txt", ANGLES[:frames])
+        stored = CUBE[:, :frames].swapaxes(0, 1)
+        write("cube.fits", (cards, stored), ("MASK", {}, (stored > 1) * 1))
+        given = {"mask": "cube.fits[MASK]", "cube_ref": "cube.fits", "channels": "1:"}
+        data = read(wavelengths="bands.txt", **given)
+        assert_array_equal([data.cube, data.cube_ref], [CUBE[1:, :frames]] * 2)
+        assert_array_equal(data.mask, data.cube > 1)
+
+
+def test_a_spectral_card_that_is_left_from_one_frame_does_not_outweigh_the_counts():
+    write("cube.fits", ({"CTYPE3": "WAVE"}, CUBE))
+    assert_array_equal(read(wavelengths="bands.txt").cube, CUBE)
+    np.savetxt("angles.txt", ANGLES[:3])
+    write("cube.fits", ({"CTYPE3": "TIME", "CTYPE4": "WAVE"}, CUBE[:, :3]))
+    assert_array_equal(read(wavelengths="bands.txt").cube, CUBE[:, :3])
+    write("cube.fits", ({"CTYPE3": "WAVE"}, CUBE[:, :3]))
+    with pytest.warns(InputWarning, match="axes were swapped.*remove CTYPE3"):
+        assert_array_equal(read(wavelengths="bands.txt").cube, CUBE[:, :3].swapaxes(0, 1))
+
+
+def test_a_greek_name_is_printed_on_a_windows_console(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    vip_rexpaco.read(write("η Tél.fits", ({}, CUBE[0])), angles="angles.txt")
+    sys.stdout.seek(0)
+    assert "cube: \\u03b7 Tél.fits" in sys.stdout.read()
+
+
+@pytest.mark.parametrize(
+    ("option", "value"),
+    [("crop", 2.5), ("bin", 0), ("fwhm", -1), ("cxy", (1, 2, 3)), ("channels", (3, 3))]
+    + [("pixel_scale", 12.25), ("angle_offset", np.nan), ("star_flux", 5 * u.mag)],
+)
+def test_a_bad_value_is_refused_by_name(option, value):
+    with pytest.raises(ValueError, match=f"{option} is .*; expected"):
+        read(**{option: value})
 
 
 def test_options_may_be_quantities():
