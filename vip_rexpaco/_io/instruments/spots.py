@@ -57,7 +57,7 @@ def spot_centres(spots: np.ndarray, in_pairs: Any = False) -> np.ndarray:
 def completed(centres: np.ndarray, source: Source) -> np.ndarray | None:
     """`spot_centres`, with PSFCENTX or else the neighbours' place in frames that have no spots."""
     images, centres = source.stack.images, centres.copy()
-    lacking = np.flatnonzero(np.isnan(centres[0, :, 0]))
+    lacking = np.flatnonzero(np.isnan(centres[0, :, 0])).tolist()
     for frame in lacking:
         stated = [cards.number(images[frame].header, keyword) for keyword in CENTRE_CARDS]
         centres[:, frame] = source.stack.as_read(stated)
