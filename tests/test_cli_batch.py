@@ -70,6 +70,13 @@ def test_failures_are_reported_and_a_second_run_does_only_the_rest(survey, capsy
     assert main(["batch", targets, "-o", "out", "-q"]) == 0
 
 
+def test_faulty_rows_are_told_before_any_target_runs(survey, capsys):
+    rows = row("good"), row("range", channels="3:3"), row("clash", solver="adam")
+    run_batch(table(*rows), "out", png=False)
+    told = [line.split(": ")[:2] for line in capsys.readouterr().out.splitlines()]
+    assert told == [["range", "failed"], ["clash", "failed"], ["good", "done"]]
+
+
 def replace_the_cube_keeping_its_date():
     before = os.stat("a/cube.fits")
     shutil.copy("b/cube.fits", "a/cube.fits")

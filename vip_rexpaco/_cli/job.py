@@ -14,7 +14,7 @@ from .._inputs.options import DECLARED, Options
 from .._io.paths import stem
 from .._io.read import Reading, read
 from .._io.read.options import Options as ReadOptions
-from .._io.read.options import cube_paths
+from .._io.read.options import checked_options, cube_paths
 from .._io.result_file.headers import values_of
 from .._io.result_file.result_file import load
 from ..results import RexpacoResult, UnmixResult
@@ -50,11 +50,15 @@ class Job:
         """All of the method's options."""
         return Options(FUNCTIONS[self.command], **self.keywords)
 
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """The options of `read`."""
+        given = {option.name: self.settings.get(option.name) for option in fields(ReadOptions)}
+        return given | {"sources": self.settings.get("source", given["sources"])}
+
     def read(self, verbose: bool = False) -> Reading:
         """What the job's files hold."""
-        given = {option.name: self.settings.get(option.name) for option in fields(ReadOptions)}
-        given["sources"] = self.settings.get("source", given["sources"])
-        reading = read(self.cubes, verbose=verbose, **given)
+        reading = read(self.cubes, verbose=verbose, **self.inputs)
         # Found at the saving step, this fault would cost the result.
         if reading.star_flux and reading.pixel_scale is None and self.command != "detect":
             raise ValueError(
@@ -104,8 +108,11 @@ def make_job(command: str, texts: Mapping[str, str], folder: Path = Path()) -> J
         raise ValueError("cube is missing; expected a file or a folder")
     if "sources" in settings and "source" in settings:
         raise ValueError("sources and source were both given; expected one of them")
-    Options.of(FUNCTIONS[command], settings)  # Refuses a clash before any file is read.
-    return Job(command, settings)
+    job = Job(command, settings)
+    # A batch hears of a faulty row before its first target runs.
+    checked_options(job.inputs)
+    Options.of(FUNCTIONS[command], settings)
+    return job
 
 
 def parse_settings(command: str, texts: Mapping[str, str], folder: Path = Path()) -> dict[str, Any]:

@@ -80,9 +80,7 @@ INPUTS = (
 SELECTION = (
     Setting("crop", values.count, "PIXELS", "keep a square of this side about the star"),
     Setting("bin", values.count, "FRAMES", "average this many neighbouring frames"),
-    Setting(
-        "channels", values.channels, "START:STOP", "keep these, counted from 0; STOP is left out"
-    ),
+    Setting("channels", str, "START:STOP", "keep these, counted from 0; STOP is left out"),
 )
 OPTIONS = tuple(_from_declaration(f.name, f.type) for f in fields(Options) if f.name in DECLARED)
 SETTINGS = {setting.name: setting for setting in INPUTS + SELECTION + OPTIONS}

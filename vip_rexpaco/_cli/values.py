@@ -60,13 +60,6 @@ def regularization(text: str) -> str | tuple[float, float]:
         raise ValueError("auto, sure or two weights, such as 1.5,0.1") from None
 
 
-def channels(text: str) -> tuple[int, int | None]:
-    match = re.fullmatch(r"(\d*) *: *(\d*)", text)
-    if match is None or (match[2] and int(match[2]) <= int(match[1] or 0)):
-        raise ValueError("START:STOP, counted from 0 with STOP left out, such as 2:37")
-    return int(match[1] or 0), int(match[2]) if match[2] else None
-
-
 def pixel_scale(text: str) -> float:
     match = re.fullmatch(r"(.*?) *(mas|arcsec|)( *(/|per) *(px|pix|pixel))?", text.lower())
     value = to_number(match[1]) if match else None
