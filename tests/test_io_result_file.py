@@ -1,5 +1,7 @@
 import dataclasses
+import json
 import os
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,9 +13,10 @@ from astropy.table import MaskedColumn, Table
 from astropy.wcs import WCS
 from files_support import assert_same, made_up, ramp
 
-from vip_rexpaco import __version__, load, save
+from vip_rexpaco import __version__, load, results, save
 from vip_rexpaco._io.paths import atomic_write, check_writable
 from vip_rexpaco._io.result_file import result_file
+from vip_rexpaco._io.result_file.result_file import FORMAT
 from vip_rexpaco.exceptions import InputWarning
 
 KINDS = ["rexpaco", "paco", "unmix"]
@@ -38,11 +41,42 @@ def test_a_result_comes_back_equal(path, kind, channels, sources):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_files_of_format_1_still_open(kind):
-    """These files stand for those on users' disks: never write them again."""
-    path = Path(__file__).parent / "data" / f"format1_{kind}.fits.gz"
-    assert fits.getval(path, "RXFORMAT") == 1
-    assert_same(load(path), made_up(kind))
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_earlier_formats_open_whole(version, kind):
+    """Each release wrote its own. They stand for those on users' disks: never write them again."""
+    path = Path(__file__).parent / "data" / f"format{version}_{kind}.fits.gz"
+    result = load(path)
+    assert type(result) is type(made_up(kind))
+    with fits.open(path) as hdus:
+        assert hdus[0].header["RXFORMAT"] == version
+        for field, extension, text in hdus["FIELDS"].data:
+            value = attrgetter(field)(result)
+            if not extension:
+                assert json.loads(json.dumps(value)) == json.loads(text), field
+            elif isinstance(value, Table):
+                assert value.colnames == hdus[extension].columns.names
+                for name in value.colnames:
+                    np.testing.assert_array_equal(value[name], hdus[extension].data[name], field)
+            else:
+                np.testing.assert_array_equal(value, hdus[extension].data, field)
+                assert value.dtype == json.loads(text)["dtype"]
+
+
+def test_a_new_class_of_result_needs_no_frame(path, monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class Fit:
+        parameters: Table
+        covariance: np.ndarray
+        deconvolved: np.ndarray
+        setup: results.Setup
+
+    monkeypatch.setitem(result_file._KINDS, "fit", Fit)
+    disk = made_up("rexpaco")
+    parameters = Table({"name": ["radius"], "value": [9.5]})
+    fit = Fit(parameters, ramp(1, 1), disk.deconvolved, disk.details.setup)
+    save(fit, path, pixel_scale=0.01, star_flux=2)
+    assert_same(load(path), fit)
+    assert WCS(fits.getheader(path, "SURFACE_BRIGHTNESS")).has_celestial
 
 
 def test_other_programs_find_the_images_and_tables(path):
@@ -82,32 +116,6 @@ def test_awkward_tables_and_text_survive(path):
     assert load(path).sources.colnames == []
 
 
-def test_new_fields_need_no_code_and_old_files_lack_them(path, tmp_path, monkeypatch):
-    old = made_up("rexpaco")
-    save(old, path)
-
-    @dataclasses.dataclass(frozen=True, kw_only=True)
-    class Details(type(old.details)):
-        support: np.ndarray | None
-        nothing: np.ndarray | None
-        box: tuple[int, int] = (3, 3)
-
-    class Result(NamedTuple):
-        frame: np.ndarray
-        details: Details
-
-    monkeypatch.setitem(result_file._KINDS, "rexpaco", Result)
-    loaded = load(path)
-    assert (loaded.details.support, loaded.details.box) == (None, (3, 3))
-    assert_same(loaded.details.setup, old.details.setup)
-
-    details = Details(**vars(old.details), support=old.frame > 1, nothing=ramp(0, 2), box=(1, 2))
-    save(Result(old.frame, details), tmp_path / "new.fits")
-    assert_same(load(tmp_path / "new.fits"), Result(old.frame, details))
-    monkeypatch.undo()
-    assert_same(load(tmp_path / "new.fits").details, old.details)
-
-
 def test_optional_fields_of_every_kind_come_back(path, tmp_path, monkeypatch):
     old = made_up("paco")
 
@@ -141,12 +149,14 @@ def test_optional_fields_of_every_kind_come_back(path, tmp_path, monkeypatch):
     for details in (empty, dataclasses.replace(empty, **values, inner=Inner(ramp(3)))):
         save(Result(old.frame, details), path, overwrite=True)
         assert_same(load(path).details, details)
+    monkeypatch.undo()
+    assert_same(load(path).details, old.details)
 
 
 def test_a_newer_format_and_foreign_files_are_refused(path):
     save(made_up("paco"), path)
-    fits.setval(path, "RXFORMAT", value=3)
-    with pytest.raises(ValueError, match="has format 3.*up to 2. Upgrade"):
+    fits.setval(path, "RXFORMAT", value=FORMAT + 1)
+    with pytest.raises(ValueError, match=f"has format {FORMAT + 1}.*up to {FORMAT}. Upgrade"):
         load(path)
     fits.writeto(path, ramp(2, 2), overwrite=True)
     with pytest.raises(ValueError, match="not a vip_rexpaco result"):
@@ -172,7 +182,7 @@ def test_the_input_header_is_kept_without_its_faults(path):
         save(made_up("rexpaco"), path, header=header)
     assert_same(load(path), made_up("rexpaco"))
     saved = fits.getheader(path)
-    assert (saved["OBJECT"], saved["ESO DET DIT"], saved["RXFORMAT"]) == ("HR 4796", 16.0, 2)
+    assert (saved["OBJECT"], saved["ESO DET DIT"], saved["RXFORMAT"]) == ("HR 4796", 16.0, FORMAT)
     assert "flat-fielded" in saved["HISTORY"]
     assert not {"BZERO", "CD1_1", "CTYPE1"} & set(saved)
 

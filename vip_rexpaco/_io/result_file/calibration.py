@@ -8,7 +8,7 @@ from astropy import units as u
 from ..._inputs.arrays import positive_vector, unit_of
 from ..._runtime.warn import warn
 from ...exceptions import InputWarning
-from ...results import PacoResult, RexpacoResult, Setup, UnmixResult
+from ...results import Setup
 from ..images.cards import flux_unit
 
 # The share of a star's flux that its image may hold: a stamp lacks the wings, and catalogues err.
@@ -16,7 +16,8 @@ _LEAST_SHARE, _MOST_SHARE = 0.4, 1.25
 
 
 def calibrated(
-    result: RexpacoResult | PacoResult | UnmixResult,
+    result: Any,
+    setup: Setup,
     star_flux: Any,
     pixel_scale: float | None,
     cube_unit: str,
@@ -24,13 +25,13 @@ def calibrated(
     """The star's flux a channel in Jy and, for a disk, its surface brightness in mJy/arcsec²."""
     if star_flux is None:
         return {}
-    setup = result.details.setup
     star = _in_jansky(star_flux, setup)
-    if isinstance(result, PacoResult):
+    # The model, and never ``frame``, which also holds the noise.
+    disk = getattr(getattr(result, "disk", result), "deconvolved", None)
+    if disk is None:
         return {"star_flux": star}
     if pixel_scale is None:
         raise ValueError("star_flux gives a surface brightness only with pixel_scale; pass both")
-    disk = (result.disk if isinstance(result, UnmixResult) else result).deconvolved
     one_psf = star
     if setup.options.get("psf_sum") is not None:
         sums = np.array(setup.options["psf_sum"], float)

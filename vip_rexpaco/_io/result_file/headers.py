@@ -10,6 +10,7 @@ from typing import Any
 
 from astropy.io import fits
 
+from ..._runtime.warn import warn
 from ...exceptions import InputWarning
 
 # Cards that describe the input's array, or its sky before derotation, would be false here.
@@ -24,7 +25,7 @@ _NOT_INHERITED = re.compile(
     r"|(C[PQ](DIS|ERR)|D[PQ])\d[A-Z]?(\..*)?|D2IM.*|ORIENTAT|PA_APER|DISPAXIS|LAM_M(IN|AX)|DLOGLAM"
     # Places on the input's pixels.
     r"|(DATA|BIAS|TRIM|CCD|DET|AMP)SEC\d*|SUB(STRT|SIZE)\d|(FAST|SLOW)AXIS"
-    r"|PIXSCAL|PIXELSCL|(PSFCENT|STARCEN|MASKCEN)[XY]|SATS\d+_\d+"
+    r"|PIXSCAL|PIXELSCL|(PSFCENT|STARCEN|STARLOC|MASKCEN)[XY]|SATS\d+_\d+"
     # The input's values, its file's layout and its compression.
     r"|FLUXUNIT|BUNIT|BTYPE|BMAJ|BMIN|BPA|DATA(MEAN|MED|RMS|STD|MD5|MODL)|GOOD(MIN|MAX|MEAN)|FILENAME"
     r"|HDU(NAME|CLAS[S\d]|DOC|VERS)|(SCI|ERR|QUAL)DATA|PRODCATG"
@@ -70,7 +71,7 @@ def warn_of_malformed(keywords: list[str]) -> None:
     """Say which cards a saved file lacks."""
     if keywords:
         message = f"malformed header cards were not copied to the result: {', '.join(keywords)}"
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message, InputWarning)
 
 
 def _cards(source: fits.Header | Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

@@ -9,19 +9,20 @@ from astropy.io import fits
 from .headers import escape
 
 # Fields by their own name. One that is in no list is saved all the same, without these cards.
-_IN_CUBE_UNITS = {
+_IMAGES_IN_CUBE_UNITS = {
     "frame",
     "reblurred",
     "residual",
     "sigma",
+    "sigma_statistical",
+    "sigma_unseen",
     "error_samples",
     "disk_history",
-    "background",
-    "uneven_background",
 }
+_IN_CUBE_UNITS = _IMAGES_IN_CUBE_UNITS | {"background", "uneven_background"}
 _IN_PSFS = {"deconvolved", "flux", "prior_flux", "contrast"}
 _RATIOS = {"snr", "reversed_snr", "snr_history", "prior_snr", "channel_snr", "significance"}
-_DEROTATED = _IN_CUBE_UNITS | _IN_PSFS | _RATIOS | {"surface_brightness", "blind"}
+_DEROTATED = _IMAGES_IN_CUBE_UNITS | _IN_PSFS | _RATIOS | {"surface_brightness", "blind"}
 _BY_CHANNEL = {"deconvolved", "reblurred", "error_samples", "channel_snr", "surface_brightness"}
 _UNITS = {"angles": "deg", "surface_brightness": "mJy/arcsec2", "star_flux": "Jy"}
 _UNITS |= dict.fromkeys(("fwhm", "drift", "star_offset"), "pixel")
@@ -32,7 +33,6 @@ _COLUMN_UNITS = {"x": "pixel", "y": "pixel", "separation": "pixel", "position_an
 class Meaning:
     """The cards that the arrays of one result share."""
 
-    frame_shape: tuple[int, ...]
     sky: list[tuple]
     spectral: list[tuple]
     cube_unit: str
@@ -42,7 +42,7 @@ class Meaning:
         """The unit and coordinates of the array at a dotted path."""
         name = field.rpartition(".")[2]
         cards = self._unit(name)
-        if name in _DEROTATED and shape[-2:] == self.frame_shape:
+        if name in _DEROTATED and len(shape) >= 2:
             cards += self.sky
             if name in _BY_CHANNEL and len(shape) > 2:
                 cards += self.spectral

@@ -1,6 +1,8 @@
 """One multi-extension FITS file for a whole result.
 
-The layout follows the fields of the result's classes, so a new field needs no code here.
+The layout follows the fields of the result's classes, so a new field needs no code here; its name
+in `meaning` gives it a unit and coordinates. A new class of result needs its line in `_KINDS`, and
+a field ``setup`` of its own or in its ``details``.
 """
 
 import dataclasses
@@ -22,12 +24,10 @@ from ..._version import __version__
 from ...exceptions import InputWarning
 from ...results import PacoResult, RexpacoResult, UnmixResult
 from ..images.fits_input import card_value, open_fits, read_data
-from ..paths import PathLike, atomic_write, check_writable
+from ..paths import PathLike, atomic_write
 from . import coordinates, extensions, headers
 from .calibration import calibrated
 from .meaning import Meaning, label_columns, unit_text
-
-__all__ = ["check_writable", "load", "read_header", "save"]
 
 FORMAT = 2
 Result = RexpacoResult | PacoResult | UnmixResult
@@ -87,14 +87,16 @@ def save(
         )
     if header is not None and not isinstance(header, fits.Header | Mapping):
         raise ValueError(f"header is a {type(header).__name__}; expected a FITS header or a dict")
-    setup, given = result.details.setup, headers.values_of(header or {})
+    setup, given = _details(result).setup, headers.values_of(header or {})
     scale = coordinates.arcsec_per_pixel(pixel_scale)
     if unit is None and isinstance(given.get("BUNIT"), str):
         unit = given["BUNIT"]
     sky = coordinates.sky_cards(setup.cxy, scale, given)
     spectral, lookup = coordinates.spectral_axis(setup)
-    meaning = Meaning(result.frame.shape, sky, spectral, unit_text(unit), setup.wavelength_unit)
-    hdus = _build(result, kind, meaning, calibrated(result, star_flux, scale, meaning.cube_unit))
+    meaning = Meaning(sky, spectral, unit_text(unit), setup.wavelength_unit)
+    hdus = _build(
+        result, kind, meaning, calibrated(result, setup, star_flux, scale, meaning.cube_unit)
+    )
     if lookup is not None:
         hdus.insert(len(hdus) - 1, lookup)
     malformed = headers.inherit(hdus[0].header, header or {})
@@ -147,7 +149,11 @@ def read_header(path: PathLike) -> fits.Header:
 
 def is_finished(result: Result) -> bool:
     """False if a callback stopped the computation."""
-    return not getattr(result.details, "interrupted", False)
+    return not getattr(_details(result), "interrupted", False)
+
+
+def _details(result: Any) -> Any:
+    return getattr(result, "details", result)
 
 
 def _field_names(cls: Any) -> list[str]:
@@ -170,7 +176,7 @@ def _leaves(record: Any, path: str = "", label: str = "") -> Iterator[tuple[str,
 def _build(
     result: Result, kind: str, meaning: Meaning, derived: dict[str, np.ndarray]
 ) -> fits.HDUList:
-    hdus = fits.HDUList([_primary(result, kind, meaning.cards("frame", result.frame.shape))])
+    hdus = fits.HDUList([_primary(result, kind, meaning)])
     index = []
     for field, name, value in _leaves(result):
         if isinstance(value, Table):
@@ -196,8 +202,10 @@ def _build(
     return hdus
 
 
-def _primary(result: Result, kind: str, cards: list[tuple]) -> fits.PrimaryHDU:
-    hdu = fits.PrimaryHDU(np.array(result.frame, order="C"))
+def _primary(result: Result, kind: str, meaning: Meaning) -> fits.PrimaryHDU:
+    """It holds the result's ``frame``, if it has such a field."""
+    frame = np.array(result.frame, order="C") if "frame" in _field_names(type(result)) else None
+    hdu, now = fits.PrimaryHDU(frame), datetime.now(timezone.utc)
     hdu.header.extend(
         [
             ("CREATOR", "vip_rexpaco"),
@@ -205,15 +213,11 @@ def _primary(result: Result, kind: str, cards: list[tuple]) -> fits.PrimaryHDU:
             ("RXFORMAT", FORMAT, "version of this file's layout"),
             ("RXKIND", kind, "function that gave this result"),
             ("FINISHED", is_finished(result), "F if the computation was interrupted"),
-            (
-                "DATE",
-                datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S"),
-                "UTC time of writing",
-            ),
-            *cards,
+            ("DATE", now.strftime("%Y-%m-%dT%H:%M:%S"), "UTC time of writing"),
+            *meaning.cards("frame", np.shape(frame)),
         ]
     )
-    for name, value in result.details.setup.options.items():
+    for name, value in _details(result).setup.options.items():
         hdu.header.add_history(headers.escape(f"option {name} = {extensions.to_json(value)}"))
     return hdu
 
