@@ -6,7 +6,6 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_rexpaco._cli.job import make_job
-from vip_rexpaco._io.read.selection import unwrap_angles
 from vip_rexpaco.exceptions import InputWarning
 
 CUBE = np.random.default_rng(0).normal(size=(4, 7, 12, 15)).astype(np.float32)
@@ -81,7 +80,6 @@ def test_binning_joins_neighbours_in_angle_whatever_the_order(read):
     found = read(cube=CUBE[0, order], angles=order, bin="3")
     assert_allclose(found["angle_list"], [1, 4, 6])
     assert_allclose(found["cube"][1], CUBE[0, 3:6].mean(axis=0), atol=1e-6)
-    assert_allclose(unwrap_angles(np.array([-179.0, 170, -170, 179])), [-179, -190, -170, -181])
 
 
 def test_binning_that_smears_is_told(read):

@@ -140,7 +140,7 @@ class _Charis(Source):
                 return None
         spots = np.where(has_spots[:, None, None], self.spots, np.nan)
         ratios = self._spot_ratios(has_spots)
-        spot = mean_spot(self.stack, spots, self.centres, self._microns(), ratios)
+        spot = mean_spot(self.stack, spots, self.centres, self._microns, ratios)
         return Psf(spot, is_star=np.ndim(ratios) > 0)
 
     def _spot_ratios(self, has_spots: np.ndarray) -> Any:

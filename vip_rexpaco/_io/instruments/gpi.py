@@ -167,7 +167,7 @@ class _Gpi(Source):
                 f"{apodizer or '?'} in band {band or '?'} at this order, so fluxes are not "
                 "contrasts. Give the star over a spot with --psf-factor",
             )
-        spot = mean_spot(self.stack, self.spots, self.centres, self._microns(), ratios)
+        spot = mean_spot(self.stack, self.spots, self.centres, self._microns, ratios)
         return Psf(spot, is_star)
 
     def pixel_scale(self) -> float:

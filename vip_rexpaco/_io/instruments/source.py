@@ -16,6 +16,7 @@ from ..images.stack import Stack
 from .files import bare_name, files_in, fits_files, named
 
 T = TypeVar("T")
+_MOST_NAMED = 20  # of the files that were not used
 _SAME_WITHIN = 0.01  # exposure times that differ by less are rounding or clock jitter
 
 
@@ -102,10 +103,11 @@ class Source:
         return found[0] if found else None
 
     def account_for_files(self) -> None:
-        """Name every file that was on offer and was not used."""
+        """Tell of the files that were on offer and were not used."""
         unused = [path for path in self.offered if path not in self.used]
         if unused:
-            self.note("not used", ", ".join(path.name for path in unused))
+            more = f" and {len(unused) - _MOST_NAMED} more" * (len(unused) > _MOST_NAMED)
+            self.note("not used", ", ".join(path.name for path in unused[:_MOST_NAMED]) + more)
         known = set(map(bare_name, fits_files(self.offered)))
         # Such as a.fits.zip, or a.fits.part from a download that was cut short.
         parts = (re.fullmatch(r"(?i)(.+)\.fits\..+", path.name) for path in unused)

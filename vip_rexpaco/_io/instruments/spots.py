@@ -1,7 +1,7 @@
 """Satellite spots: dim copies of the star, which give its position and its PSF."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -80,17 +80,21 @@ def completed(centres: np.ndarray, source: Source) -> np.ndarray | None:
 
 
 def mean_spot(
-    stack: Stack, spots: np.ndarray, centres: np.ndarray, wavelengths: np.ndarray, ratios: Any = 1
+    stack: Stack,
+    spots: np.ndarray,
+    centres: np.ndarray,
+    wavelengths: Callable[[], np.ndarray],
+    ratios: Any,
 ) -> np.ndarray:
     """(channels, y, x): the mean spot, each less the halo under it and over its ratio to the star.
 
     ``ratios`` broadcasts to (channels, frames). In a channel whose spots were never found, they are
     taken where the other channels put them: their distance from the star follows the wavelength.
     """
-    scales = wavelengths[:, None, None, None]
-    offsets = np.ma.masked_invalid((spots - centres[:, :, None]) / scales).mean(axis=0)
-    never_found = np.isnan(spots).all(axis=(1, 2, 3), keepdims=True)
-    spots = np.where(never_found, centres[:, :, None] + offsets.filled(np.nan) * scales, spots)
+    if (never_found := np.isnan(spots).all(axis=(1, 2, 3), keepdims=True)).any():
+        scales = wavelengths()[:, None, None, None]
+        offsets = np.ma.masked_invalid((spots - centres[:, :, None]) / scales).mean(axis=0)
+        spots = np.where(never_found, centres[:, :, None] + offsets.filled(np.nan) * scales, spots)
     ratios = np.broadcast_to(ratios, spots.shape[:2])
     y, x = np.indices((2 * _BACKGROUND_RADIUS + 1,) * 2) - _BACKGROUND_RADIUS
     radius = np.hypot(x, y)

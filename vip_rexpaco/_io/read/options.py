@@ -13,6 +13,7 @@ import numpy as np
 from astropy import units as u
 
 from ..paths import PathLike, natural_order, split_selector
+from ..result_file.coordinates import arcsec_per_pixel
 
 _CARD = r"[A-Za-z][\w-]*( [\w-]+)*"  # with spaces, it is one of ESO's
 _EXCLUSIVE = (("wavelengths", "scale_list"), ("cxy", "cxy_file"))
@@ -52,11 +53,9 @@ def _degrees(value: Any) -> float:
 
 
 def _pixel_scale(value: Any) -> float:
-    scale = u.Quantity(value)
-    if scale.unit == u.dimensionless_unscaled:
-        # No high-contrast imager has arcsecond pixels: a large bare number is in another unit.
-        return _within(scale, high=1)
-    return _within((scale * u.pix if u.pix in scale.unit.bases else scale).to_value(u.arcsec))
+    # No high-contrast imager has arcsecond pixels: a large bare number is in another unit.
+    is_bare = u.Quantity(value).unit == u.dimensionless_unscaled
+    return _within(arcsec_per_pixel(value), high=1 if is_bare else math.inf)
 
 
 def _star(value: Any) -> tuple[float, float] | tuple[str, str]:

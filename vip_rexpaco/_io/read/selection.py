@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._inputs.angles import unwrap
 from ..._inputs.register import shifted
 from ..._runtime.warn import warn
 from ...exceptions import InputWarning
@@ -79,7 +80,7 @@ def bin_frames(found: dict[str, Any], size: int) -> None:
         raise ValueError("angles has NaN or infinite values; expected one finite angle a frame")
     if size >= len(angles):
         raise ValueError(f"bin is {size}; expected fewer than the cube's {len(angles)} frames")
-    angles = unwrap_angles(angles)
+    angles = unwrap(angles)
     groups = _angle_groups(angles, size)
     found["angle_list"] = np.array([angles[group].mean() for group in groups])
     if np.ndim(found.get("cxy", ())) > 1:
@@ -122,15 +123,6 @@ def registered(
     for index in np.ndindex(cube.shape[:-2]):
         moved[index] = shifted(moved[index], shifts[index])
     return moved
-
-
-def unwrap_angles(angles: np.ndarray) -> np.ndarray:
-    """Degrees without jumps of 360, whatever their order: the circle is cut at its widest gap."""
-    around = np.sort(angles % 360)
-    gaps = np.diff(around, prepend=around[-1] - 360)
-    unwrapped = angles % 360
-    unwrapped[unwrapped < around[np.argmax(gaps)]] += 360
-    return unwrapped + 360 * np.round((angles[0] - unwrapped[0]) / 360)
 
 
 def _angle_groups(unwrapped: np.ndarray, size: int) -> list[np.ndarray]:
