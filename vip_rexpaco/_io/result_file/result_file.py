@@ -214,7 +214,7 @@ def _primary(result: Result, kind: str, meaning: Meaning) -> fits.PrimaryHDU:
             ("RXKIND", kind, "function that gave this result"),
             ("FINISHED", is_finished(result), "F if the computation was interrupted"),
             ("DATE", now.strftime("%Y-%m-%dT%H:%M:%S"), "UTC time of writing"),
-            *meaning.cards("frame", np.shape(frame)),
+            *meaning.cards("frame", hdu.shape),
         ]
     )
     for name, value in _details(result).setup.options.items():
