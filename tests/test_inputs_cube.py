@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.io import fits
+from astropy.nddata import CCDData
 from astropy.table import Column
 from inputs_cases import ANGLES, noise, observe, star, whole
 from numpy.testing import assert_allclose, assert_array_equal
@@ -69,7 +70,30 @@ def test_unit_is_proportional_to_the_cube(factor):
 def test_unit_resists_a_wild_frame():
     cube = noise()
     cube[:, 3] *= 1e4
-    assert observe(cube=cube).unit == pytest.approx(100, rel=0.03)
+    with pytest.warns(InputWarning, match="brightness of cube's frames"):
+        observation = observe(cube=cube)
+    assert observation.unit == pytest.approx(100, rel=0.03)
+    assert np.median(whole(observation.cube)) == pytest.approx(1, rel=0.1)
+
+
+def test_the_masks_of_ccddata_and_of_listed_frames_are_used():
+    cube = noise()
+    mask = cube > 125
+    mask[:, 0] = False
+    for given in (
+        CCDData(cube, mask=mask, unit="adu"),
+        [
+            [CCDData(*pair[:1], mask=pair[1], unit="adu") for pair in zip(*own)]
+            for own in zip(cube, mask)
+        ],
+        [[own[0].data, *own[1:]] for own in np.ma.array(cube, mask=mask)],
+    ):
+        assert_array_equal(np.isnan(whole(observe(cube=given).cube)), mask)
+
+
+def test_a_patch_too_wide_to_ever_finish_is_refused_with_the_limit():
+    with pytest.raises(ValueError, match="patch_size must be at most 32 pixels here, got 70"):
+        observe(cube=noise((2, 12, 72, 72)), needs=Needs(patch_size=70))
 
 
 def test_pieces_are_new_arrays_and_the_observation_pickles():

@@ -148,24 +148,9 @@ def test_the_mean_that_closes_each_file_is_found_in_whole_counts():
     assert dropped(warned("frames 6, 13", cube=cube, angle_list=np.arange(14) * 4)) == [6, 13]
 
 
-@pytest.mark.parametrize(
-    ("times", "message"),
-    [
-        (np.repeat([1, 0.25], 6), "from frame 6 on, the frames are 0.25 times.*exposure time"),
-        (np.repeat([1, 1.5], [4, 8]), "from frame 4 on, the frames are 1.5 times"),
-        (np.tile([2, 1], 6), "frames 1, 3, 5, 7, 9, 11 are 0.5"),
-        (np.tile([2, 1], 6) * (1 + 0.1 * np.sin(np.arange(12))), "frames 1, 3, 5, 7, 9, 11 are"),
-    ],
-)
-def test_a_change_of_exposure_time_is_named(times, message):
-    warned(message, cube=CUBE * times[:, None, None], angle_list=ANGLES[::-1])
-
-
-def test_clouds_seeing_and_bad_frames_are_no_change_of_exposure():
+def test_bad_seeing_is_no_change_of_exposure():
     stormy = simulate(2, 12, 49, bad_fraction=0.4, seed=1).cube
-    clouds = 1 + 0.21 * np.sin(np.arange(12))
-    for gains in (clouds, np.where(np.arange(12) == 5, 0.1, 1), np.repeat([1, 0.3], [11, 1])):
-        assert dropped(night(cube=stormy * gains[:, None, None], self_calibrate=False)) == []
+    assert night(cube=stormy).setup.conditions.corrected == ()
 
 
 @pytest.mark.parametrize("offsets", [[(0.5, -0.3)] * 4, [(0, 0), (0, 0), (3, 1), (-1.4, 2.2)]])

@@ -16,8 +16,9 @@ from engine_support import (
 )
 
 from vip_rexpaco._api.alignment import geometry_of
-from vip_rexpaco._inputs.sequence import _align, _bins
+from vip_rexpaco._inputs.sequence import _align, _bins, aligned_sequence
 from vip_rexpaco._operators.align import ChannelAligner
+from vip_rexpaco.simulate import simulate
 
 SHAPE = (2, 50, 17, 17)
 
@@ -25,7 +26,7 @@ SHAPE = (2, 50, 17, 17)
 @pytest.fixture(params=["at once", "in pieces"])
 def reading(request, monkeypatch):
     if request.param == "in pieces":
-        monkeypatch.setattr("vip_rexpaco._inputs.observation._PIECE", 7 * 17 * 17)
+        monkeypatch.setattr("vip_rexpaco._calibration.frames._PIECE", 7 * 17 * 17)
 
 
 def aligned_rows(cube, shares):
@@ -105,6 +106,23 @@ def test_a_reference_star_takes_the_targets_flux_and_background():
         assert not plain.blend[10:].any()
     data = np.concatenate([patch.data[..., 0] for patch in pair[1].patches], axis=1)
     assert error(data[10:].mean(axis=0), data[:10].mean(axis=0)) < 0.1
+
+
+def reference_rows(cube, reference):
+    observation = observe(cube, reference=reference)
+    geometry = geometry_of(observation)
+    aligners = [ChannelAligner(geometry, channel) for channel in range(len(cube))]
+    return aligned_sequence(observation, geometry, aligners, ALONE)[0][:, cube.shape[1] :]
+
+
+@pytest.mark.parametrize("count", [6, 120])  # the longer library is binned
+def test_each_frame_of_a_library_is_scaled_on_its_own_and_other_stars_change_nothing(count):
+    night = simulate(1, 8 + count, 41).cube * 1e5
+    cube, good = night[:, :: count // 8 + 2], night[:, 1 :: 1 + (count < 8)][:, :count]
+    gains = np.geomspace(0.1, 30, good.shape[1])[:, None, None]
+    others = [gain * 1e5 * simulate(1, 4, 41, seed=seed).cube for seed, gain in ((1, 5), (2, 0.2))]
+    library = np.concatenate([others[0], gains * good + gains**2, others[1]], axis=1)
+    assert error(reference_rows(cube, library), reference_rows(cube, good)) < 1e-3
 
 
 def test_a_reference_with_other_speckles_is_refused():

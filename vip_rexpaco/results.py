@@ -32,7 +32,7 @@ class Conditions:
     Attributes
     ----------
     transparency : ndarray, (frames,)
-        The brightness of each frame's speckles, with a mean of 1. Seeing changes it too.
+        The brightness of each frame's speckles, over the usual one. Seeing changes it too.
     drift : ndarray, (frames, 2)
         The (x, y) of each frame's speckles from their mean place, in pixels.
     star_offset : ndarray, (channels, 2)
@@ -42,11 +42,14 @@ class Conditions:
     hot_pixels : int
         The number of values that were repaired.
     corrected : tuple of str
-        The names of those of these attributes that were large enough to be corrected.
+        The names of those of these attributes that were corrected.
     uneven_background : ndarray, (channels, frames, 5), or None
         The multiples of 1, x, y, x² - y² and 2xy in each image, in the cube's units, with x and y
         from the star in half widths of the frame. They leave out a steady flat level, and whatever
         has the starlight's spectrum. None with under five channels or frames, or a small field.
+    star_offset_error : float or None
+        The standard error of ``star_offset`` along each axis, in pixels. It adds to the errors of
+        positions if ``star_offset`` was corrected.
     """
 
     transparency: np.ndarray
@@ -56,6 +59,7 @@ class Conditions:
     hot_pixels: int
     corrected: tuple[str, ...]
     uneven_background: np.ndarray | None = None
+    star_offset_error: float | None = None
 
 
 @dataclass(frozen=True)

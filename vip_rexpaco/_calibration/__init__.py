@@ -1,1 +1,1 @@
-"""What the speckles tell of the night: the star's place, the sky's transparency, hot pixels."""
+"""What the starlight tells of the night: the star's place, the sky's transparency, and more."""

@@ -32,10 +32,8 @@ def checked_angles(angle_list: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
 
 
 def unwrap(angles: np.ndarray) -> np.ndarray:
-    """Add whole turns so that the angles, in any order, cover the shortest arc."""
-    on_circle = angles % 360
-    order = np.argsort(on_circle, kind="stable")
-    gap_before = np.diff(on_circle[order], prepend=on_circle.max() - 360)
-    first = order[np.argmax(gap_before)]
-    along_arc = angles[first] + (on_circle - on_circle[first]) % 360
-    return angles + 360 * np.round((along_arc - angles) / 360)
+    """Add whole turns to all but the first, so that in any order they cover the shortest arc."""
+    around = np.sort(angles % 360)
+    start = around[np.argmax(np.diff(around, prepend=around[-1] - 360))]
+    turns = np.round((start + (angles % 360 - start) % 360 - angles) / 360)
+    return angles + 360 * (turns - turns[0])

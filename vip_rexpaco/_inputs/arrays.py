@@ -1,4 +1,4 @@
-"""Plain arrays from lists, quantities, table columns and masked arrays."""
+"""Plain arrays from lists, quantities, table columns, masked arrays and `CCDData`."""
 
 import os
 import reprlib
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from astropy import units
+from astropy.nddata import NDData
 from astropy.utils.masked import Masked
 
 
@@ -45,16 +46,21 @@ def data_and_mask(name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]
 
 
 def _split(value: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    if isinstance(value, list | tuple):
-        if value and isinstance(value[0], units.Quantity):
-            value = units.Quantity(value)
-        elif value and isinstance(value[0], np.ma.MaskedArray):
-            value = np.ma.stack(value)
+    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+        if all(isinstance(item, units.Quantity) and not hasattr(item, "mask") for item in value):
+            return np.asarray(units.Quantity(value)), None
+        items = [_split(item) for item in value]
+        data = np.array([own for own, _ in items])
+        if all(mask is None for _, mask in items):
+            return data, None
+        return data, np.array([np.zeros(own.shape, bool) if m is None else m for own, m in items])
     if isinstance(value, Masked):
         return np.asarray(value.unmasked), np.asarray(value.mask)
-    if isinstance(value, np.ma.MaskedArray):
-        mask = np.ma.getmask(value)
-        return np.asarray(value), None if mask is np.ma.nomask else np.asarray(mask)
+    if isinstance(value, NDData | np.ma.MaskedArray):
+        data, mask = np.asarray(value.data), value.mask
+        if mask is None or mask is np.ma.nomask:
+            return data, None
+        return data, np.broadcast_to(np.asarray(mask, bool), data.shape)
     return np.asarray(value), None
 
 
@@ -120,3 +126,12 @@ def require_count(name: str, count: int, noun: str, shape: tuple[int, ...], axis
         f"{counted(expected, 'channel' if axis == -4 else 'frame')}: "
         f"its shape {shape} is read as {layout}{cure}"
     )
+
+
+def listed(indices: np.ndarray | list[int], noun: str) -> str:
+    """Such as "frame 3", or "frames 0 to 5, 9"."""
+    ordered = np.sort(indices)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    words = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
+    shown = ", ".join(words[:6]) + (" and more" if len(words) > 6 else "")
+    return f"{noun}{'s' if len(ordered) > 1 else ''} {shown}"

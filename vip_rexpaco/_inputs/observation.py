@@ -2,24 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
+from .._calibration.frames import Frames
 from ..results import Setup
-
-_PIECE = 2**21  # values read at a time
-
-
-class Frames(Protocol):
-    """A cube that is read in pieces, in canonical order."""
-
-    @property
-    def shape(self) -> tuple[int, int, int, int]:
-        """(channels, frames, y, x)."""
-
-    def read(self, channel: int, frames: slice) -> np.ndarray:
-        """A new float32 (frames, y, x) array over `Observation.unit`; NaN where ignored."""
 
 
 @dataclass(frozen=True)
@@ -45,13 +32,6 @@ def whole(frames: Frames) -> np.ndarray:
     for channel in range(len(cube)):
         cube[channel] = frames.read(channel, slice(None))
     return cube
-
-
-def pieces(frames: Frames, length: int | None = None) -> list[slice]:
-    """Runs of frames, of about equal ``length``: by default, as many as can be read at once."""
-    _, count, height, width = frames.shape
-    runs = -(-count // (length or max(_PIECE // (height * width), 3)))
-    return [slice(n * count // runs, (n + 1) * count // runs) for n in range(runs)]
 
 
 @dataclass(frozen=True)

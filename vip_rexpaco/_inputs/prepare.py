@@ -1,34 +1,38 @@
 """From what the caller passed to an `Observation`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._calibration.calibration import calibrated
+from .._calibration.background import flattened
+from .._calibration.calibration import calibration
+from .._calibration.frames import Frames
 from .._calibration.hot_pixels import without_hot_pixels
+from .._calibration.window import Window, as_xy, windows_on
 from ..results import Setup
 from .angles import LEAST_ROTATION, checked_angles
 from .arrays import counted
 from .channels import checked_channels, warn_if_inverted, widths_shrink
 from .frames import LazyFrames, RawCube, raw_cube, raw_reference
-from .levels import warn_if_exposure_changes
 from .memory import require_memory
 from .missing import Scan, scan, warn_of_missing
-from .observation import Frames, Observation
+from .observation import Observation
 from .options import flag
 from .psf import Psf, checked_psf
-from .psf_faults import warn_if_wider_than_speckles, warn_of_faults
+from .psf_faults import warn_of_faults
+from .psf_match import oriented, warn_if_unlike_speckles
 from .reference import aligned_reference
 from .register import registered, star_positions
 from .repeats import without_repeats
-from .samples import some_frames, telling_channel
-from .speckles import frames_grow_with
+from .rotation import checked_rotation
+from .speckles import frames_grow_with, refuse_swapped_axes
 from .transmission import transmission_map
 
 _LEAST_FRAMES = 2
 _LEAST_SPECTRAL_RANGE = 1.001
+_WIDEST_PATCH = 32  # pixels; more in oversampled frames, which are shrunk
 
 
 @dataclass(frozen=True)
@@ -105,30 +109,29 @@ def prepare(
     alive = np.asarray(found.usable.any(axis=1))
     warn_of_faults(blur.faults, blur.fwhm, alive)
     as_taken = LazyFrames(raw.data, found.ignored, found.typical, channel_order, frame_order)
-    usable = found.usable[np.ix_(channel_order, frame_order)]
-    frames, hot = (
-        without_hot_pixels(as_taken, usable, blur.fwhm[channel_order])
-        if self_calibrate
-        else (as_taken, 0)
-    )
-    frames = registered(frames, (star - positions)[np.ix_(channel_order, frame_order)])
+    in_order = np.ix_(channel_order, frame_order)
+    usable, widths = found.usable[in_order], blur.fwhm[channel_order]
+    frames, hot = without_hot_pixels(as_taken, usable, widths) if self_calibrate else (as_taken, 0)
+    frames = registered(frames, (star - positions)[in_order])
     if needs.joint_channels:
         speckles_agree = frames_grow_with(frames, 1 / scales[channel_order], star)
+        if speckles_agree is None:
+            refuse_swapped_axes(raw, scales, star)
         warn_if_inverted(channels, speckles_agree, widths_shrink(scales[alive], blur.fwhm[alive]))
 
-    # One channel's speckles tell of the exposure, of the PSF's width and of the reference's centre.
-    channel = telling_channel(usable)
-    live, width = np.flatnonzero(usable[channel]), blur.fwhm[channel_order[channel]]
-    stepped = warn_if_exposure_changes(frames, channel, live, frame_order[live], star, width)
-    target = some_frames(frames, channel, live, star)
-    if not any(blur.faults[channel_order[channel]]):  # they widen it too, and were named
-        warn_if_wider_than_speckles(target, width, "fwhm" if psf is None else "psf")
+    # A few frames of one channel tell how the field turns, and whether the PSF suits them.
+    windows = windows_on(frames, usable, star, widths)
+    window, telling = windows[0], channel_order[windows[0].channel]
+    if not any(blur.faults[telling]):  # they change its width too, and were named
+        warn_if_unlike_speckles(
+            window, angles[frame_order], None if psf is None else blur.images[telling]
+        )
+    if (brightest := checked_rotation(window, angles[frame_order])) is not None:
+        blur = oriented(blur, telling, window, brightest)
     reference = _reference_frames(raw_ref, found_ref, as_taken)
     if reference is not None and found_ref is not None:
-        live = np.flatnonzero(found_ref.usable[channel_order[channel]])
-        reference = aligned_reference(reference, channel, live, target, star, width)
+        reference = aligned_reference(reference, found_ref.usable[telling], window)
 
-    per_frame = blur.per_frame
     observation = Observation(
         cube=frames,
         reference=reference,
@@ -136,8 +139,8 @@ def prepare(
         angles=angles[frame_order],
         scales=scales[channel_order],
         psf=blur.images[channel_order],
-        frame_psf=None if per_frame is None else per_frame[np.ix_(channel_order, frame_order)],
-        fwhm=blur.fwhm[channel_order],
+        frame_psf=None if blur.per_frame is None else blur.per_frame[in_order],
+        fwhm=widths,
         transmission=throughput,
         cxy=star,
         spectral=len(shape) == 4,
@@ -147,7 +150,34 @@ def prepare(
             star, angles, scales, channels.wavelengths, channels.wavelength_unit, blur.fwhm, {}
         ),
     )
-    return calibrated(observation, usable, hot, stepped) if self_calibrate else observation
+    return _calibrated(observation, windows, hot) if self_calibrate else observation
+
+
+def _calibrated(seen: Observation, windows: list[Window], hot_pixels: int) -> Observation:
+    """With the confirmed corrections, and with its conditions in the caller's order and unit."""
+    found, reference = calibration(windows, seen.angles, seen.scales, hot_pixels), seen.reference
+    if reference is not None:  # it was taken and centred like the cube
+        if found.background is not None:
+            reference = flattened(reference, found.background.steady(), seen.cxy)
+        reference = registered(reference, -as_xy(found.offsets[:, None]))
+    by_channel, by_frame = np.argsort(seen.channel_order), np.argsort(seen.frame_order)
+    measured, background = found.conditions, found.conditions.uneven_background
+    conditions = replace(
+        measured,
+        transparency=measured.transparency[by_frame],
+        drift=measured.drift[by_frame],
+        star_offset=measured.star_offset[by_channel],
+        uneven_background=(
+            None if background is None else seen.unit * background[np.ix_(by_channel, by_frame)]
+        ),
+    )
+    return replace(
+        seen,
+        cube=registered(found.cube, -as_xy(found.offsets[:, None] + found.drift)),
+        reference=reference,
+        scales=found.scales,
+        setup=replace(seen.setup, conditions=conditions),
+    )
 
 
 def _reference_frames(
@@ -168,6 +198,12 @@ def _require_room_for_patch(cube_shape: tuple[int, ...], fwhm: float, size: int 
             f"cube's frames of {height} by {width} pixels are smaller than a patch of {patch} "
             f"pixels ({origin}); pass larger frames or a smaller patch_size, or bin psf if it is "
             "oversampled"
+        )
+    if patch > (limit := max(_WIDEST_PATCH, round(8 * fwhm))):
+        raise ValueError(
+            f"patch_size must be at most {limit} pixels here, got {patch}: the time that a patch's "
+            "covariance takes grows as the sixth power of its width. About twice the FWHM of "
+            f"{fwhm:.3g} is best"
         )
 
 

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from .._runtime.warn import warn
 from ..exceptions import InputWarning
+from .arrays import listed
 from .gaussian import Gaussian, fit_core
-from .samples import fine_structure, known_mean, listed
 
 _LEAST_FWHM = 1.8  # pixels; Nyquist sampling is 2, and a Gaussian fit reads a little low
 _LEAST_PEDESTAL = 2e-3  # of the peak
@@ -160,36 +160,5 @@ def warn_of_faults(faults: tuple[Faults, ...], fwhm: np.ndarray, alive: np.ndarr
             f"The PSF is undersampled{where(narrow)}: its FWHM is {fwhm[narrow].min():.2g} pixels, "
             "where Nyquist sampling needs 2. Bright sources may be biased, or leave false ones "
             "nearby. Use unbinned frames, or smooth cube and psf alike to a FWHM of 2 or more.",
-            InputWarning,
-        )
-
-
-def warn_if_wider_than_speckles(frames: np.ndarray, fwhm: float, name: str) -> None:
-    """Compare the PSF with the static speckles of a few (frames, y, x).
-
-    A telescope passes no detail finer than about one FWHM. Speckles that are rich beyond that
-    limit, and yet fade towards the pixel's size as no detector pattern does, have a narrower PSF.
-    """
-    limit = 1 / fwhm  # cycles a pixel
-    if len(frames) < 2 or limit > 0.28:
-        return
-    window = np.outer(*(np.sqrt(np.hanning(size)) for size in frames.shape[1:]))
-    # The two halves share the speckles and not the noise.
-    first, second = (
-        fft.rfft2(window * fine_structure(known_mean(half), min(fwhm, 4) / 2))
-        for half in (frames[::2], frames[1::2])
-    )
-    frequency = np.hypot(fft.fftfreq(frames.shape[1])[:, None], fft.rfftfreq(frames.shape[2]))
-    bands = [(0.5 * limit, 0.75 * limit), (1.3 * limit, 1.6 * limit), (0.48, 1.0)]
-    inside, beyond, finest = ((low <= frequency) & (frequency < high) for low, high in bands)
-    if not inside.any() or np.count_nonzero(beyond) < 8:
-        return
-    shared, total = (first * second.conj()).real, (np.abs(first) ** 2 + np.abs(second) ** 2) / 2
-    rich = shared[beyond].mean() > max(0.03 * shared[inside].mean(), 0.7 * total[beyond].mean())
-    if rich and shared[beyond].mean() > 8 * total[finest].mean():
-        cure = "Bin an oversampled psf to" if name == "psf" else "Give fwhm in"
-        warn(
-            f"{name} is much wider than the cube's speckles: its FWHM is {fwhm:.3g} pixels, and "
-            f"they hold far finer detail. Fluxes will be wrong. {cure} the cube's pixels.",
             InputWarning,
         )

@@ -1,13 +1,15 @@
 """Reference frames whose star is not where the target's is."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft, optimize
 
+from .._calibration.frames import Frames
+from .._calibration.window import Window, band_passed, equalised, known_mean
 from .._runtime.warn import warn
 from ..exceptions import InputWarning
-from .observation import Frames
 from .register import registered
-from .samples import around, fine_structure, known_mean, smoothed
 
 # Correlations. With other speckles, the coronagraph's rings alone place the star to about a pixel.
 _SAME_SPECKLES = 0.75
@@ -17,23 +19,13 @@ _COMMON_OFFSET = 0.35
 _SINGLE_OFFSET = 0.75
 
 
-def aligned_reference(
-    reference: Frames,
-    channel: int,
-    frames: np.ndarray,
-    target: np.ndarray,
-    cxy: tuple[float, float],
-    fwhm: float,
-) -> Frames:
-    """`reference`, moved if the speckles of its `frames` lie off those of `target`.
-
-    `target` holds a few science frames of that channel, cut `around` the star.
-    """
-    pattern = _speckles(known_mean(target), fwhm)
+def aligned_reference(reference: Frames, usable: np.ndarray, target: Window) -> Frames:
+    """`reference`, moved if the speckles of its `usable` frames lie off those of `target`."""
+    own, fwhm, frames = replace(target, cube=reference), target.fwhm, np.flatnonzero(usable)
+    pattern = _speckles(known_mean(target.images), fwhm)
     offsets = np.full((reference.shape[1], 2), np.nan)
-    for frame in frames:
-        image = reference.read(channel, slice(frame, frame + 1))[0][around(cxy)]
-        offsets[frame] = _offset(_speckles(image.astype(float), fwhm), pattern, fwhm)
+    for t in frames:
+        offsets[t] = _offset(_speckles(own.read(slice(t, t + 1))[0], fwhm), pattern, fwhm)
     known = ~np.isnan(offsets[:, 0])
     if not known.any():
         return reference
@@ -47,21 +39,18 @@ def aligned_reference(
     warn(
         f"cube_ref is not centred like cube: its speckles lie up to ({x:+.2f}, {y:+.2f}) pixels "
         f"away in (x, y). Its frames were registered on cube's{rest}; put its star on "
-        f"({cxy[0]:g}, {cxy[1]:g}) to silence this warning.",
+        f"({target.cxy[0]:g}, {target.cxy[1]:g}) to silence this warning.",
         InputWarning,
     )
     # One frame among many says nothing of where the others are.
     offsets[~known] = common if 2 * known.sum() >= len(frames) else 0
-    return registered(reference, np.broadcast_to(-offsets, (*reference.shape[:2], 2)))
+    return registered(reference, -offsets)
 
 
 def _speckles(image: np.ndarray, fwhm: float) -> np.ndarray:
     """The transform of the structure at the PSF's scale, with a norm of 1."""
-    # Smoothing weakens the detector's own pattern, which does not move with the star.
-    image = np.where(np.isfinite(image), smoothed(image, fwhm / 5), np.nan)
-    fine = (
-        fine_structure(image, fwhm / 2) * _taper(image.shape[0])[:, None] * _taper(image.shape[1])
-    )
+    fine = equalised(band_passed(image.astype(float), fwhm), fwhm)
+    fine *= np.outer(*map(_taper, image.shape))
     spectrum = fft.fft2(fine - fine.mean())
     return spectrum / max(np.linalg.norm(spectrum), 1e-30)
 

@@ -1,13 +1,13 @@
 """The star's position in each frame, and frames moved so that it stays in one place."""
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from .._calibration.frames import EditedFrames, Frames
 from .arrays import describe, floats, require_pixels
-from .observation import Frames
 
 _REACH = 6  # pixels on each side of the interpolating kernel
 _WINDOW_SHAPE = 5.0  # Kaiser's beta: errors stay under 0.3 % up to 0.7 of the Nyquist frequency
@@ -45,29 +45,16 @@ def star_positions(cxy: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(values, (channels, frames, 2))
 
 
-@dataclass(frozen=True)
-class ShiftedFrames:
-    """`Frames` of which each is moved as it is read."""
-
-    source: Frames
-    shifts: np.ndarray  # (channels, frames, 2): (x, y) in pixels, in the order of `source`
-
-    @property
-    def shape(self) -> tuple[int, int, int, int]:
-        """(channels, frames, y, x)."""
-        return self.source.shape
-
-    def read(self, channel: int, frames: slice) -> np.ndarray:
-        """As `source` gives them, but moved; NaN where nothing was measured."""
-        piece = self.source.read(channel, frames)
-        for image, shift in zip(piece, self.shifts[channel, frames]):
-            image[...] = shifted(image, shift)
-        return piece
-
-
 def registered(frames: Frames, shifts: np.ndarray) -> Frames:
-    """`frames` moved by (channels, frames, 2) `shifts`, or themselves if none moves."""
-    return ShiftedFrames(frames, shifts) if np.abs(shifts).max() > _WHOLE_WITHIN else frames
+    """`frames` moved by (x, y) `shifts`, which broadcast to (channels, frames, 2)."""
+    if np.abs(shifts).max() <= _WHOLE_WITHIN:
+        return frames
+    return EditedFrames(frames, partial(_shift, np.broadcast_to(shifts, (*frames.shape[:2], 2))))
+
+
+def _shift(shifts: np.ndarray, piece: np.ndarray, channel: int, frames: slice) -> None:
+    for image, shift in zip(piece, shifts[channel, frames]):
+        image[...] = shifted(image, shift)
 
 
 def shifted(image: np.ndarray, shift: np.ndarray) -> np.ndarray:

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._calibration.frames import Frames, pieces, telling_channel
 from .._runtime.warn import warn
 from ..exceptions import InputWarning
+from .arrays import listed
 from .frames import LazyFrames, RawCube
 from .missing import Scan
-from .samples import LEAST_PIXELS, differences, listed, pixel_triples, telling_channel
 
 _COMBINED_WITHIN = 0.05  # of the other frames' noise; an independent frame is at 1 or more
 _LONGEST_RUN = 1000  # frames behind the mean that closes a NACO file
@@ -23,6 +24,8 @@ _SCREENED_PIXELS = 16
 _SINGLE_PRECISION = 2e-7
 _NEAR_MARKS = 1e-5  # the marks of two copies differ by rounding, and those of others by noise
 _MOST_CANDIDATES = 4
+_REACH = 48  # pixels from the star, where the speckles are brightest
+_PIXELS = 50, 1500  # the least and the most that are compared
 
 
 class _Seen(NamedTuple):
@@ -126,22 +129,45 @@ def _combinations(cube: RawCube, found: Scan, cxy: tuple[float, float]) -> list[
         return []
     channel_order, frame_order = map(np.arange, cube.data.shape[:2])
     as_given = LazyFrames(cube.data, found.ignored, found.typical, channel_order, frame_order)
-    triples = pixel_triples(as_given, channel, frames, cxy, lag=1)
-    values = differences(triples)
-    if values.shape[1] < LEAST_PIXELS:
+    triples = _pixel_triples(as_given, channel, frames, cxy)
+    values = _differences(triples)
+    if values.shape[1] < _PIXELS[0]:
         return []
     combined = _closing_means(triples)
     if not combined:
         # A sum is brighter than the frames, and so is its rounding error.
         sizes = np.maximum(np.abs(values).mean(axis=1), 1e-30)
-        middles = values.mean(axis=0), differences(np.median(triples, axis=0))
+        middles = values.mean(axis=0), _differences(np.median(triples, axis=0))
         calmest = {int(np.argmin(_misfits(values, middle) / sizes)) for middle in middles}
         combined = [t for t in calmest if _is_made_of(triples[t], np.delete(triples, t, axis=0))]
     return frames[combined].tolist()
 
 
+def _pixel_triples(
+    cube: Frames, channel: int, frames: np.ndarray, cxy: tuple[float, float]
+) -> np.ndarray:
+    """(frames, samples, 3): some pixels near the star, each between its two neighbours.
+
+    A missing value takes that of the other frames. There may be no sample.
+    """
+    y, x = np.indices(cube.shape[2:])[..., 1:-1].reshape(2, -1)
+    near = np.flatnonzero(np.maximum(abs(x - cxy[0]), abs(y - cxy[1])) < _REACH)
+    count = np.clip(20 * _PIXELS[1] // cube.shape[1], 3 * _PIXELS[0], _PIXELS[1])
+    picks = np.random.default_rng(0).permutation(near)[:count, None]
+    at = np.s_[:, y[picks], x[picks] + [-1, 0, 1]]
+    values = np.concatenate([cube.read(channel, run)[at] for run in pieces(cube, 4)])[frames]
+    values = values[:, np.isfinite(values).all(axis=2).mean(axis=0) > 0.7]
+    gaps = np.isnan(values)
+    return np.where(gaps, np.nanmedian(values, axis=0), values) if gaps.any() else values
+
+
+def _differences(triples: np.ndarray) -> np.ndarray:
+    """Each pixel less its two neighbours' mean: the halo cancels, and speckles and noise remain."""
+    return triples[..., 1].astype(float) - triples[..., 0] / 2 - triples[..., 2] / 2
+
+
 def _closing_means(triples: np.ndarray) -> list[int]:
-    few = differences(triples[:, :_SCREENED_PIXELS])
+    few = _differences(triples[:, :_SCREENED_PIXELS])
     sums = np.cumsum(np.vstack([np.zeros_like(few[0]), few]), axis=0)
     noise = np.median(np.abs(np.diff(few, axis=0)))
     means = []
@@ -157,9 +183,9 @@ def _closing_means(triples: np.ndarray) -> list[int]:
 
 def _is_made_of(frame: np.ndarray, others: np.ndarray) -> bool:
     """Whether `frame` is a multiple of the mean or median of `others`, noise and all."""
-    values, own = differences(others), differences(frame)
+    values, own = _differences(others), _differences(frame)
     noise = np.median(_misfits(values, values.mean(axis=0)))
-    for middle in (values.mean(axis=0), differences(np.median(others, axis=0))):
+    for middle in (values.mean(axis=0), _differences(np.median(others, axis=0))):
         gain = own @ middle / max(middle @ middle, 1e-300)
         # The mean of many frames of pure noise is small, and near to any frame made as small.
         tolerance = _COMBINED_WITHIN * min(noise, np.median(np.abs(middle)))

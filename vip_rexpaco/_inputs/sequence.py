@@ -3,13 +3,18 @@
 import numpy as np
 from scipy import ndimage, sparse
 
+from .._calibration.frames import Frames, pieces, scaled
+from .._calibration.window import band_passed, correlation, known_mean, smoothed
 from .._operators.align import ChannelAligner
-from .._operators.annuli import smooth
 from .._operators.geometry import Geometry
 from .._operators.patches import Timeline
 from .._runtime.threads import Team
 from .._tuning import TUNING
-from .observation import Frames, Observation, pieces
+from .observation import Observation
+
+_LEAST_MATCH = 0.3  # correlation of the best reference frame's speckles with the target's
+_ORDINARY_MISFIT = 0.05  # share of their power: a frame is no worse for differing so little
+_LEAST_WEIGHT = 0.25  # of the best reference frame's
 
 
 def aligned_sequence(
@@ -22,12 +27,10 @@ def aligned_sequence(
     aligned = _align(observation.cube, shares, aligners, team)
     _drop_ruined(aligned)
     if observation.reference is not None:
-        bins = _bins(observation.reference, TUNING.rows[0])
-        reference = _align(observation.reference, bins, aligners, team)
-        for target, other in zip(aligned, reference):
-            _match_star(target, other, geometry)
+        reference = _reference_rows(observation.reference, aligned, geometry, aligners, team)
         aligned = np.concatenate([aligned, reference], axis=1)
-        shares = sparse.vstack([shares, sparse.csr_array((bins.shape[0], shares.shape[1]))]).tocsr()
+        no_sky = sparse.csr_array((reference.shape[1], shares.shape[1]))
+        shares = sparse.vstack([shares, no_sky]).tocsr()
     return aligned, Timeline(observation.angles, shares)
 
 
@@ -60,8 +63,16 @@ def _bins(frames: Frames, rows: int) -> sparse.csr_array:
     known = np.isfinite(noise) & (noise > 0)
     typical = np.median(noise[known]) if known.any() else 1.0
     weights = np.where(known, 1 / np.maximum(noise / typical, 0.5), np.maximum(filled, 1e-6))
-    row = np.arange(count) * rows // count
-    return sparse.csr_array((weights / np.bincount(row, weights)[row], (row, np.arange(count))))
+    return _shares(weights, rows)
+
+
+def _shares(weights: np.ndarray, rows: int) -> sparse.csr_array:
+    """Weighted means of runs of frames, of which those with no weight are in none."""
+    frames = np.flatnonzero(weights)
+    rows = min(rows, len(frames))
+    row = np.arange(len(frames)) * rows // len(frames)
+    values = weights[frames] / np.bincount(row, weights[frames])[row]
+    return sparse.csr_array((values, (row, frames)), shape=(rows, len(weights)))
 
 
 def _align(
@@ -78,10 +89,11 @@ def _align(
             if seen is None:
                 out[piece] = values
                 continue
-            rows = slice(by_frame.indices[piece.start], by_frame.indices[piece.stop - 1] + 1)
+            rows = np.unique(by_frame[:, piece].indices)
+            part = by_frame[:, piece][rows]
             known = np.isfinite(values)
-            out[rows] += by_frame[rows, piece] @ np.where(known, values, 0)
-            seen[rows] += by_frame[rows, piece] @ known.astype(np.float32)
+            out[rows] += part @ np.where(known, values, 0)
+            seen[rows] += part @ known.astype(np.float32)
         if seen is not None:
             out /= np.where(seen > 0.5, seen, np.nan)
 
@@ -89,32 +101,65 @@ def _align(
     return aligned
 
 
-def _match_star(target: np.ndarray, reference: np.ndarray, geometry: Geometry) -> None:
-    """Give the reference's rows (n, y, x) the target's flux and background, in place.
-
-    The flux comes from the speckles' fine structure, which a disk hardly shares.
-    """
-    counts = [np.isfinite(rows).sum(axis=0) for rows in (target, reference)]
-    known = (counts[0] > 0) & (counts[1] > 0)
-    sigma = geometry.fwhm / geometry.data_step / 2
-    inside = ndimage.minimum_filter(known, 2 * round(sigma) + 1)
-    if not inside.any():
-        reference[:] = np.nan
-        return
-    means = [
-        np.nansum(rows, axis=0) / np.maximum(n, 1) * known
-        for rows, n in zip((target, reference), counts)
-    ]
-    support = np.maximum(smooth(known.astype(float), sigma), 1e-6)
-    ours, theirs = ((mean - smooth(mean, sigma) / support)[inside] for mean in means)
-    likeness = ours @ theirs / (np.linalg.norm(ours) * np.linalg.norm(theirs) + 1e-30)
-    if not likeness > 0.3:
+def _reference_rows(
+    frames: Frames,
+    target: np.ndarray,
+    geometry: Geometry,
+    aligners: list[ChannelAligner],
+    team: Team,
+) -> np.ndarray:
+    """(channels, rows, y, x): each frame is scaled to the target, and weighted by its match."""
+    means = np.array([known_mean(rows) for rows in target])
+    fwhm, radius = geometry.fwhm / geometry.data_step, np.hypot(*np.meshgrid(*geometry.data_axes))
+    correlations, sizes = np.zeros((2, len(means), frames.shape[1]))
+    for channel in {0, len(means) // 2, len(means) - 1}:
+        for piece in pieces(frames):
+            rows = aligners[channel].align(frames.read(channel, piece))
+            ours, theirs = _speckles(means[channel], rows, fwhm)
+            sizes[channel, piece] = np.linalg.norm(theirs, axis=1)
+            correlations[channel, piece] = [*map(correlation, ours, theirs)]
+    if not sizes.any():
+        return target[:, :0]
+    # A frame has one brightness and one weight, from the channels that hold it.
+    sizes = known_mean(np.where(sizes > 0, sizes / (sizes.max(axis=1)[:, None] + 1e-30), np.nan))
+    match = correlations.sum(axis=0) / np.maximum(np.count_nonzero(correlations, axis=0), 1)
+    if match.max() < _LEAST_MATCH:
         raise ValueError(
-            f"cube_ref does not show the speckles of cube (correlation {likeness:.2f}, expected "
-            "above 0.3); check its centring, orientation and order of channels"
+            f"cube_ref does not show the speckles of cube (correlation {match.max():.2f}, expected "
+            f"above {_LEAST_MATCH}); check its centring, orientation and order of channels"
         )
-    factor = ours @ theirs / (theirs @ theirs)
-    radius = np.hypot(*np.meshgrid(*geometry.data_axes))[known]
-    outer = (means[0] - factor * means[1])[known][radius >= np.quantile(radius, 0.8)]
-    reference *= factor
-    reference += np.median(outer)
+    weights = match.clip(0) ** 2 / np.maximum(1 - match**2, _ORDINARY_MISFIT)
+    # Like a ruined frame, an ill-matched one would count as a whole sample of the covariances.
+    weights[weights < _LEAST_WEIGHT * weights.max()] = 0
+    levelled = scaled(frames, np.nan_to_num(1 / sizes))
+    rows = _align(levelled, _shares(weights, TUNING.rows[0]), aligners, team)
+    for mean, own in zip(means, rows):
+        _match_star(mean, own, fwhm, radius)
+    return rows
+
+
+def _speckles(mean: np.ndarray, rows: np.ndarray, fwhm: float) -> np.ndarray:
+    """(2, rows, pixels): those of the target's ``mean`` and of ``rows``, where both are known."""
+    known = np.isfinite(mean + rows)
+    pair = band_passed(np.where(known, [np.broadcast_to(mean, rows.shape), rows], np.nan), fwhm)
+    pair *= ndimage.minimum_filter(known, (1, *[2 * round(fwhm / 2) + 1] * 2))
+    # Neither a bright disk nor the coronagraph's rim rules.
+    pair /= np.sqrt(smoothed(band_passed(mean, fwhm) ** 2, 2 * fwhm) + 1e-20)
+    return pair.reshape(2, len(rows), -1)
+
+
+def _match_star(mean: np.ndarray, rows: np.ndarray, fwhm: float, radius: np.ndarray) -> None:
+    """Give each of a channel's ``rows`` the flux and background of the target's ``mean``, in place.
+
+    The flux comes from the speckles, which a disk hardly shares. Both are measured against the
+    rows' mean pattern, since a row's own noise would make it seem too bright.
+    """
+    ours, theirs = _speckles(mean, rows, fwhm)
+    pattern = np.sum(theirs / (np.linalg.norm(theirs, axis=1, keepdims=True) + 1e-30), axis=0)
+    for row, wanted, own in zip(rows, ours @ pattern, theirs @ pattern):
+        if min(wanted, own) <= 0:
+            row[:] = np.nan
+            continue
+        row *= wanted / own
+        known = np.isfinite(mean + row)
+        row += np.median((mean - row)[known][radius[known] >= np.quantile(radius[known], 0.8)])

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from .._calibration.frames import Frames
 from .arrays import positive_vector, require_count
-from .frames import LazyFrames, raw_cube
-from .observation import Frames
+from .frames import LazyFrames, RawCube, raw_cube
 
 _FRAMES_AVERAGED = 16
 _LARGEST_RADIUS = 80  # pixels
@@ -66,6 +66,17 @@ def frames_grow_with(cube: Frames, values: np.ndarray, cxy: tuple[float, float])
     if best < max(0.3, margin, fixed) or abs(growing - shrinking) < margin:
         return None
     return growing > shrinking
+
+
+def refuse_swapped_axes(raw: RawCube, scales: np.ndarray, cxy: tuple[float, float]) -> None:
+    """With as many frames as channels, only the speckles' growth tells which axis is which."""
+    count = len(scales)
+    if raw.data.shape[1] == count and grows_with(raw.data.swapaxes(0, 1), 1 / scales, cxy):
+        raise ValueError(
+            f"cube's first two axes are swapped: its shape {raw.given_shape} is read as (channels, "
+            "frames, y, x), but the speckles grow with the wavelength along the second axis and "
+            "not along the first. Pass np.swapaxes(cube, 0, 1)"
+        )
 
 
 def _first_pattern(cube: Frames, channels: Iterable[int]) -> tuple[int, np.ndarray] | None:

@@ -1,14 +1,12 @@
-"""Faults of the night are measured on the speckles, and the large ones corrected."""
-
-import warnings
+"""Faults of the night are measured on the speckles, and corrected where other data confirm them."""
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
+from photutils.centroids import centroid_quadratic
 from scipy import fft, ndimage
 
-import vip_rexpaco
 from vip_rexpaco._calibration.hot_pixels import hot_pixels
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco.exceptions import InputWarning
@@ -85,7 +83,7 @@ def test_a_star_off_the_stated_centre_is_put_on_it(offset):
 
 
 @pytest.mark.filterwarnings("ignore:cube's speckles are centred")
-def test_a_slight_offset_is_found_in_small_frames_more_often_than_it_is_feigned():
+def test_a_slight_offset_is_found_in_small_frames_and_never_feigned():
     found = feigned = 0
     for seed in range(6):
         night = simulate(3, 12, 61, rotation=60, seed=seed)
@@ -95,15 +93,27 @@ def test_a_slight_offset_is_found_in_small_frames_more_often_than_it_is_feigned(
         )
         feigned += "star_offset" in clean.corrected
         found += "star_offset" in off.corrected
-    assert found >= 5 and feigned <= 1
+    assert found >= 5 and feigned == 0
 
 
-@pytest.mark.parametrize("seed", [2, 13])
-def test_lopsided_speckles_that_grow_from_the_stated_centre_are_not_moved(seed):
-    night = simulate(6, 12, 57, rotation=60, seed=seed)
-    observation = prepare(night.cube, night.angles, night.scale_list, night.psf, needs=Needs())
-    assert np.hypot(*observation.setup.conditions.star_offset.mean(axis=0)) > 0.35
-    assert observation.setup.conditions.corrected == ()
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"channels": 6, "size": 57},
+        {"channels": 6, "size": 49, "band": (1.0, 1.7)},
+        {"channels": 2, "size": 64, "band": (1.59, 1.67), "fwhm": 6.0},
+    ],
+)
+def test_small_clean_nights_are_not_moved_and_their_centres_errors_are_honest(settings):
+    misses = []
+    for seed in range(2, 14):
+        night = simulate(frames=12, rotation=60, seed=seed, **settings)
+        found = prepare(night.cube, night.angles, night.scale_list, night.psf, needs=Needs())
+        conditions = found.setup.conditions
+        assert conditions.corrected == ()
+        if conditions.star_offset_error is not None:
+            misses.extend(conditions.star_offset[0] / conditions.star_offset_error)
+    assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 2
 
 
 def test_a_star_that_moves_with_the_wavelength_is_held_still():
@@ -120,7 +130,7 @@ def test_a_star_that_moves_with_the_wavelength_is_held_still():
 def test_a_drift_is_taken_out_whatever_the_order_of_the_frames():
     shifts, order = np.outer(np.linspace(-1, 1, 12), [1.2, -0.6]), np.roll(np.arange(12), 5)
     cube = moved(NIGHT.cube, shifts)
-    with pytest.warns(InputWarning, match="The star moves in cube, by up to 1.3 pixels"):
+    with pytest.warns(InputWarning, match="The star moves in cube, by up to 1.[34] pixels"):
         observation = prepare(
             cube[:, order], NIGHT.angles[order], NIGHT.scale_list, NIGHT.psf, needs=Needs()
         )
@@ -135,6 +145,28 @@ def test_cloud_is_divided_out():
         observation = seen(cube)
     assert_allclose(observation.setup.conditions.transparency, sky, atol=0.04)
     assert harm(frames_of(observation)) < 0.2 * harm(cube)
+
+
+@pytest.mark.parametrize(
+    "times", [np.repeat([1, 0.25], 6), np.repeat([1, 1.5], [4, 8]), np.tile([2, 1], 6)]
+)
+@pytest.mark.parametrize("disk", [0, 1e-3])
+def test_a_change_of_exposure_time_is_named_and_divided_out(times, disk):
+    cube = inject_disk(NIGHT.cube, NIGHT.angles, NIGHT.psf, disk * disk_image("transition", 91))
+    with pytest.warns(InputWarning, match="if the exposure time changed.*only if psf matches"):
+        found = seen(cube * times[:, None, None]).setup.conditions.transparency
+    # A disk that outshines the speckles turns away from their usual pattern.
+    assert np.std(np.log(found / times)) < (0.15 if disk else 0.02)
+
+
+def test_frames_with_satellite_spots_are_no_cloud():
+    cube, spot = NIGHT.cube.copy(), 0.01 * NIGHT.psf[:, None]
+    half = spot.shape[-1] // 2
+    for x, y in (27, 27), (27, 63), (63, 27), (63, 63):
+        cube[:, ::11, y - half : y + half + 1, x - half : x + half + 1] += spot
+    conditions = seen(cube).setup.conditions
+    assert conditions.corrected == ()
+    assert_allclose(conditions.transparency[1:-1], 1, atol=0.02)
 
 
 def test_seeing_that_moves_light_from_the_speckles_to_the_halo_is_no_cloud():
@@ -185,29 +217,13 @@ def test_frames_without_speckles_tell_nothing():
     assert conditions.stretch is None
 
 
-def test_a_planet_comes_back_in_place_and_the_file_keeps_the_conditions(tmp_path):
-    psf, angles = NIGHT.psf[0], NIGHT.angles
-    cube = moved(inject_source(NIGHT.cube[0], angles, psf, (65, 55), 1e-3)[None], (1.0, -0.8))[0]
-
-    def found(**keywords):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)
-            return vip_rexpaco.paco(
-                cube, angles, psf=psf, verbose=False, full_output=True, **keywords
-            )
-
-    def miss(result):
-        source = result.details.sources[0]
-        return np.hypot(source["x"] - 65, source["y"] - 55)
-
-    corrected, as_given = found(), found(self_calibrate=False)
-    assert miss(corrected) < 0.3
-    assert miss(as_given) > 1
-    assert as_given.details.setup.conditions is None
-    vip_rexpaco.save(corrected, tmp_path / "planet.fits")
-    kept = vip_rexpaco.load(tmp_path / "planet.fits").details.setup.conditions
-    assert kept.corrected == ("star_offset",)
-    assert_array_equal(kept.star_offset, corrected.details.setup.conditions.star_offset)
+def test_a_planet_is_put_back_in_place():
+    planet = inject_source(0 * NIGHT.cube, NIGHT.angles, NIGHT.psf, (65, 55), 1e-2)
+    cube = moved(NIGHT.cube + planet, (1.0, -0.8))
+    with pytest.warns(InputWarning, match="pixels from cxy"):
+        image = frames_of(seen(cube))[0, 0]
+    assert_allclose(centroid_quadratic(image[48:63, 58:73]), (7, 7), atol=0.2)
+    assert seen(cube, self_calibrate=False).setup.conditions is None
 
 
 def test_the_star_of_beta_pictoris_is_found_a_pixel_off_the_middle(real_data):

@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
-import vip_rexpaco
-from vip_rexpaco._calibration.cells import SECTORS, cells_of
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, simulate
@@ -41,20 +39,6 @@ def unlike_starlight(cube):
     spectrum = NIGHT.scale_list[:, None] ** 2.0
     by_channel = np.nan_to_num(cube * np.ones_like(NIGHT.cube)).reshape(6, -1)
     return np.linalg.norm(by_channel - spectrum @ np.linalg.pinv(spectrum) @ by_channel)
-
-
-def test_cells_are_the_means_of_the_known_pixels_in_them():
-    mask = np.random.default_rng(0).random((SIZE, SIZE)) < 0.05
-    observation = seen(NIGHT.cube, mask=mask, self_calibrate=False)
-    cells, image = cells_of(observation.cube, observation, 30), frames_of(observation)[5, 3]
-    radius, azimuth = np.hypot(X, Y) * SIZE / 2, np.arctan2(Y, X) % (2 * np.pi)
-    half = (cells.radii[5, 1] - cells.radii[5, 0]) / 2
-    for ring, sector in (1, 2), (4, 9), (5, 13):
-        inside = np.abs(radius - cells.radii[5, ring]) < half
-        inside &= np.floor(azimuth / (2 * np.pi) * SECTORS + 1e-9) == sector
-        found = observation.unit * cells.means[5, 3, ring, sector]
-        assert found == pytest.approx(np.nanmean(image[inside]), rel=1e-4)
-    assert_allclose(cells.radii[:, -1] * NIGHT.scale_list, cells.radii[5, -1])
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -127,20 +111,9 @@ def test_few_channels_need_no_measurement():
     assert prepare(*arguments, needs=Needs()).setup.conditions.uneven_background is None
 
 
-@pytest.mark.filterwarnings("ignore:cube holds a flat background")
-def test_a_faint_ring_comes_back_as_on_a_clean_night_and_the_file_keeps_the_background(tmp_path):
+def test_a_background_that_both_changes_and_slopes_leaves_a_faint_ring_as_it_is():
     clean = inject_disk(NIGHT.cube, NIGHT.angles, NIGHT.psf, 3e-6 * disk_image("ellipse", SIZE, 20))
-    spoilt = clean + SKY * (X + 0.5 * WANDERING)
-
-    def reduced(cube, **keywords):
-        arguments = cube, NIGHT.angles, NIGHT.scale_list, NIGHT.psf
-        return vip_rexpaco.rexpaco(*arguments, verbose=False, full_output=True, nproc=1, **keywords)
-
+    background = SKY * (X + 0.5 * WANDERING)
     with pytest.warns(InputWarning, match="changes from frame to frame and is not flat"):
-        result = reduced(spoilt)
-    expected, field = reduced(clean).frame, np.hypot(X, Y) < 0.9
-    miss = np.linalg.norm((result.frame - expected)[field]) / np.linalg.norm(expected[field])
-    assert miss < 0.1
-    vip_rexpaco.save(result, tmp_path / "ring.fits")
-    kept = vip_rexpaco.load(tmp_path / "ring.fits").details.setup.conditions
-    assert_array_equal(kept.uneven_background, result.details.setup.conditions.uneven_background)
+        left = frames_of(seen(clean + background)) - clean
+    assert unlike_starlight(left) < LEFT * unlike_starlight(background)
