@@ -13,7 +13,7 @@ import numpy as np
 from .._tuning import TUNING
 from .evidence import ORDINARY, is_confirmed
 from .frames import EditedFrames, Frames, pieces
-from .window import known_mean
+from .window import known_mean, pixel_places
 
 # Of the shapes 1, x, y, x^2 - y^2 and 2xy, with x and y from the star, in half widths of the frame.
 ORDERS = np.array([0, 1, 1, 2, 2])
@@ -38,7 +38,7 @@ class Unevenness(NamedTuple):
 
 def flattened(cube: Frames, amounts: np.ndarray, cxy: tuple[float, float]) -> Frames:
     """Less ``amounts`` (channels, frames or 1, 5) of the shapes."""
-    place = _offsets(cube, cxy) / (cube.shape[3] / 2)
+    place = (pixel_places(cube.shape) - complex(*cxy)) / (cube.shape[3] / 2)
     waves = [part(place**order) for order in (1, 2) for part in (np.real, np.imag)]
     shapes = np.array([np.ones(place.shape), *waves], np.float32)
     amounts = np.broadcast_to(amounts.astype(np.float32), (*cube.shape[:2], len(ORDERS)))
@@ -75,14 +75,9 @@ def unevenness(
     return found._replace(amounts=amounts)
 
 
-def _offsets(cube: Frames, cxy: tuple[float, float]) -> np.ndarray:
-    y, x = np.indices(cube.shape[2:])
-    return x - cxy[0] + 1j * (y - cxy[1])
-
-
 def _cell_means(cube: Frames, channel: int, cxy: tuple[float, float], reach: float) -> np.ndarray:
     """(frames, annuli, wedges); NaN where most of a cell is missing."""
-    offsets, annuli = _offsets(cube, cxy).ravel(), len(_EDGES) - 1
+    offsets, annuli = pixel_places(cube.shape).ravel() - complex(*cxy), len(_EDGES) - 1
     wedge = np.floor(np.angle(offsets) / (2 * np.pi) * _WEDGES).astype(int) % _WEDGES
     annulus = np.digitize(abs(offsets), reach * _EDGES) - 1
     inside = np.flatnonzero((annulus >= 0) & (annulus < annuli))

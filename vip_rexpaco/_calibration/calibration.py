@@ -20,7 +20,7 @@ from .evidence import (
 )
 from .frames import EditedFrames, Frames, scaled
 from .stability import Changes, changes
-from .window import Window, as_xy, sampled
+from .window import Window, as_xy, pixel_places, sampled
 
 
 @dataclass
@@ -70,9 +70,8 @@ def _steadied(window: Window, drift: np.ndarray) -> Window:
     """Good enough to measure on: linear interpolation blurs a little."""
 
     def move(piece: np.ndarray, _: int, frames: slice) -> None:
-        y, x = np.indices(piece.shape[1:])
         for image, shift in zip(piece, drift[frames]):
-            image[:] = sampled(image, x + 1j * y + shift)
+            image[:] = sampled(image, pixel_places(image.shape) + shift)
 
     return replace(window, cube=EditedFrames(window.cube, move)) if drift.any() else window
 

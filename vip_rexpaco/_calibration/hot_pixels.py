@@ -63,7 +63,8 @@ def hot_pixels(frames: np.ndarray) -> Hits:
     """Those of ``frames`` (n, y, x), which may hold NaN and are overwritten."""
     frames -= _median(frames)
     # Cubic interpolation along both axes. Beside a hole it is NaN, and nothing is found.
-    excess = sum(ndimage.correlate1d(frames, _MISS, axis, mode="mirror") for axis in (1, 2)) / 2
+    along_y, along_x = (ndimage.correlate1d(frames, _MISS, axis, mode="mirror") for axis in (1, 2))
+    excess = (along_y + along_x) / 2
     noise = np.nan_to_num(_MAD * _median(np.abs(excess)))
     size = np.abs(np.nan_to_num(excess, copy=False))
     noise = np.maximum(noise, ndimage.uniform_filter(noise, len(_MISS)))

@@ -34,8 +34,8 @@ def changes(window: Window) -> Changes:
 
     usual = np.median(light[:, window.frames], axis=1, keepdims=True)
     halo = np.log(np.maximum(1 + (light - usual) / (abs(usual).mean() + 1e-20), 1e-5))
-    votes = np.log(mean) + level / mean, halo, (x + 1j * y) / mean
-    return Changes(*map(about_mean, votes), known)
+    level, shift = np.log(mean) + level / mean, (x + 1j * y) / mean
+    return Changes(about_mean(level), about_mean(halo), about_mean(shift), known)
 
 
 def _fitted(window: Window) -> np.ndarray:

@@ -91,6 +91,11 @@ def windows_on(
     return [windows[n] for n in channels]
 
 
+def pixel_places(shape: tuple[int, ...]) -> np.ndarray:
+    """(y, x): the x + iy of each pixel of images whose ``shape`` ends so."""
+    return np.add.outer(1j * np.arange(shape[-2]), np.arange(shape[-1]))
+
+
 def as_xy(places: np.ndarray) -> np.ndarray:
     return np.stack([places.real, places.imag], axis=-1)
 

@@ -13,6 +13,7 @@ from .._calibration.window import (
     correlation,
     equalised,
     known_mean,
+    pixel_places,
     sampled,
     smoothed,
 )
@@ -117,8 +118,7 @@ def _lacks_halo(window: Window, halves: np.ndarray) -> bool:
 
 def oriented(psf: Psf, channel: int, window: Window, track: np.ndarray) -> Psf:
     """Mirrored or turned, if only then it fits the source that follows ``track`` in ``window``."""
-    y, x = np.indices(window.speckles.shape[1:])
-    offsets = x + 1j * y - window.star
+    offsets = pixel_places(window.speckles.shape) - window.star
     near = np.min([abs(offsets - place) for place in track], axis=0) < 3 * window.fwhm
     data, offsets = moving_part(window.speckles[:, near]), offsets[near]
     image = band_passed(np.pad(psf.images[channel], round(3 * window.fwhm)), window.fwhm)
