@@ -112,7 +112,8 @@ def _reference_rows(
     means = np.array([known_mean(rows) for rows in target])
     fwhm, radius = geometry.fwhm / geometry.data_step, np.hypot(*np.meshgrid(*geometry.data_axes))
     correlations, sizes = np.zeros((2, len(means), frames.shape[1]))
-    for channel in {0, len(means) // 2, len(means) - 1}:
+    live = np.flatnonzero(np.isfinite(means).any(axis=(1, 2)))
+    for channel in live[:: max(len(live) // 3, 1)]:
         for piece in pieces(frames):
             rows = aligners[channel].align(frames.read(channel, piece))
             ours, theirs = _speckles(means[channel], rows, fwhm)
