@@ -1,9 +1,13 @@
 """A background that changes or slopes is measured in the outer field, and subtracted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from made_results import paco_result
+from numpy.testing import assert_allclose, assert_array_equal
 
+from vip_rexpaco import load, save
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, simulate
@@ -117,3 +121,16 @@ def test_a_background_that_both_changes_and_slopes_leaves_a_faint_ring_as_it_is(
     with pytest.warns(InputWarning, match="changes from frame to frame and is not flat"):
         left = frames_of(seen(clean + background)) - clean
     assert unlike_starlight(left) < LEFT * unlike_starlight(background)
+
+
+def test_the_result_file_keeps_the_conditions(tmp_path):
+    with pytest.warns(InputWarning, match="is not flat"):
+        conditions = seen(NIGHT.cube + SKY * X).setup.conditions
+    made = paco_result()
+    details = replace(made.details, setup=replace(made.details.setup, conditions=conditions))
+    save(made._replace(details=details), tmp_path / "result.fits")
+    kept = load(tmp_path / "result.fits").details.setup.conditions
+    assert kept.corrected == ("uneven_background",)
+    assert kept.star_offset_error == pytest.approx(conditions.star_offset_error)
+    for name in "transparency", "drift", "star_offset", "uneven_background":
+        assert_array_equal(getattr(kept, name), getattr(conditions, name))

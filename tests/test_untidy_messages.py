@@ -1,9 +1,5 @@
 """What the three functions refuse, and what they warn of."""
 
-import re
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from untidy_night import CUBE, NIGHT, SOURCE, assert_source_alone, each_function, run
@@ -34,25 +30,6 @@ REFUSALS = {
     "cxy must lie in the frame": {"cxy": (16, 40)},
     "nproc must be .*got 0": {"nproc": 0},
 }
-
-CAPPED_JOB = """
-import resource
-import numpy as np
-import psutil
-from vip_rexpaco import paco, rexpaco, unmix
-
-cap = psutil.Process().memory_info().vms + 500_000_000
-resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
-frame = np.random.default_rng(0).random((290, 290), np.float32)
-cube = np.broadcast_to(frame, (39, 100, 290, 290))
-psf = np.outer(np.hanning(9), np.hanning(9))
-for function in (rexpaco, paco, unmix):
-    try:
-        function(cube, np.arange(100), np.linspace(1.4, 1, 39), psf, verbose=False, nproc=1)
-    except ValueError as refusal:
-        print(refusal)
-"""
 
 
 @each_function
@@ -95,18 +72,13 @@ def test_a_source_that_cannot_be_measured_is_refused(function, changes, message)
         run(function, **changes)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_AS")
-def test_a_job_too_large_is_refused_under_a_memory_cap():
+@each_function
+def test_a_job_too_large_is_refused_before_it_is_read(function, monkeypatch):
     """The frames are all alike, so a job that read them would get another refusal."""
-    done = subprocess.run([sys.executable, "-c", CAPPED_JOB], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    refusals = done.stdout.splitlines()
-    assert len(refusals) == 3
-    for refusal in refusals:
-        found = re.search(r"needs about (.+) GB of memory, but only (\d+) MB.*crop.*bin", refusal)
-        assert found, refusal
-        assert float(found[1]) > CUBE.itemsize * 39 * 100 * 290**2 / 1e9
-        assert int(found[2]) <= 500
+    monkeypatch.setattr("vip_rexpaco._inputs.memory.available_memory", lambda: 500_000_000)
+    cube = np.broadcast_to(np.eye(290, dtype=np.float32), (39, 100, 290, 290))
+    with pytest.raises(ValueError, match=r"needs about .+ GB .*only 500 MB.*crop.*bin"):
+        function(cube, np.arange(100), np.linspace(1.4, 1, 39), NIGHT.psf[0], verbose=False)
 
 
 def test_each_channel_on_its_own_needs_no_wavelengths():

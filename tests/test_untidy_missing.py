@@ -61,7 +61,6 @@ def damaged(*harms, cube=CUBE):
     return cube
 
 
-@pytest.mark.parametrize("function", [rexpaco, paco])
 @pytest.mark.parametrize(
     ("harm", "count"),
     [
@@ -74,9 +73,9 @@ def damaged(*harms, cube=CUBE):
         (blank_frame, "2 blank frames"),
     ],
 )
-def test_each_kind_is_counted_and_has_no_weight(function, harm, count):
+def test_each_kind_is_counted_and_has_no_weight(harm, count):
     with pytest.warns(MissingDataWarning, match=count) as caught:
-        result = run(function, cube=damaged(harm))
+        result = run(paco, cube=damaged(harm))
     assert [warning.filename.endswith("untidy_night.py") for warning in caught] == [True]
     assert_source_alone(result)
 

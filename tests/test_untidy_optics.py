@@ -1,4 +1,4 @@
-"""Untidy PSFs and coronagraph transmissions, through the three functions."""
+"""Untidy PSFs and coronagraph transmissions."""
 
 import numpy as np
 import pytest
@@ -42,13 +42,12 @@ def noisy_psf(size):
     return psf + np.random.default_rng(0).normal(0, 1e-3, psf.shape)
 
 
-@each_function
-def test_an_even_noisy_off_centre_psf_larger_than_the_frame(function):
+def test_an_even_noisy_off_centre_psf_larger_than_the_frame():
     shifted = fft.ifft2(ndimage.fourier_shift(fft.fft2(noisy_psf(80)), (0, -1.6, 2.3))).real
     with pytest.warns(InputWarning, match=r"psf was recentred.*\(\+2\.3\d, -1\.[56]\d\)"):
-        result = run(function, psf=shifted)
+        result = run(paco, psf=shifted)
     assert_source_alone(result, within=0.1)
-    assert_allclose(spectrum(result), spectrum(clean(function)), rtol=0.05)
+    assert_allclose(spectrum(result), spectrum(clean(paco)), rtol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,7 @@
-"""Untidy inputs that must give the result of tidy ones, through the three functions."""
+"""Untidy inputs that must give the result of tidy ones.
+
+All functions read them in the same way, so most go through `paco` alone, which is the quickest.
+"""
 
 import copy
 
@@ -65,8 +68,7 @@ def test_a_file_in_tiny_units_with_channels_and_frames_out_of_order(function, tm
     assert_allclose(result.details.setup.angles % 360, NIGHT.angles[SHUFFLED], atol=1e-9)
 
 
-@each_function
-def test_integers_in_huge_units_are_left_unchanged_and_nothing_is_printed(function, capfd):
+def test_integers_in_huge_units_are_left_unchanged_and_nothing_is_printed(capfd):
     arguments = {
         "cube": np.asfortranarray(np.round(CUBE[:, ::-1].astype(float) * 1e12).astype(np.int64)),
         "angle_list": np.deg2rad(NIGHT.angles[None, ::-1]) * units.rad,
@@ -77,7 +79,7 @@ def test_integers_in_huge_units_are_left_unchanged_and_nothing_is_printed(functi
         "cxy": np.array([16.0, 16.0]),
     }
     before = copy.deepcopy(arguments)
-    assert_as_clean(run(function, **arguments), function, 1e12)
+    assert_as_clean(run(paco, **arguments), paco, 1e12)
     assert capfd.readouterr() == ("", "")
     for name, value in arguments.items():
         assert_array_equal(value, before[name], strict=True)
@@ -124,11 +126,10 @@ def test_uneven_falling_angles_across_the_jump_in_a_3d_cube(function):
         assert disk.deconvolved.shape == disk.reblurred.shape == (33, 33)
 
 
-@each_function
-def test_two_close_bands_with_one_psf(function):
+def test_two_close_bands_with_one_psf():
     night = simulate(2, 12, 33, rotation=80, band=(1.593, 1.667))
     cube = inject_source(night.cube, night.angles, night.psf[0], SOURCE, FLUX)
-    assert_source_alone(run(function, cube=cube, wavelengths=[1593, 1667], psf=night.psf[0]))
+    assert_source_alone(run(paco, cube=cube, wavelengths=[1593, 1667], psf=night.psf[0]))
 
 
 @pytest.mark.parametrize(
