@@ -196,6 +196,9 @@ class RexpacoDetails:
     background: np.ndarray | None = None
     warnings: tuple[str, ...] | None = None
     blind: np.ndarray | None = None
+    sigma_statistical: np.ndarray | None = None
+    sigma_unseen: np.ndarray | None = None
+    sources: Table | None = None
 
 
 class RexpacoResult(NamedTuple):
@@ -310,6 +313,10 @@ class UnmixDetails:
     disk_history: np.ndarray
     snr_history: np.ndarray | None = None
     warnings: tuple[str, ...] | None = None
+    snr: np.ndarray | None = None
+    contrast: np.ndarray | None = None
+    contrast_curve: Table | None = None
+    candidates: Table | None = None
 
 
 class UnmixResult(NamedTuple):

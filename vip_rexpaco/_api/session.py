@@ -1,126 +1,124 @@
 """The one set-up that every entry point shares."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from .._inference.glaring import fits_reversed_rotation
-from .._inference.state import Plan, Problem, problem_of
-from .._inputs.angles import LEAST_ROTATION
+from .._inference.paper import PAPER, reconstruct_as_published
+from .._inference.reconstruction import reconstruct
+from .._inference.state import Plan, Rounds, State, Strategy, empty_state
 from .._inputs.observation import Observation
-from .._inputs.options import flag, positive_int, thread_count
+from .._inputs.options import Options, thread_count
 from .._inputs.prepare import Needs, prepare
+from .._inputs.sky import initial_image, source_positions
 from .._runtime.threads import Team, team_of
-from .._runtime.warn import recording, warn
+from .._runtime.warn import recording
+from .._solvers.adam import adam
+from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
-from ..exceptions import InputWarning
 from ..results import Setup
-from .alignment import geometry_of, make_model
+from .model import geometry_of, likelihood_of
 from .units import Units
 
-
-class Inputs(NamedTuple):
-    """The arguments that all entry points take, as the caller gave them."""
-
-    cube: Any
-    angle_list: Any
-    scale_list: Any
-    psf: Any
-    fwhm: Any
-    wavelengths: Any
-    transmission: Any
-    mask: Any
-    cxy: Any
-    cube_ref: Any
-    nproc: int | None
-    patch_size: int | None
-    radial_gradient: bool
-    self_calibrate: bool
+_DATA = ("cube", "angle_list", "scale_list", "psf", "fwhm")
+_ABOUT_THE_DATA = ("wavelengths", "transmission", "mask", "cxy", "cube_ref")
+_SOLVERS = {"vmlmb": vmlmb, "adam": adam}
+_SLOW_STRATEGIES = {
+    "partial": Strategy(follow="temporal", iterations=TUNING.slow_iterations),
+    "alternating": Strategy(hold_mean=True, iterations=TUNING.slow_iterations),
+}
 
 
 @dataclass(frozen=True)
 class Session:
-    """A checked observation, and the threads that work on it."""
+    """A checked observation, the options, and the threads that work on it."""
 
     observation: Observation
+    options: Options
     team: Team
-    shared: dict[str, Any]  # the options that every result records
+    psf_given: bool
 
-    @property
+    @cached_property
     def units(self) -> Units:
         return Units(self.observation, geometry_of(self.observation))
 
-    def problem(self, plan: Plan) -> Problem:
-        observation, structure = self.observation, plan.structure
-        model = make_model(
-            observation,
-            structure,
-            self.team,
-            self.shared["patch_size"],
-            self.shared["radial_gradient"],
-        )
-        channels, turns = (
-            len(model.data.live_channels),
-            np.ptp(observation.angles) >= LEAST_ROTATION,
-        )
-        if not (turns or observation.reference is not None or model.nuisances.size):
-            raise ValueError(
-                "angle_list spans no rotation: that needs cube_ref, or at least "
-                f"{TUNING.many_channels} channels (got {channels}) with the default preset and "
-                "covariance"
-            )
-        problem = problem_of(model, plan)
-        if turns and fits_reversed_rotation(model, problem.annuli):
-            warn(
-                "angle_list may have the wrong sign: something bright in the field stands still "
-                "only if the angles are negated. Try -angle_list.",
-                InputWarning,
-            )
-        return problem
+    @property
+    def published(self) -> bool:
+        """Only the published estimator lets the statistics follow the sky."""
+        return self.options.preset == "paper" or self.options.strategy in _SLOW_STRATEGIES
 
-    def setup(self, **options: Any) -> Setup:
+    @property
+    def algorithm(self) -> Callable[[State, np.ndarray | None], Rounds]:
+        return reconstruct_as_published if self.published else reconstruct
+
+    def first_state(self, sources: Any = None) -> State:
+        """An empty sky. If the caller names ``sources``, no others are sought."""
+        places = None if sources is None else source_positions(sources, self.observation)
+        plan = replace(self._plan(), searches=places is None or self.options.method == "paco")
+        state = empty_state(plan, likelihood_of(self.units, self.options, plan, self.team))
+        if places is None:
+            return state
+        return replace(state, sources=state.sources.adding(places + self.units.geometry.sky_corner))
+
+    def start(self, initial: Any) -> np.ndarray | None:
+        return None if initial is None else self.units.sky(initial_image(initial, self.observation))
+
+    def setup(self, **more: Any) -> Setup:
         """With every option as a plain value."""
-        plain = {name: list(v) if isinstance(v, tuple) else v for name, v in options.items()}
-        return replace(self.observation.setup, options=plain | self.shared)
+        seen, options = self.observation, self.options.taken() | more
+        options = {name: list(v) if isinstance(v, tuple) else v for name, v in options.items()}
+        del options["nproc"]
+        options |= {
+            "self_calibrate": seen.setup.conditions is not None,
+            "reference_frames": 0 if seen.reference is None else seen.reference.shape[1],
+            "transmission": bool(np.any(seen.transmission != 1)),
+            "psf": "given" if self.psf_given else "gaussian",
+            "psf_sum": self.units.by_channel(seen.psf.sum(axis=(1, 2))).tolist(),
+        }
+        return replace(seen.setup, options=options)
+
+    def _plan(self) -> Plan:
+        options, plan = self.options, PAPER if self.published else Plan()
+        slow = 100 * plan.max_iter if options.strategy in _SLOW_STRATEGIES else None
+        given = None if isinstance(options.regularization, str) else options.regularization
+        return replace(
+            plan,
+            structure=replace(
+                plan.structure,
+                spatial=options.covariance in ("full", "spatial"),
+                spectral=options.covariance in ("full", "spectral"),
+            ),
+            weights=given or plan.weights,
+            strategy=_SLOW_STRATEGIES.get(options.strategy, plan.strategy),
+            solver=_SOLVERS[options.solver],
+            subsamples=plan.subsamples and options.forward != "full",
+            max_iter=options.max_iter or slow or plan.max_iter,
+        )
 
 
 @contextmanager
-def session_of(inputs: Inputs, copies: int = 1, **needs: bool) -> Iterator[Session]:
-    """Check the inputs before any long work, which will hold ``copies`` of the aligned data."""
-    threads, patch_size = (
-        thread_count(inputs.nproc),
-        positive_int("patch_size", inputs.patch_size, 3),
+def session_of(options: Options, arguments: Mapping[str, Any]) -> Iterator[Session]:
+    """Check the data among a function's ``arguments``, before any long work."""
+    threads, full = thread_count(options.nproc), options.forward == "full"
+    needs = Needs(
+        joint_channels=options.mode != "adi",
+        frame_psf=full,
+        patch_size=options.patch_size,
+        memory=partial(memory_needed, threads=threads, copies=3 if full else 2),
     )
-    radial_gradient = flag("radial_gradient", inputs.radial_gradient)
-    memory = partial(memory_needed, threads=threads, copies=copies)
     with recording():
         observation = prepare(
-            *inputs[:5], wavelengths=inputs.wavelengths, transmission=inputs.transmission,
-            mask=inputs.mask, cxy=inputs.cxy, cube_ref=inputs.cube_ref,
-            self_calibrate=inputs.self_calibrate,
-            needs=Needs(patch_size=patch_size, memory=memory, **needs),
-        )  # fmt: skip
-        shared = _shared_options(inputs, observation, patch_size, radial_gradient)
+            *(arguments[name] for name in _DATA),
+            **{name: arguments[name] for name in _ABOUT_THE_DATA},
+            self_calibrate=options.calibrates,
+            needs=needs,
+        )
         with team_of(threads) as team:
-            yield Session(observation, team, shared)
-
-
-def _shared_options(
-    inputs: Inputs, observation: Observation, patch_size: int | None, radial_gradient: bool
-) -> dict[str, Any]:
-    return {
-        "patch_size": patch_size,
-        "radial_gradient": radial_gradient,
-        "self_calibrate": observation.setup.conditions is not None,
-        "reference_frames": 0 if observation.reference is None else observation.reference.shape[1],
-        "transmission": bool(np.any(observation.transmission != 1)),
-        "psf": "gaussian" if inputs.psf is None else "given",
-        "psf_sum": observation.psf.sum(axis=(1, 2))[np.argsort(observation.channel_order)].tolist(),
-    }
+            yield Session(observation, options, team, arguments["psf"] is not None)
 
 
 def memory_needed(

@@ -1,78 +1,87 @@
-"""Error bars from replicas of the observation.
+"""The error of the extended image, from the likelihood and the prior that made it.
 
-Each replica observes the estimate in its own residuals, with the sky turning the other way from
-another starting angle, so that it meets other speckles. Its error holds the noise and the prior's
-bias on what was found. What was not found is in no replica, and is left to the allowances.
+Near the estimate, the cost has the Hessian H + R. An estimate then errs by (H + R)^-1 n for noise
+n of covariance H, and by (H + R)^-1 R u for the part of the sky u that the prior overrules.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from .._likelihood.approximate_model import ApproximateModel, Signal
-from .._likelihood.point_sources import no_sources
-from .._operators.geometry import mirrored
-from .._operators.patches import Patch, along_time
-from .._operators.patchwork import coverage_of
+from .._likelihood.approximate_model import Signal
 from .._runtime.threads import team_of
+from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
-from .allowances import Systematic
-from .state import Plan, Problem, Rounds, State, completed, problem_of
+from .descent import Unknowns, cost_of
+from .prior import brightness
+from .state import State
 
 
-@dataclass(frozen=True)
-class Replay:
-    """All that a replica needs; it may travel to another process."""
+class ErrorDraw(NamedTuple):
+    """Two skies (channels, y, x)."""
 
-    empty: ApproximateModel  # of the residuals
-    state: State
-    plan: Plan
-    algorithm: Callable[[Problem, State], Rounds]
+    statistical: np.ndarray
+    unseen: np.ndarray
 
 
-def replay_of(
-    problem: Problem, state: State, algorithm: Callable[[Problem, State], Rounds]
-) -> Replay:
-    model = problem.approximate
-    empty = model.data.holding(state.residuals(model, restored=True))
-    start = replace(
-        state, images=state.images * state.flux_factor, flux_factor=1.0,
-        amplitudes=0 * state.amplitudes, sources=no_sources(model.data.geometry), history=(),
-        flutter=None,
-    )  # fmt: skip
-    # A replica's corners see sky that the night's did not. The prior left that flat.
-    plan = replace(problem.plan, slight_background=False)
-    return Replay(replace(model, data=empty), start, plan, algorithm)
+def error_draw(state: State, number: int) -> ErrorDraw:
+    """One random draw of each part; it may run in another process."""
+    with team_of(state.likelihood.model.team.size) as team:
+        state = state.with_images(min(len(state.images), 2))
+        quadratic = state.prior.tangent(state.images)
+        state = replace(state, likelihood=state.likelihood.on(team), regularization=quadratic)
+        likelihood, random = state.likelihood, np.random.default_rng(number)
+        unknowns = Unknowns(state, sources_move=False)
+        cost = cost_of(state, unknowns)
 
+        def response(images: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+            force = unknowns.join(images, amplitudes)
+            x = vmlmb(cost._replace(start=0 * force, gradient=-force), 2 * TUNING.iterations).x
+            return replace(state, images=unknowns.split(x)[0]).disk()
 
-def replica_error(replay: Replay, number: int) -> np.ndarray:
-    """(channels, y, x): one simulated error of the sky."""
-    data, geometry = replay.empty.data, replay.empty.data.geometry
-    sky = replay.state.sky()
-    offset = 180 * (number + 0.5) / TUNING.replicas  # disks are often alike after half a turn
-    with team_of(replay.empty.team.size) as team:
-        model = replace(replay.empty, team=team)
-        grid = model.grid(Signal(sky))
-
-        def observe(patch: Patch) -> Patch:
-            turned = replace(patch, turns=mirrored(patch.turns, data.middle_angle + offset / 2))
-            seen = along_time(patch.blend, turned.sample(grid, geometry.model_star))
-            return replace(turned, data=patch.data + seen)
-
-        patches = team.map(observe, data.patches)
-        coverage, middle = coverage_of(patches, geometry, team), data.middle_angle + offset
-        model = replace(
-            model, data=replace(data, patches=patches, middle_angle=middle, coverage=coverage)
+        grid = next(likelihood.noise_gradients(1, seed=(1, number)))
+        noise: Signal = likelihood.model.adjoint(grid, state.colours)
+        root = np.linalg.cholesky(likelihood.nuisance_precision)
+        of_nuisances = root @ random.standard_normal(len(root))
+        return ErrorDraw(
+            response(noise.images, noise.amplitudes + of_nuisances),
+            response(quadratic.gradient_draw(len(state.images), random), 0 * of_nuisances),
         )
-        rounds = replay.algorithm(problem_of(model, replay.plan), replay.state)
-        return completed(rounds, lambda state: state.iterations >= replay.plan.max_iter).sky() - sky
 
 
-def error_samples(replicas: list[np.ndarray], systematic: Systematic) -> np.ndarray:
-    """Mixtures of both kinds of error, whose mean square is the whole variance."""
-    scale = TUNING.replica_inflation / np.sqrt(len(replicas))
-    errors = np.array([scale * own for own in replicas] + [*systematic], np.float32)
-    signs = linalg.hadamard(2 ** int(np.ceil(np.log2(len(errors)))), np.float32)
-    return np.tensordot(signs[:, : len(errors)], errors, 1)
+def unseen_axisymmetric(state: State) -> np.ndarray:
+    """(y, x): light that the estimate may lack because it looks the same in every frame.
+
+    A circle that is lit most of the way around may hold as much again, all the way around. This is
+    the part of such light that the data, by the Hessian of order 0, would leave to the prior.
+    """
+    annuli = state.likelihood.annuli
+    return _overruled(
+        state, annuli.quantile(annuli.blur(state.images.mean(axis=0)), 0.5).clip(0)
+    ).clip(0)
+
+
+def blind_pixels(state: State) -> np.ndarray:
+    """(y, x): where the data could miss light as bright as the disk, or as its own circle is."""
+    likelihood, annuli = state.likelihood, state.likelihood.annuli
+    light = annuli.blur(state.images.mean(axis=0)).clip(0)
+    drowned = likelihood.noise > TUNING.doubt * brightness(likelihood, light)
+    hidden = unseen_axisymmetric(state) > np.maximum(light / 3, likelihood.noise / TUNING.doubt**2)
+    return drowned | hidden | ~annuli.seen
+
+
+def _overruled(state: State, image: np.ndarray) -> np.ndarray:
+    """The part of an axisymmetric ``image`` (y, x) that a fit under the state's prior would miss."""
+    likelihood, prior = state.likelihood, state.prior
+    preconditioner, basis = likelihood.preconditioner, likelihood.preconditioner.basis
+    curvature, rings = prior.curvature(state.images.mean(axis=0)), len(basis.splines)
+    covariance = preconditioner.covariances(
+        curvature, prior.ridge_at(state.images), prior.colour, likelihood.nuisance_precision
+    )[0]
+    coefficients = np.zeros((len(basis.orders), rings, 2))
+    profile = basis.adjoint(image)[0, :, 0] / (basis.adjoint(np.ones_like(image))[0, :, 0] + 1e-9)
+    coefficients[0, :, 0] = profile - covariance[:rings] @ (
+        preconditioner.blocks[0, :, :rings] @ profile
+    )
+    return basis.forward(coefficients)

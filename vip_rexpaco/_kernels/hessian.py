@@ -123,15 +123,3 @@ def sum_and_clear(parts: np.ndarray, start: int, stop: int, total: np.ndarray) -
                 total[y, x, c] = parts[0, y, x, c]
         for i in range(len(row)):
             row[i] = 0
-
-
-def hessian_operations(sizes: np.ndarray) -> int:
-    """The multiplications and additions that `add_hessian` makes on the values of its patches.
-
-    Those that find a sample's position and weights, which all channels share, are left out.
-    """
-    (nodes, pixels, _, channels), modes = sizes[:, :4].T, sizes[:, -1]
-    rotation = (2 * 9 + 1) * channels  # nine taps, and the transmission
-    mixing = 2 * modes * channels
-    weighing = 2 * modes * (pixels + nodes)
-    return int(np.sum(nodes * pixels * (2 * (rotation + mixing) + weighing)))

@@ -10,8 +10,8 @@ from .._covariance.learning import Residuals, Statistics
 from .._kernels.warp import spread_rotated
 from .._operators.geometry import mirrored
 from .._operators.imaging import Imaging
+from .._operators.nuisances import Nuisances
 from .._operators.patchwork import Patchwork
-from .._operators.patterns import Nuisances
 from .._runtime.threads import Team
 from .hessian import Hessian
 

@@ -29,7 +29,7 @@ from . import coordinates, extensions, headers
 from .calibration import calibrated
 from .meaning import Meaning, label_columns, unit_text
 
-FORMAT = 2
+FORMAT = 3
 Result = RexpacoResult | PacoResult | UnmixResult
 _KINDS: dict[str, type] = {"rexpaco": RexpacoResult, "paco": PacoResult, "unmix": UnmixResult}
 _INDEX = "FIELDS"

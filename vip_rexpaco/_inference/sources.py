@@ -1,0 +1,124 @@
+"""The sky's point sources: find them, fit them, and give back those that are only the disk's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from .._likelihood.point_sources import corrected_for, refitted
+from .._operators.annuli import smooth
+from .._tuning import TUNING
+from .maps import absorption, calibration, peaks, value_at
+from .state import State
+
+
+def refit(state: State) -> State:
+    """One step for every source's spectrum and position, with the extended image held."""
+    if not len(state.sources):
+        return state
+    likelihood = state.likelihood
+    gradient = likelihood.gradient(state.signal(), by_channel=True).images
+    sources = refitted(likelihood.model, likelihood.statistics, state.sources, gradient)
+    return replace(state, sources=sources)
+
+
+def flux_change(before: State, after: State) -> float:
+    """The largest change of a source's spectrum, over its size or else its noise."""
+    old, new = before.sources, after.sources
+    if len(old) != len(new) or np.any(old.active != new.active):
+        return 1.0
+    noise = TUNING.detection * value_at(after.likelihood.noise, new.positions)[:, None]
+    sizes = np.linalg.norm(np.maximum(np.abs(new.fluxes), noise), axis=1)
+    return float(np.max(np.linalg.norm(new.fluxes - old.fluxes, axis=1) / sizes, initial=0))
+
+
+def settled(state: State) -> State:
+    """With the sources fitted until their fluxes hold."""
+    for _ in range(TUNING.most_rounds if len(state.sources) else 0):
+        before, state = state, refit(state)
+        if flux_change(before, state) < TUNING.source_tolerance:
+            break
+    return state
+
+
+def subtracted_exactly(state: State) -> State:
+    """With data from which the model subtracts the sources as each frame's own PSF shows them."""
+    if not state.sources.lit.any():
+        return state
+    model = corrected_for(state.likelihood.model, state.sources, state.exact_sources)
+    likelihood = replace(state.likelihood, model=model)
+    return replace(state, likelihood=likelihood, exact_sources=state.sources)
+
+
+def prominence(light: np.ndarray, fwhm: float, least: float = 1.0) -> np.ndarray:
+    """(y, x): how far a peak stands above all that lies a FWHM away, or a dip below it.
+
+    It is 0 on a ridge, at a ridge's end, and on a peak under ``least`` times the light around it.
+    """
+    offsets = np.arange(-round(fwhm), round(fwhm) + 1)
+    circle = np.abs(np.hypot(offsets, offsets[:, None]) - round(fwhm)) < 0.5
+    heights = []
+    for signed in (light, -light):
+        around = ndimage.maximum_filter(signed, footprint=circle)
+        heights.append((signed - around) * (signed - around > least * np.abs(around)))
+    return heights[0] - heights[1]
+
+
+def with_bright_sources(state: State) -> State:
+    """With the points of a weakly regularized image that could leak into the statistics."""
+    annuli, noise = state.likelihood.annuli, state.likelihood.noise
+    light = annuli.blur(state.images.mean(axis=0))
+    light -= smooth(light, TUNING.pool_width * annuli.fwhm)  # its smooth part means little
+    spread = noise * calibration((light / noise)[None], annuli, annuli.seen)
+    return with_peaks(state, prominence(light, annuli.fwhm) / spread, 2 * TUNING.detection)
+
+
+def with_peaks(state: State, snr: np.ndarray, threshold: float) -> State:
+    """With the peaks of either sign as further sources, to which the image hands its light.
+
+    Fainter peaks wait until the strongest are fitted, as they may be their side lobes.
+    """
+    sources, annuli = state.sources, state.likelihood.annuli
+    snr = sources.geometry.extend(sources.geometry.crop(np.abs(snr) * annuli.seen))
+    snr *= sources.nearness(1, active_only=False) < np.exp(-0.5)
+    least = max(threshold, TUNING.sidelobe * snr.max())
+    found = peaks(snr, least, annuli.fwhm, sources.positions)
+    found = found[: state.plan.searches * max(TUNING.most_sources - len(sources), 0)]
+    if not len(found):
+        return state
+    sources = sources.adding(found, annuli.fwhm)
+    new = replace(sources, active=np.arange(len(sources)) >= len(state.sources))
+    kept = (new.nearness(1) < np.exp(-0.5)).astype(np.float32)
+    filled = annuli.blur(state.images * kept) / (annuli.blur(kept) + 1e-6)
+    return settled(replace(state, images=np.where(kept, state.images, filled), sources=sources))
+
+
+def searched(state: State, named: int) -> State:
+    """With the sources that a settled image and its residuals show, less those that fail.
+
+    A source is a peak of the sky that is detected when the disk may absorb what it can. The first
+    ``named`` always stay. If nothing changes, the state itself is returned.
+    """
+    if not state.plan.searches:
+        return state
+    likelihood, annuli, absorbed = state.likelihood, state.likelihood.annuli, absorption(state)
+    noise, sources = likelihood.noise, state.sources
+    left = -likelihood.gradient(state.signal()).images[: len(state.images)].sum(axis=0) * noise
+    excess = np.maximum(calibration((left / absorbed.scatter)[None], annuli, annuli.seen), 1)
+    # Like the restored image, in the flux of a point.
+    area = np.pi * annuli.fwhm**2 / (4 * np.log(2))
+    restored = annuli.blur(state.sky().mean(axis=0)) * area + left * noise
+    is_peak = prominence(restored, annuli.fwhm, least=1 / 3) != 0
+
+    failed = value_at(is_peak.astype(float), sources.positions) == 0
+    widening = value_at(excess * absorbed.widening, sources.positions)
+    failed = sources.active & (failed | (sources.best_snr() < TUNING.detection * widening))
+    failed[:named] = False
+    if failed.any():
+        returned = (sources.sky() - sources.retiring(failed).sky()).mean(axis=0)
+        images = state.images + smooth(returned, 1)
+        state = replace(state, sources=sources.retiring(failed), images=images)
+    # The image may have taken most of a point, which then stands alone in it.
+    in_image = prominence(restored, annuli.fwhm).clip(0) / noise
+    in_residuals = np.abs(left) * is_peak / absorbed.scatter
+    return with_peaks(state, np.maximum(in_residuals, in_image) / excess, TUNING.detection)
