@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections import Counter
 from contextlib import nullcontext
 
-from ..batch import run_batch
+from .batch import run_batch
 from .cluster import executor_at
 from .console import DONE, FAILED, INTERRUPTED, complain
 from .stopping import stop_requested, winding_up
