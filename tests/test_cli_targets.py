@@ -109,3 +109,9 @@ def test_a_row_that_astropy_writes_like_a_comment_is_told(tmp_path):
     table.write(tmp_path / "t.ecsv")
     with pytest.warns(InputWarning, match="'#5' is taken for a comment"):
         read_targets(tmp_path / "t.ecsv")
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".FIT.gz", ".fits.Z"])
+def test_a_target_is_named_after_its_cube_without_the_suffixes(suffix):
+    (target,) = read_targets(Table({"cube": [f"hr4796{suffix}"], "angles": ["angles.txt"]}))
+    assert target.name == "hr4796"

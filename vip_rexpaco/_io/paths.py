@@ -35,7 +35,7 @@ def first_bytes(path: Path, count: int = 16) -> bytes:
 def stem(path: PathLike) -> str:
     """A file's name without its FITS and compression suffixes."""
     name = split_selector(path)[0].name
-    return re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|fz))?$", "", name)
+    return re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|fz|Z))?$", "", name)
 
 
 def natural_order(path: Path) -> list[int | str]:
