@@ -187,7 +187,12 @@ def with_modes(
     modes, strengths, shrinkages = old.modes.copy(), old.strengths.copy(), old.shrinkages.copy()
     if old.samples[0]:
         shrinkages[0] = shrinkage(covariance, freedom * old.samples[0])
-    spectral_modes(covariance, shrinkages[0], old.channels, modes, strengths)
+    shrink, samples = shrinkages[0], freedom * residual.shape[1]
+    # Unshrunk, the inverse is too large by samples / (samples - channels - 1), without limit. A
+    # sliver at an edge or a hole would outweigh all other patches, so more than twice is refused.
+    if not shrink and samples < 2 * (len(covariance) + 1):
+        shrink = shrinkage(covariance, samples)
+    spectral_modes(covariance, shrink, old.channels, modes, strengths)
     new = replace(old, modes=modes, strengths=strengths, shrinkages=shrinkages)
     return new, spatial_scatter(to_modes(residual, modes), old.ends, old.temporal, old.weights)
 
