@@ -9,7 +9,7 @@ _RATE = 0.01
 
 
 def adam(cost: Cost, iterations: int) -> Solution:
-    """Four cheap steps an iteration, each a small share of ``cost.scale`` at first and falling to nothing.
+    """Four cheap steps an iteration, each a small share of ``cost.scale`` that falls to nothing.
 
     Only the gradient's change since the start is estimated, so its noise is small.
     """
