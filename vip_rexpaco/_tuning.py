@@ -45,7 +45,7 @@ class Tuning:
     # The halo, the background and the disk's spectrum
     halo_rings: int = 6  # enough for a power law that bends, too few to imitate a disk's edges
     halo_shares: Pair = (0.01, 0.07)  # of the local starlight: widths of a ring's mean, its lobes
-    least_background: float = 0.02  # of the outer starlight: the data may widen its prior
+    background_share: float = 1.0  # of the outer starlight, which includes it
     spectra: Pair = (0.7, 0.15)  # prior on slopes across the band, and on single channels
     faintest_channel: float = 0.02  # of the brightest, in the disk's spectrum
 
@@ -53,16 +53,15 @@ class Tuning:
     first_weights: Pair = (0.3, 0.03)  # over the noise squared: on the gradient and the value
     smoothness: float = 0.025
     sparsity: Pair = (0.002, 0.03)  # above 0, and below
-    cap: float = 1.5
     greyness: Pair = (0.03, 0.03)
     light_width: float = 0.6  # FWHM over which the local light is measured
     pool_width: float = 2.0  # FWHM over which its trend and its gradient's covariance are
     anisotropy: float = 1.5  # power of that covariance's axis ratio
     least_axis_ratio: float = 1e-3
-    least_trend: float = 0.1  # brightness
+    fading: float = 1.0  # power of the separation
     least_slope: Pair = (0.02, 0.005)  # local light and brightness, a pixel, that is always allowed
     dark: float = 0.015  # brightness that an empty pixel may have
-    doubt: float = 10.0  # noise over brightness, from which the image no longer sets the weights
+    doubt: float = 7.0  # noise over brightness, from which the image no longer sets the weights
     model_error: float = 0.01  # brightness
     least_brightness: float = 0.2  # noise
 
@@ -94,6 +93,7 @@ class Tuning:
     # Point sources and error bars
     detection: float = 5.0  # S/N
     candidate: float = 3.5  # S/N from which a peak is listed
+    glaring: float = 0.4  # share of the variance along its track that a very bright source explains
     most_searches: int = 4
     most_sources: int = 40
     sidelobe: float = 0.4  # a peak under this share of the strongest waits until that is subtracted
@@ -104,7 +104,7 @@ class Tuning:
     frequencies: int = 12  # and directions, in which a disk's absorption of a point is summed
     directions: int = 8
     outer_orders: int = 5
-    error_draws: int = 6
+    error_draws: int = 4
     evident_disk: float = 100.0  # squared S/N of its pixels together: with less, it may be noise
 
 

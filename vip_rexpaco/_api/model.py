@@ -69,10 +69,12 @@ def make_model(
     aligners = [ChannelAligner(geometry, channel) for channel in range(channels)]
     aligned, timeline = aligned_sequence(observation, geometry, aligners, team)
     after_blur, radius = observation.transmission.astype(np.float32), geometry.sky_radius()
+    on_sky = np.interp(radius, *radial_profile(after_blur, geometry.crop(radius))).astype(
+        np.float32
+    )
     before_blur: np.ndarray | float = 1.0
     if not radial_gradient:
-        profile = radial_profile(after_blur, geometry.crop(radius))
-        before_blur, after_blur = np.interp(radius, *profile).astype(np.float32), after_blur**0
+        before_blur, after_blur = on_sky, after_blur**0
     transmission = np.array([aligner.resample(after_blur) for aligner in aligners]).clip(0)
     patches = cut_patches(aligned, transmission, geometry, timeline, side, team)
     if not patches:
@@ -88,4 +90,4 @@ def make_model(
     derotated = np.array(team.map(lambda own: derotated_psf(own, observation.angles), psf))
     imaging = Imaging(geometry, derotated, before_blur)
     nuisances = Nuisances(geometry, imaging.psf_sums, after_blur, structure.nuisances)
-    return ApproximateModel(data, imaging, nuisances, team, psf)
+    return ApproximateModel(data, imaging, nuisances, team, psf, on_sky)

@@ -98,23 +98,20 @@ class Finished:
 
     def _error_bars(self, model: np.ndarray, with_sources: bool) -> dict[str, Any]:
         state, units, count = self.state, self.session.units, TUNING.error_draws
-        draws = self.watch.gather("Error bars", error_draw, state, range(count), units)
+        tasks = [(kind, n) for kind in ("noise", "prior") for n in range(count)] + [("estimate", 0)]
+        draws = self.watch.gather("Error bars", error_draw, state, tasks, units)
         if draws is None:
             return {}
-        statistical, unseen = (np.array(own) for own in zip(*draws))
         if with_sources:
             random, measured = np.random.default_rng(0), self.search.measured()
-            statistical += np.array([measured.drawn(random).sky() for _ in draws])
-            statistical -= state.sources.sky()
-        # Half of the draws have the opposite sign, so that this part adds to the others' variance.
-        signs = np.resize([1, -1], count)[:, None, None, None]
-        unseen += signs * state.spectrum[:, None, None] * unseen_axisymmetric(state)
-        statistical, unseen = (
-            np.array([units.reblurred(sky) for sky in own], np.float32)
-            for own in (statistical, unseen)
-        )
-        of_noise, of_unseen = (self._standard_deviation(own) for own in (statistical, unseen))
-        samples = np.sqrt(2, dtype=np.float32) * np.concatenate([statistical, unseen])
+            for draw in draws[:count]:
+                draw += measured.drawn(random).sky() - measured.sky()
+        draws.append(state.spectrum[:, None, None] * unseen_axisymmetric(state))
+        # The squares of these add up to the variance.
+        parts = np.array([units.reblurred(sky) for sky in draws], np.float32)
+        parts[: 2 * count] /= np.sqrt(count)
+        of_noise, of_unseen = map(self._standard_deviation, (parts[:count], parts[count:]))
+        samples = parts * np.float32(np.sqrt(len(parts)))
         return {
             "sigma": np.hypot(of_noise, of_unseen),
             "sigma_statistical": of_noise,
@@ -124,8 +121,8 @@ class Finished:
             "blind": units.geometry.crop(blind_pixels(state)),
         }
 
-    def _standard_deviation(self, samples: np.ndarray) -> np.ndarray:
+    def _standard_deviation(self, parts: np.ndarray) -> np.ndarray:
         """(y, x): of the channel mean. Neighbouring pixels steady the few draws."""
-        variance = np.mean(samples.mean(axis=1, dtype=float) ** 2, axis=0)
+        variance = np.sum(parts.mean(axis=1, dtype=float) ** 2, axis=0)
         width = self.session.units.geometry.fwhm
         return np.sqrt(smooth(variance, width) / smooth(np.ones_like(variance), width) + 1e-300)

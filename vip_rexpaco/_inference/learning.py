@@ -14,11 +14,12 @@ from .._covariance.learning import is_short, sky_free_statistics, updated_statis
 from .._likelihood.preconditioner import preconditioner_of
 from .._operators.polar import PolarBasis
 from .._tuning import TUNING
+from .brightest import with_brightest_sources
 from .colours import band_covariance, with_spectrum
 from .descent import descend
 from .noise import with_measured_noise
 from .prior import weak_regularization
-from .sources import refit, subtracted_exactly, with_bright_sources
+from .sources import refit, subtracted_exactly, with_isolated_sources
 from .state import Rounds, State
 
 
@@ -26,10 +27,11 @@ def learn(state: State) -> Rounds:
     """The last state has the statistics, and the weakly regularized image that they rest on."""
     full, channels = state.likelihood.full, len(state.likelihood.model.data.live_channels)
     state = replace(state, likelihood=replace(state.likelihood, full=None))  # far cheaper
-    state = probed(_from_fast_fluctuations(state.with_images(min(channels, 2))))
+    state = with_brightest_sources(state.with_images(min(channels, 2)))
+    state = probed(_from_fast_fluctuations(state))
     for _ in range(TUNING.most_rounds):
         known = len(state.sources)
-        state = with_bright_sources(_weak_round(state))
+        state = with_isolated_sources(_weak_round(state), 2 * TUNING.detection)
         yield state
         state = _from_fast_fluctuations(state if full else subtracted_exactly(state))
         if not state.leaking and len(state.sources) == known:
@@ -84,19 +86,11 @@ def _from_fast_fluctuations(state: State) -> State:
 
 
 def _nuisance_precision(state: State, starlight: np.ndarray) -> np.ndarray:
-    """The halo's widths follow the ``starlight`` at its rings, and the background's its levels.
-
-    A level in the disk's own colour looks like a flat part of the disk. Those that were fitted in
-    all other colours say how large it may be.
-    """
-    model, count, (mean, lobes) = state.likelihood.model, len(state.spectrum), TUNING.halo_shares
+    """The halo's widths follow the ``starlight`` at its rings, and the background's the last."""
+    model, (mean, lobes) = state.likelihood.model, TUNING.halo_shares
     if not model.nuisances.size:
         return np.zeros((0, 0))
+    variance = (TUNING.background_share * starlight[-1]) ** 2
     covariance = band_covariance(model.data.geometry.zooms)
-    flat = state.spectrum * model.imaging.psf_sums
-    others = np.eye(count) - np.outer(flat, flat) / (flat @ flat)
-    found = np.sum((others @ state.amplitudes[-count:]) ** 2)
-    variance = found / np.trace(others @ covariance) if count > 1 else 0
-    variance += (TUNING.least_background * starlight[-1]) ** 2
     of_halo = np.diag(np.outer(starlight, [mean, lobes, lobes]).ravel() ** -2.0)
     return linalg.block_diag(of_halo, np.linalg.inv(variance * covariance))

@@ -67,14 +67,17 @@ def _patterns(state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     azimuth = state.likelihood.preconditioner.basis.azimuth
     waves = [np.ones_like(image)]
     waves += [wave(m * azimuth) for m in range(1, TUNING.outer_orders) for wave in (np.cos, np.sin)]
-    fading = [min(geometry.frame_shape) / 2 / (annuli.radius + 1) for _ in range(1)]
-    beyond = [outside * wave * own for wave in waves for own in (light, level * fading[0] ** 3)]
-    # The model errs as if the disk were blurred a little more, or less, along some axis.
-    dy, dx = np.gradient(light)
-    blurs = [annuli.fwhm**2 * own for own in (*np.gradient(dy), np.gradient(dx, axis=1))]
+    outwards = annuli.radius / (min(geometry.frame_shape) / 2)
+    fading = level / np.maximum(outwards, 1) ** 2
+    beyond = [outside * wave * own for wave in waves for own in (light, fading)]
+    # The forward model errs by a smooth gain, and by a shift and a blur that count in FWHM.
+    dy, dx = np.gradient(light * annuli.fwhm)
+    x, y = outwards * np.cos(azimuth), outwards * np.sin(azimuth)
+    errors = [image, x * image, y * image, dx, dy, x * dx + y * dy, x * dy - y * dx]
+    errors += [annuli.fwhm * own for own in (*np.gradient(dy), np.gradient(dx, axis=1))]
     sources = Unknowns(state)
-    images = np.array([*beyond, *blurs, *sources.stamps], np.float32)
-    spectra = np.tile(state.spectrum, (len(beyond) + len(blurs), 1))
+    images = np.array([*beyond, *errors, *sources.stamps], np.float32)
+    spectra = np.tile(state.spectrum, (len(beyond) + len(errors), 1))
     spectra = np.vstack([spectra, sources.spectra.reshape(-1, len(state.spectrum))])
-    widths = [1.0] * len(beyond) + [TUNING.model_error] * len(blurs) + [1.0] * len(sources.stamps)
+    widths = [1.0] * len(beyond) + [TUNING.model_error] * len(errors) + [1.0] * len(sources.stamps)
     return images, spectra, np.array(widths)

@@ -13,7 +13,7 @@ from .colours import with_channels_free, with_spectrum
 from .descent import descend
 from .learning import learn
 from .prior import disk_regularization, first_regularization
-from .sources import flux_change, refit, searched
+from .sources import flux_change, refit, searched, with_isolated_sources
 from .state import Rounds, State
 
 
@@ -32,6 +32,7 @@ def reconstruct(state: State, start: np.ndarray | None = None) -> Rounds:
 
 def reweighted(state: State, named: int) -> Rounds:
     """From a first image, until the prior's weights and the list of sources have settled."""
+    state = with_isolated_sources(state, TUNING.detection)  # or the image would smear them
     prior, count = first_regularization(state.likelihood), len(state.images)
     state = replace(state, images=0 * state.images[:1], amplitudes=0 * state.amplitudes)
     state = replace(state, regularization=prior, subsampled=state.plan.subsamples)

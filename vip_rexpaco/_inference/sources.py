@@ -50,27 +50,45 @@ def subtracted_exactly(state: State) -> State:
     return replace(state, likelihood=likelihood, exact_sources=state.sources)
 
 
-def prominence(light: np.ndarray, fwhm: float, least: float = 1.0) -> np.ndarray:
+def prominence(
+    light: np.ndarray, fwhm: float, least: float = 1.0, whole: bool = False
+) -> np.ndarray:
     """(y, x): how far a peak stands above all that lies a FWHM away, or a dip below it.
 
     It is 0 on a ridge, at a ridge's end, and on a peak under ``least`` times the light around it.
+    With ``whole``, the other pixels keep their own value.
     """
-    offsets = np.arange(-round(fwhm), round(fwhm) + 1)
-    circle = np.abs(np.hypot(offsets, offsets[:, None]) - round(fwhm)) < 0.5
     heights = []
     for signed in (light, -light):
-        around = ndimage.maximum_filter(signed, footprint=circle)
-        heights.append((signed - around) * (signed - around > least * np.abs(around)))
+        around = ndimage.maximum_filter(signed, footprint=_circle(fwhm))
+        stands = signed - around > least * np.abs(around)
+        heights.append((signed if whole else signed - around) * stands)
     return heights[0] - heights[1]
 
 
-def with_bright_sources(state: State) -> State:
-    """With the points of a weakly regularized image that could leak into the statistics."""
-    annuli, noise = state.likelihood.annuli, state.likelihood.noise
+def _circle(radius: float) -> np.ndarray:
+    offsets = np.arange(-round(radius), round(radius) + 1)
+    return np.abs(np.hypot(offsets, offsets[:, None]) - round(radius)) < 0.5
+
+
+def with_isolated_sources(state: State, threshold: float) -> State:
+    """With the matched filter's peaks that lie on no ridge of the weakly regularized image."""
+    likelihood, annuli = state.likelihood, state.likelihood.annuli
     light = annuli.blur(state.images.mean(axis=0))
-    light -= smooth(light, TUNING.pool_width * annuli.fwhm)  # its smooth part means little
-    spread = noise * calibration((light / noise)[None], annuli, annuli.seen)
-    return with_peaks(state, prominence(light, annuli.fwhm) / spread, 2 * TUNING.detection)
+    light -= smooth(light, annuli.fwhm)  # its smooth part means little
+    spread = likelihood.noise * calibration((light / likelihood.noise)[None], annuli, annuli.seen)
+    around = ndimage.maximum_filter(np.abs(light), footprint=_circle(annuli.fwhm))
+    alone = around < np.abs(light) / 2 + 3 * np.minimum(spread, likelihood.noise)
+
+    without_image = replace(state, images=0 * state.images).signal()
+    channels = -likelihood.gradient(without_image, by_channel=True).images * likelihood.noise
+    grey = channels.sum(axis=0)
+    snr = np.abs(prominence(grey, annuli.fwhm, whole=True))
+    snr /= calibration(grey[None], annuli, annuli.seen)
+    if len(channels) > 1:  # an emission line; there are many more chances of noise
+        lines = np.array([own / calibration(own[None], annuli, annuli.seen) for own in channels])
+        snr = np.maximum(snr, prominence(lines.max(axis=0), annuli.fwhm, whole=True) - 2)
+    return with_peaks(state, snr * alone, threshold)
 
 
 def with_peaks(state: State, snr: np.ndarray, threshold: float) -> State:

@@ -54,6 +54,14 @@ class Preconditioner:
         rows = np.r_[:rings, self.spectra * rings : self.blocks.shape[1]]
         return replace(self, spectra=1, blocks=self.blocks[:, rows[:, None], rows])
 
+    def axisymmetric(self, precision: np.ndarray) -> np.ndarray:
+        """(rings, rings): the Hessian of order 0, with nuisances of this ``precision`` set free."""
+        rings, own = len(self.basis.splines), np.flatnonzero(self.kinds[0] == 0)
+        rows, block = self.spectra * rings + self.kinds[1, own], self.blocks[0]
+        of_nuisances = block[np.ix_(rows, rows)] + precision[np.ix_(own, own)]
+        shared = block[rows, :rings]
+        return block[:rings, :rings] - shared.T @ np.linalg.solve(of_nuisances, shared)
+
     def covariances(
         self, curvature: np.ndarray, ridge: np.ndarray, colour: np.ndarray, precision: np.ndarray
     ) -> np.ndarray:
