@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from vip_rexpaco import rexpaco
-from vip_rexpaco.simulate import disk_image, inject_disk, simulate
+from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulate
 
 SIZE = 45
 RADIUS = np.hypot(*(np.indices((SIZE, SIZE)) - SIZE // 2))
@@ -25,6 +25,16 @@ def with_disk(sequence, image):
 def call(method, sequence, **options):
     arguments = sequence.cube, sequence.angles, sequence.scale_list, sequence.psf
     return method(*arguments, **{"verbose": False, "full_output": True, "nproc": 1} | options)
+
+
+def model(result):
+    """The re-blurred model, averaged over the channels."""
+    return result.reblurred.mean(axis=0) if result.reblurred.ndim == 3 else result.reblurred
+
+
+def with_source(sequence, xy, flux):
+    cube = inject_source(sequence.cube, sequence.angles, sequence.psf, xy, flux)
+    return sequence._replace(cube=cube)
 
 
 def nrmse(image, truth):

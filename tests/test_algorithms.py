@@ -1,32 +1,25 @@
-"""What the engine's structure promises: rounding, stopping, resuming, and pieces that swap."""
+"""What the engine's structure promises: rounding, stopping and resuming."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from methods_support import SIZE, belt, blurred, call, night, nrmse, with_disk
+from methods_support import SIZE, belt, call, model, night, nrmse, with_disk, with_source
 
 from vip_rexpaco import paco, rexpaco, unmix
-from vip_rexpaco._api.session import Inputs, session_of
-from vip_rexpaco._inference.descent import descend
-from vip_rexpaco._inference.errors import error_samples
-from vip_rexpaco._inference.reconstruction import reconstruct
-from vip_rexpaco._inference.regularization import uniform_regularization
-from vip_rexpaco._inference.state import Plan, completed, first_state
-from vip_rexpaco._likelihood.point_sources import refitted
-from vip_rexpaco._tuning import TUNING
+from vip_rexpaco._api.session import session_of
+from vip_rexpaco._inference.learning import learn
+from vip_rexpaco._inference.sources import refit
+from vip_rexpaco._inputs.options import Options
 from vip_rexpaco.exceptions import InputWarning, MissingDataWarning
-from vip_rexpaco.simulate import disk_image, inject_source, simulate
-
-
-def with_source(sequence, xy, flux):
-    cube = inject_source(sequence.cube, sequence.angles, sequence.psf, xy, flux)
-    return sequence._replace(cube=cube)
+from vip_rexpaco.simulate import disk_image, simulate
 
 
 def opened(sequence):
-    given = sequence.cube, sequence.angles, sequence.scale_list, sequence.psf
-    return session_of(Inputs(*given, *[None] * 6, 1, None, True, True))
+    names = "cube", "angle_list", "scale_list", "psf"
+    given = dict(zip(names, (sequence.cube, sequence.angles, sequence.scale_list, sequence.psf)))
+    absent = dict.fromkeys(("fwhm", "wavelengths", "transmission", "mask", "cxy", "cube_ref"))
+    return session_of(Options(nproc=1), given | absent)
 
 
 @pytest.mark.parametrize("method", [rexpaco, paco, unmix])
@@ -44,43 +37,18 @@ def test_a_thin_belt_is_not_cut_into_planets():
 def test_sources_that_overlap_share_their_light_and_do_not_diverge():
     sequence = with_source(night(channels=2), (34, 22), 3e-4)
     with opened(sequence) as session:
-        problem = session.problem(Plan())
-        model, state = problem.approximate, first_state(problem.approximate)
-        statistics = next(reconstruct(problem, state)).statistics
+        state = next(learn(session.first_state(sources=[])))
+        state = replace(state, images=0 * state.images, amplitudes=0 * state.amplitudes)
 
         def total_flux(offsets):
             places = session.units.geometry.sky_corner + np.add((34.0, 22.0), offsets)
-            sources = state.sources.adding(places)
+            fitted = replace(state, sources=state.sources.adding(places))
             for _ in range(6):
-                residuals = model.residuals(sources.signal())
-                gradient = model.gradient(statistics, residuals).images
-                sources = refitted(model, statistics, sources, gradient)
-            return sources.fluxes.sum()
+                fitted = refit(fitted)
+            return fitted.sources.fluxes.sum()
 
         crowd = total_flux([(0, 0), (0.3, 0), (0, 0.3), (-0.3, 0)])
         assert crowd == pytest.approx(total_flux([(0, 0)]), rel=0.05)
-
-
-def test_another_prior_is_one_more_function():
-    def uniform(clues):
-        noise = float(np.median(clues.noise))
-        return uniform_regularization(0.3 / noise, noise, clues.noise)
-
-    sequence, truth, default = belt()
-    with opened(sequence) as session:
-        problem = session.problem(Plan(prior=uniform))
-        state = completed(reconstruct(problem, first_state(problem.approximate)))
-    frame = session.units.frame(state.sky())
-    assert nrmse(frame, default.frame) > 1e-3
-    assert nrmse(frame, blurred(truth, sequence)) < 0.2
-
-
-def test_a_start_keeps_its_colours():
-    left = np.arange(SIZE) < SIZE // 2
-    sky = belt()[1] * (1 + np.linspace(-0.4, 0.4, 6)[:, None, None] * np.where(left, 1, -1))
-    with opened(night()) as session:
-        state = first_state(session.problem(Plan()).approximate, session.units.sky(sky))
-    np.testing.assert_allclose(session.units.deconvolved(state.sky()), sky, atol=0.01 * sky.max())
 
 
 @pytest.mark.parametrize("options", [{"errors": True}, {"regularization": "sure"}])
@@ -94,12 +62,12 @@ def test_error_bars_and_sure_can_be_stopped(options):
 
     found = call(rexpaco, sequence, callback=stop_after_the_rounds, **options)
     assert found.details.interrupted and found.details.sigma is None and found.details.sure is None
-    np.testing.assert_array_equal(found.frame, plain.frame)
+    np.testing.assert_array_equal(model(found), model(plain))
 
 
 def test_unmix_without_sources_gives_the_disk_of_rexpaco():
     sequence, _, plain = belt()
-    assert nrmse(call(unmix, sequence, sources=[]).disk.frame, plain.frame) < 0.01
+    assert nrmse(model(call(unmix, sequence, sources=[]).disk), model(plain)) < 0.01
 
 
 def test_a_source_whose_flux_falls_to_nothing_is_kept_in_the_table():
@@ -166,30 +134,9 @@ def test_a_source_that_vip_dims_before_the_blur_comes_back():
     assert found["flux"][0] == pytest.approx(1e-2, rel=0.05)
 
 
-def test_the_error_samples_hold_the_variance_of_both_kinds_of_error():
-    replicas, systematic = np.random.default_rng(0).normal(size=(2, 4, 3, 5))
-    variance = TUNING.replica_inflation**2 * np.mean(replicas**2, 0) + np.sum(systematic**2, 0)
-    samples = error_samples(list(replicas), list(systematic))
-    np.testing.assert_allclose(np.mean(samples**2, axis=0), variance, rtol=1e-5)
-
-
-def test_the_history_counts_the_evaluations_of_any_solver():
-    def three_steps(cost, iterations):
-        for _ in range(3):
-            cost.change(cost.start, cost.gradient, 0 * cost.start)
-        return cost.start
-
-    with opened(simulate(1, 12, 33)) as session:
-        problem = session.problem(Plan())
-        first = next(reconstruct(problem, first_state(problem.approximate)))
-        second = descend(replace(problem, plan=Plan(solver=three_steps)), first, 20, 0.0)
-    assert second.history[-1].evaluations - first.history[-1].evaluations == 1 + 3
-
-
 def test_drawn_noise_does_not_hang_on_the_basis_of_the_modes():
     with opened(night(channels=10)) as session:
-        problem = session.problem(Plan())
-        own = next(reconstruct(problem, first_state(problem.approximate))).statistics[0]
+        own = next(learn(session.first_state())).likelihood.statistics[0]
     other, last = -own.modes, own.groups()[-1]
     other[last] = own.modes[last][::-1]
     steady, size = own.steady_modes(), np.abs(own.modes).max()

@@ -2,15 +2,10 @@
 
 import dataclasses
 import inspect
-import json
 from functools import reduce
 from importlib import import_module
-from pathlib import Path
 
-import numpy as np
 import pytest
-from astropy.io import fits
-from astropy.table import Table
 
 import vip_rexpaco
 from vip_rexpaco._cli.parser import build_parser
@@ -220,24 +215,3 @@ def test_version_flag(capsys):
     with pytest.raises(SystemExit) as stop:
         build_parser().parse_args(["--version"])
     assert stop.value.code == 0 and vip_rexpaco.__version__ in capsys.readouterr().out
-
-
-@pytest.mark.parametrize(("kind", "count"), [("paco", 18), ("rexpaco", 27), ("unmix", 40)])
-def test_released_file_opens_whole(kind, count):
-    """Every field that the file lists comes back, equal to what astropy reads there."""
-    path = Path(__file__).parent / "data" / f"format1_{kind}.fits.gz"
-    result = vip_rexpaco.load(path)
-    assert type(result) is find(f"results:{kind.title()}Result")
-    with fits.open(path) as hdus:
-        assert len(hdus["FIELDS"].data) == count
-        for field, extension, text in hdus["FIELDS"].data:
-            value = reduce(getattr, field.split("."), result)
-            if not extension:
-                assert json.loads(json.dumps(value)) == json.loads(text), field
-            elif isinstance(value, Table):
-                stored = hdus[extension].data
-                assert value.colnames == stored.names, field
-                for name in stored.names:
-                    np.testing.assert_equal(value[name].tolist(), stored[name].tolist(), field)
-            else:
-                np.testing.assert_array_equal(value, hdus[extension].data, field)

@@ -1,18 +1,13 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from methods_support import FIELD, SIZE, belt, call, night, nrmse, with_disk
+from methods_support import FIELD, SIZE, belt, call, night, nrmse, with_disk, with_source
 
 from vip_rexpaco import paco, unmix
 from vip_rexpaco.exceptions import ConvergenceWarning
-from vip_rexpaco.simulate import disk_image, inject_source
+from vip_rexpaco.simulate import disk_image
 
 SPECTRUM = np.array([1.0, 1.5, 0.7, 0.5, 1.1, 1.2])
-
-
-def with_source(sequence, xy, flux):
-    cube = inject_source(sequence.cube, sequence.angles, sequence.psf, xy, flux)
-    return sequence._replace(cube=cube)
 
 
 def test_noise_alone_has_unit_spread_and_no_detection():

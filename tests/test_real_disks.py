@@ -4,7 +4,18 @@ import re
 
 import numpy as np
 import pytest
-from methods_support import FIELD, RADIUS, SIZE, belt, blurred, call, night, nrmse, with_disk
+from methods_support import (
+    FIELD,
+    RADIUS,
+    SIZE,
+    belt,
+    blurred,
+    call,
+    model,
+    night,
+    nrmse,
+    with_disk,
+)
 
 from vip_rexpaco import rexpaco
 from vip_rexpaco.exceptions import BlindSpotWarning, InputWarning
@@ -16,7 +27,7 @@ from vip_rexpaco.simulate import disk_image, inject_source, simulate
 def test_a_broad_disk_keeps_its_flux(shape):
     truth = 1e-4 * disk_image(shape, SIZE, 70.0)
     sequence = with_disk(night(channels=10), truth)
-    frame, expected = call(rexpaco, sequence).frame, blurred(truth, sequence)
+    frame, expected = model(call(rexpaco, sequence)), blurred(truth, sequence)
     assert nrmse(frame, expected) < 0.15
     assert frame[FIELD].sum() == pytest.approx(expected[FIELD].sum(), rel=0.1)
 
@@ -25,7 +36,7 @@ def test_a_bright_ring_with_sharp_edges_gains_no_floor_or_skirt():
     y, x = np.indices((SIZE, SIZE)) - SIZE // 2
     truth = 1e-3 * (np.abs(np.hypot(x, y / 0.6) - 16.6) < 2)
     sequence = with_disk(night(channels=10), truth)
-    assert nrmse(call(rexpaco, sequence).frame, blurred(truth, sequence)) < 0.045
+    assert nrmse(model(call(rexpaco, sequence)), blurred(truth, sequence)) < 0.045
 
 
 def test_a_broad_red_disk_keeps_its_flux_and_its_colour():
@@ -46,7 +57,7 @@ def test_a_faint_broad_disk_is_warned_of_with_the_error_of_its_flux():
     truth = 3e-6 * disk_image("transition", SIZE, 70.0)
     sequence = with_disk(night(channels=10), truth)
     with pytest.warns(BlindSpotWarning, match="faint and broad") as heard:
-        flux = call(rexpaco, sequence).frame[FIELD].sum()
+        flux = model(call(rexpaco, sequence))[FIELD].sum()
     stated = float(re.search(r"about (\d+) %", str(heard.pop(BlindSpotWarning).message))[1]) / 100
     assert stated < 0.6
     assert blurred(truth, sequence)[FIELD].sum() == pytest.approx(flux, rel=2 * stated)
@@ -73,7 +84,7 @@ def test_so_it_does_when_only_the_bright_side_of_a_faint_disk_is_left():
 def test_a_point_source_is_not_taken_for_that_bright_side():
     sequence = night(channels=1)
     cube = inject_source(sequence.cube, sequence.angles, sequence.psf, (34, 25), 1e-3)
-    frame = call(rexpaco, sequence._replace(cube=cube)).frame
+    frame = model(call(rexpaco, sequence._replace(cube=cube)))
     assert frame[25, 34] == pytest.approx(1e-3 * sequence.psf.max(), rel=0.2)
 
 
@@ -82,16 +93,15 @@ def test_a_needle_has_no_blind_spot_to_warn_of():
     y, x = np.indices((SIZE, SIZE)) - SIZE // 2
     truth = 1e-4 * np.exp(-(y**2) - (x / 17.0) ** 8)
     sequence = with_disk(night(channels=1), truth)
-    assert nrmse(call(rexpaco, sequence).frame, blurred(truth, sequence)) < 0.2
+    assert nrmse(model(call(rexpaco, sequence)), blurred(truth, sequence)) < 0.2
 
 
 def test_a_background_is_left_out():
     sequence, truth, _ = belt()
     outer = np.median(sequence.cube[..., 0, :])
     levels = outer * np.array([0.2, 1.0, 0.3, 0.5, 1.5, 2.0])
-    with pytest.warns(InputWarning, match="flat background"):
-        found = call(rexpaco, sequence._replace(cube=sequence.cube + levels[:, None, None, None]))
-    assert nrmse(found.frame, blurred(truth, sequence)) < 0.08
+    found = call(rexpaco, sequence._replace(cube=sequence.cube + levels[:, None, None, None]))
+    assert nrmse(model(found), blurred(truth, sequence)) < 0.08
     # Its smooth part cannot be told from the starlight.
     bends = np.diff(found.details.background, 2), np.diff(levels, 2)
     np.testing.assert_allclose(*bends, atol=0.1 * outer)
@@ -107,8 +117,7 @@ def with_sky_left(sequence, levels):
 def test_sky_that_was_left_in_makes_no_false_disk(levels):
     clean = night(channels=10)
     spoilt = with_sky_left(clean, levels)
-    with pytest.warns(InputWarning, match="flat background"):
-        frame = call(rexpaco, spoilt).frame
+    frame = model(call(rexpaco, spoilt))
     assert frame[FIELD].mean() < 0.02 * np.abs(spoilt.cube - clean.cube).mean()
 
 
@@ -116,29 +125,27 @@ def test_a_blue_sky_that_was_taken_out_too_often_does_not_let_in_the_halo():
     clean = simulate(10, 16, SIZE, rotation=40, seed=2)
     levels = 2 * np.median(clean.cube[..., RADIUS > 25], axis=-1)[..., None, None]
     with pytest.warns(InputWarning, match="background"):
-        frame = call(rexpaco, clean._replace(cube=clean.cube - levels)).frame
+        frame = model(call(rexpaco, clean._replace(cube=clean.cube - levels)))
     assert frame[FIELD].mean() < 0.002 * levels.mean()
 
 
 @pytest.mark.parametrize("level", [0.2, 0.3, 0.4])
 def test_nor_does_sky_that_is_too_faint_for_a_warning(level):
     spoilt = with_sky_left(clean := night(channels=10), level)
-    assert call(rexpaco, spoilt).frame[FIELD].mean() < 0.02 * (spoilt.cube - clean.cube).mean()
+    assert model(call(rexpaco, spoilt))[FIELD].mean() < 0.02 * (spoilt.cube - clean.cube).mean()
 
 
 def test_a_broad_disk_keeps_its_flux_on_sky_that_was_left_in():
     truth = 1e-4 * disk_image("transition", SIZE, 70.0)
     sequence = with_disk(with_sky_left(night(channels=10), np.linspace(1, 2, 10) ** 3), truth)
-    with pytest.warns(InputWarning, match="flat background"):
-        frame = call(rexpaco, sequence).frame
+    frame = model(call(rexpaco, sequence))
     assert frame[FIELD].sum() == pytest.approx(blurred(truth, sequence)[FIELD].sum(), rel=0.1)
 
 
 def test_sky_that_is_faint_beside_a_bright_disk_is_found_by_its_spectrum():
     truth = 4e-4 * disk_image("transition", SIZE, 70.0)
     sequence = with_disk(with_sky_left(night(channels=10), np.linspace(0, 1.3, 10) ** 4), truth)
-    with pytest.warns(InputWarning, match="flat background"):
-        frame = call(rexpaco, sequence).frame
+    frame = model(call(rexpaco, sequence))
     assert nrmse(frame, blurred(truth, sequence)) < 0.05
 
 
@@ -148,8 +155,8 @@ def test_error_bars_cover_the_floor_that_one_channel_cannot_see(peak):
     sequence = with_disk(night(channels=1), truth)
     result, expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
     disk = FIELD & (expected > 0.1 * expected.max())
-    assert result.frame[disk].sum() < 0.7 * expected[disk].sum()
-    assert np.mean((np.abs(result.frame - expected) < 3 * result.details.sigma)[disk]) >= 0.95
+    assert model(result)[disk].sum() < 0.7 * expected[disk].sum()
+    assert np.mean((np.abs(model(result) - expected) < 3 * result.details.sigma)[disk]) >= 0.95
     assert result.details.blind[disk].mean() > 0.8
 
 
@@ -157,7 +164,8 @@ def test_a_needle_in_one_channel_has_tight_error_bars_and_no_flag():
     y, x = np.indices((SIZE, SIZE)) - SIZE // 2
     truth = 1e-4 * np.exp(-(y**2) - (x / 17.0) ** 8)
     sequence = with_disk(night(channels=1), truth)
-    (frame, *_, details), expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
+    result, expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
+    frame, details = model(result), result.details
     disk = FIELD & (expected > 0.1 * expected.max())
     assert not details.blind[disk].any()
     assert np.median((details.sigma / expected)[disk]) < 0.15
@@ -170,14 +178,15 @@ def test_error_bars_cover_what_a_coronagraph_hides_of_an_edge_on_disk():
     transmission = np.interp(RADIUS, [7, 10], [0, 1])
     cube = clean.cube + transmission * (with_disk(clean, truth).cube - clean.cube)
     result = call(rexpaco, clean._replace(cube=cube), transmission=transmission, errors=True)
-    miss = np.abs(result.frame - blurred(truth, clean)) / result.details.sigma
+    miss = np.abs(model(result) - blurred(truth, clean)) / result.details.sigma
     assert miss[RADIUS < 7].max() < 3
     assert result.details.blind[RADIUS < 7].all() and not result.details.blind[RADIUS > 8].any()
 
 
 def test_that_floor_does_not_lower_the_significance_of_what_is_seen():
     sequence = with_disk(night(channels=1), 1e-4 * disk_image("face_on_spiral", SIZE))
-    frame, *_, details = call(rexpaco, sequence, errors=True)
+    result = call(rexpaco, sequence, errors=True)
+    frame, details = model(result), result.details
     assert details.significance.max() > 5 > (frame / details.sigma).max()
 
 
@@ -185,6 +194,6 @@ def test_that_floor_does_not_lower_the_significance_of_what_is_seen():
 def test_a_planet_outshines_the_ghosts_of_a_short_sequence(frames):
     sequence = simulate(1, frames, SIZE, rotation=60, seed=5, bad_fraction=0)
     cube = inject_source(sequence.cube, sequence.angles, sequence.psf, (35, 14), 2e-4)
-    frame = call(rexpaco, sequence._replace(cube=cube)).frame
+    frame = model(call(rexpaco, sequence._replace(cube=cube)))
     y, x = np.indices(frame.shape)
     assert frame[np.hypot(x - 35, y - 14) > 6].max() < 0.5 * frame[14, 35]

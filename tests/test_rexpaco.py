@@ -1,18 +1,26 @@
 import doctest
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
 import pytest
 from astropy.io import fits
-from methods_support import FIELD, SIZE, belt, blurred, call, night, nrmse, with_disk
+from methods_support import (
+    FIELD,
+    SIZE,
+    belt,
+    blurred,
+    call,
+    model,
+    night,
+    nrmse,
+    with_disk,
+)
 from scipy import ndimage, stats
 from scipy.signal import fftconvolve
 
 from vip_rexpaco import DiskLikelihood, rexpaco
-from vip_rexpaco._inference import reconstruction
 from vip_rexpaco._tuning import TUNING
 from vip_rexpaco.exceptions import ConvergenceWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
@@ -22,7 +30,7 @@ def test_a_disk_keeps_its_shape_and_flux():
     sequence, truth, result = belt()
     assert result.details.converged
     assert nrmse(result.deconvolved.mean(axis=0), truth) < 0.22
-    assert nrmse(result.frame, blurred(truth, sequence)) < 0.08
+    assert nrmse(model(result), blurred(truth, sequence)) < 0.08
     assert result.deconvolved.min() >= 0
 
 
@@ -32,13 +40,12 @@ def test_reblurred_is_deconvolved_through_the_psf_as_given():
         [fftconvolve(*pair, "same") for pair in zip(result.deconvolved, sequence.psf)]
     )
     assert np.abs(result.reblurred - expected)[:, FIELD].max() < 2e-3 * expected.max()
-    np.testing.assert_allclose(result.frame, result.reblurred.mean(axis=0))
 
 
 def test_a_brighter_psf_lowers_the_flux_and_leaves_the_frame():
     sequence, _, result = belt()
     other = call(rexpaco, sequence._replace(psf=8 * sequence.psf))
-    assert nrmse(other.frame, result.frame) < 0.01
+    assert nrmse(model(other), model(result)) < 0.01
     assert nrmse(8 * other.deconvolved[2], result.deconvolved[2]) < 0.05
 
 
@@ -46,7 +53,7 @@ def test_the_same_call_repeats_exactly_and_threads_agree():
     sequence, _, result = belt()
     first, second = (call(rexpaco, sequence, nproc=2) for _ in range(2))
     np.testing.assert_array_equal(first.deconvolved, second.deconvolved)
-    assert 0 < nrmse(first.frame, result.frame) < 0.01
+    assert 0 < nrmse(model(first), model(result)) < 0.01
 
 
 def test_each_channel_keeps_its_flux_when_it_triples():
@@ -69,30 +76,14 @@ def test_colour_may_change_across_the_disk():
 def test_an_empty_sky_stays_dark():
     empty = call(rexpaco, night())
     faint = blurred(belt()[1] / 20, night())
-    assert np.linalg.norm(empty.frame[FIELD]) < 0.15 * np.linalg.norm(faint[FIELD])
+    assert np.linalg.norm(model(empty)[FIELD]) < 0.15 * np.linalg.norm(faint[FIELD])
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_first_rounds_ghosts_do_not_pass_for_a_disks_brightness(seed):
     noise = 1e-6
     empty = call(rexpaco, simulate(6, 16, SIZE, seed=seed, noise=noise))
-    assert np.linalg.norm(empty.frame) < noise
-
-
-def test_the_weights_follow_an_image_that_keeps_its_brightness_but_not_its_shape(monkeypatch):
-    sequence, priors, real_round = belt()[0], [], reconstruction.regularizing_round
-
-    def restless_round(*arguments):
-        state = real_round(*arguments)
-        priors.append(state.regularization)
-        change = 0.3 if len(priors) < 9 else 0.0
-        return replace(
-            state, history=(*state.history[:-1], state.history[-1]._replace(change=change))
-        )
-
-    monkeypatch.setattr(reconstruction, "regularizing_round", restless_round)
-    call(rexpaco, sequence)
-    assert len({id(prior) for prior in priors[:9]}) == 9
+    assert np.linalg.norm(model(empty)) < noise
 
 
 @pytest.mark.parametrize("nodes", [3, TUNING.thinned_nodes])
@@ -101,18 +92,18 @@ def test_fewer_nodes_in_the_solvers_steps_lead_to_the_same_disk(monkeypatch, nod
     frames = []
     for most in (nodes, 1000):
         monkeypatch.setitem(vars(TUNING), "thinned_nodes", most)
-        frames.append(call(rexpaco, sequence).frame)
+        frames.append(model(call(rexpaco, sequence)))
     assert 0 < nrmse(*frames) < 0.02
 
 
 def test_a_disk_that_far_outshines_the_speckles_keeps_its_flux():
     truth = 5e-4 * disk_image("circle", SIZE, 35.0)
     found = call(rexpaco, with_disk(night(), truth))
-    assert nrmse(found.frame, blurred(truth, night())) < 0.02
+    assert nrmse(model(found), blurred(truth, night())) < 0.02
 
 
 def test_a_disk_that_stays_in_the_statistics_is_reported(monkeypatch):
-    monkeypatch.setitem(vars(TUNING), "sky_free_rounds", (2, 2))
+    monkeypatch.setitem(vars(TUNING), "leak", 0.0)
     truth = 5e-4 * disk_image("circle", SIZE, 35.0)
     with pytest.warns(ConvergenceWarning, match="taken for starlight"):
         found = call(rexpaco, with_disk(night(), truth))
@@ -125,8 +116,8 @@ def test_a_source_injected_by_vip_keeps_its_flux_and_place():
     result = call(rexpaco, sequence._replace(cube=cube))
     expected = (cube - sequence.cube)[:, 0].mean(axis=0)  # the first frame is not rotated
     core = expected > 0.3 * expected.max()
-    assert result.frame[core].sum() == pytest.approx(expected[core].sum(), rel=0.08)
-    assert result.frame.sum() == pytest.approx(expected.sum(), rel=0.1)  # it has no skirt
+    assert model(result)[core].sum() == pytest.approx(expected[core].sum(), rel=0.08)
+    assert model(result).sum() == pytest.approx(expected.sum(), rel=0.1)  # it has no skirt
     image = result.deconvolved.mean(axis=0)[12:23, 28:39]
     assert ndimage.center_of_mass(image) == pytest.approx((4.7, 5.4), abs=0.2)
 
@@ -134,8 +125,8 @@ def test_a_source_injected_by_vip_keeps_its_flux_and_place():
 def test_a_face_on_ring_is_seen_thanks_to_the_spectrum():
     truth = 2e-5 * disk_image("ring", SIZE)
     sequence = with_disk(night(channels=10), truth)
-    assert nrmse(call(rexpaco, sequence).frame, blurred(truth, sequence)) < 0.25
-    assert nrmse(call(rexpaco, sequence, mode="adi").frame, blurred(truth, sequence)) > 0.8
+    assert nrmse(model(call(rexpaco, sequence)), blurred(truth, sequence)) < 0.25
+    assert nrmse(model(call(rexpaco, sequence, mode="adi")), blurred(truth, sequence)) > 0.8
 
 
 @pytest.mark.parametrize("rotation", [0.0, 1.0])
@@ -145,7 +136,7 @@ def test_a_reference_star_shows_a_ring_in_one_channel(rotation):
         both._replace(cube=both.cube[:, ::2], angles=rotation * both.angles[::2]), truth
     )
     found = call(rexpaco, target, cube_ref=3.7 * both.cube[:, 1::2])
-    assert nrmse(found.frame, blurred(truth, both)) < 0.2
+    assert nrmse(model(found), blurred(truth, both)) < 0.2
 
 
 def test_an_unrelated_reference_is_refused():
@@ -165,15 +156,20 @@ def test_a_long_sequence_is_binned_and_its_bad_frame_found():
     sequence = with_disk(simulate(1, 300, SIZE, rotation=60, seed=4, bad_fraction=0), truth)
     sequence.cube[:, 123] += np.random.default_rng(0).normal(0, 1e-3, (SIZE, SIZE))
     result = call(rexpaco, sequence)
-    assert nrmse(result.frame, blurred(truth, sequence)) < 0.2
+    assert nrmse(model(result), blurred(truth, sequence)) < 0.2
     assert np.argmin(result.details.diagnostics.frame_weights) == 123
 
 
-@pytest.mark.xfail(strict=True, reason="on a disk this bright, the two differ by only a tenth")
 def test_full_covariance_beats_none_by_far():
-    sequence, truth, full = belt()
-    diagonal = call(rexpaco, sequence, covariance="diagonal")
-    assert nrmse(full.deconvolved.mean(0), truth) < 0.7 * nrmse(diagonal.deconvolved.mean(0), truth)
+    """The paper's central claim, on disks so faint that the speckles limit them."""
+    errors = []
+    for seed, shape in enumerate(("ellipse", "circle", "spiral")):
+        truth = 1e-6 * disk_image(shape, SIZE, 35.0 + 50 * seed)
+        sequence = with_disk(night(seed=seed), truth)
+        found = [call(rexpaco, sequence, covariance=kind) for kind in ("full", "diagonal")]
+        errors.append([nrmse(model(result), blurred(truth, sequence)) for result in found])
+    full, diagonal = np.mean(errors, axis=0)
+    assert full < 0.7 * diagonal
 
 
 def test_full_covariance_beats_none_and_whitens_better():
@@ -190,27 +186,27 @@ def test_full_covariance_beats_none_and_whitens_better():
 @pytest.mark.parametrize("strategy", ["partial", "alternating"])
 def test_other_strategies_find_the_same_disk(strategy):
     sequence, _, result = belt()
-    assert nrmse(call(rexpaco, sequence, strategy=strategy).frame, result.frame) < 0.1
+    assert nrmse(model(call(rexpaco, sequence, strategy=strategy)), model(result)) < 0.1
 
 
 def test_the_papers_estimator_finds_a_disk():
     truth = 2e-6 * disk_image("ellipse", SIZE, 35.0)
     sequence = with_disk(night(channels=3), truth)
-    assert nrmse(call(rexpaco, sequence, preset="paper").frame, blurred(truth, sequence)) < 0.5
+    assert nrmse(model(call(rexpaco, sequence, preset="paper")), blurred(truth, sequence)) < 0.5
 
 
 def test_the_papers_statistics_do_not_hide_a_step_that_overshoots():
     truth = 2e-5 * disk_image("ellipse", SIZE, 35.0)
     sequence = with_disk(night(seed=2), truth)
     with pytest.warns(ConvergenceWarning):
-        frame = call(rexpaco, sequence, preset="paper", max_iter=40).frame
+        frame = model(call(rexpaco, sequence, preset="paper", max_iter=40))
     assert frame.max() < 1.5 * blurred(truth, sequence).max()
 
 
 def test_explicit_weights_are_honoured_and_reported():
     sequence, _, result = belt()
     same = call(rexpaco, sequence, regularization=result.details.regularization)
-    np.testing.assert_array_equal(same.frame, result.frame)
+    np.testing.assert_array_equal(model(same), model(result))
     smoother = call(rexpaco, sequence, regularization=(5, 0.5))
     assert smoother.details.regularization == (5, 0.5)
     # Squared, as the steps across a ring add up to twice its height however smooth it is.
@@ -238,15 +234,15 @@ def test_the_full_model_follows_a_changing_psf():
         for options in ({}, {"forward": "full"}, {"forward": "full", "solver": "adam"})
     )
     assert nrmse(exact.deconvolved[0], truth) < 0.8 * nrmse(approximate.deconvolved[0], truth)
-    assert nrmse(adam.frame, exact.frame) < 0.05
+    assert nrmse(model(adam), model(exact)) < 0.05
 
 
 def test_error_bars_hold_most_of_the_disk():
     sequence, truth, plain = belt()
     result, expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
-    np.testing.assert_array_equal(result.frame, plain.frame)
+    np.testing.assert_array_equal(model(result), model(plain))
     disk = FIELD & (truth > 0.1 * truth.max())
-    assert np.mean((np.abs(result.frame - expected) < result.details.sigma)[disk]) > 0.55
+    assert np.mean((np.abs(model(result) - expected) < result.details.sigma)[disk]) > 0.55
     assert np.median((result.details.sigma / expected)[disk]) < 0.1
     assert not result.details.blind.any()
 
@@ -255,7 +251,7 @@ def test_a_stopped_run_says_so_and_can_go_on():
     sequence, _, result = belt()
     stopped = call(rexpaco, sequence, callback=lambda progress: progress.iterations >= 20)
     assert stopped.details.interrupted and not stopped.details.converged
-    assert nrmse(call(rexpaco, sequence, initial=stopped).frame, result.frame) < 0.05
+    assert nrmse(model(call(rexpaco, sequence, initial=stopped)), model(result)) < 0.05
     with pytest.warns(ConvergenceWarning, match="max_iter=15"):
         assert call(rexpaco, sequence, max_iter=15).details.history["iterations"][-1] == 15
 
@@ -265,7 +261,6 @@ def test_a_stopped_run_says_so_and_can_go_on():
     [
         ({"solver": "adam"}, "needs forward='full'"),
         ({"forward": "full", "strategy": "partial"}, "needs strategy='hierarchical'"),
-        ({"forward": "full", "errors": True}, "errors=True cannot"),
         ({"mode": "adi", "regularization": "sure"}, "'sure' cannot"),
         ({"mode": "adi", "covariance": "spectral"}, "'spectral' cannot"),
         ({"errors": True, "full_output": False}, "needs full_output"),

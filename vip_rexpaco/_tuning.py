@@ -45,7 +45,7 @@ class Tuning:
     # The halo, the background and the disk's spectrum
     halo_rings: int = 6  # enough for a power law that bends, too few to imitate a disk's edges
     halo_shares: Pair = (0.01, 0.07)  # of the local starlight: widths of a ring's mean, its lobes
-    background_share: float = 1.0  # of the outer starlight, which includes it
+    background_share: float = 3.0  # of the outer starlight
     spectra: Pair = (0.7, 0.15)  # prior on slopes across the band, and on single channels
     faintest_channel: float = 0.02  # of the brightest, in the disk's spectrum
 
@@ -58,7 +58,7 @@ class Tuning:
     pool_width: float = 2.0  # FWHM over which its trend and its gradient's covariance are
     anisotropy: float = 1.5  # power of that covariance's axis ratio
     least_axis_ratio: float = 1e-3
-    fading: float = 1.0  # power of the separation
+    least_trend: float = 0.03  # brightness
     least_slope: Pair = (0.02, 0.005)  # local light and brightness, a pixel, that is always allowed
     dark: float = 0.015  # brightness that an empty pixel may have
     doubt: float = 7.0  # noise over brightness, from which the image no longer sets the weights

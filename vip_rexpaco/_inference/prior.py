@@ -61,10 +61,11 @@ def disk_regularization(
     light = blur(image, TUNING.light_width).clip(0)
     typical = brightness(likelihood, light)
     # Under the mask, or where the noise outshines the disk, an artefact must not vouch for itself.
-    open_sky = np.minimum(likelihood.model.transmission, 1)
-    trust = open_sky / (1 + (noise / (TUNING.doubt * typical)) ** 2)
-    light = trust * light + (open_sky - trust) * np.minimum(light, typical)
-    trend = np.hypot(likelihood.annuli.radius / likelihood.annuli.fwhm, 3) ** -TUNING.fading
+    trust = np.minimum(likelihood.model.transmission, 1) / (
+        1 + (noise / (TUNING.doubt * typical)) ** 2
+    )
+    light = trust * light + (1 - trust) * np.minimum(light, typical)
+    trend = blur(light, TUNING.pool_width) + TUNING.least_trend * typical
 
     dy, dx = trust * np.array(np.gradient(blur(image / trend, TUNING.light_width / 2)))
     covariance = blur(np.array([dx * dx, dx * dy, dy * dy]), TUNING.pool_width).astype(float)

@@ -78,7 +78,7 @@ def with_isolated_sources(state: State, threshold: float) -> State:
     light -= smooth(light, annuli.fwhm)  # its smooth part means little
     spread = likelihood.noise * calibration((light / likelihood.noise)[None], annuli, annuli.seen)
     around = ndimage.maximum_filter(np.abs(light), footprint=_circle(annuli.fwhm))
-    alone = around < np.abs(light) / 2 + 3 * np.minimum(spread, likelihood.noise)
+    alone = around < np.abs(light) / 2 + 3 * spread
 
     without_image = replace(state, images=0 * state.images).signal()
     channels = -likelihood.gradient(without_image, by_channel=True).images * likelihood.noise
@@ -100,7 +100,7 @@ def with_peaks(state: State, snr: np.ndarray, threshold: float) -> State:
     snr = sources.geometry.extend(sources.geometry.crop(np.abs(snr) * annuli.seen))
     snr *= sources.nearness(1, active_only=False) < np.exp(-0.5)
     least = max(threshold, TUNING.sidelobe * snr.max())
-    found = peaks(snr, least, annuli.fwhm, sources.positions)
+    found = peaks(snr, least, 3 * annuli.fwhm, np.zeros((0, 2)))
     found = found[: state.plan.searches * max(TUNING.most_sources - len(sources), 0)]
     if not len(found):
         return state

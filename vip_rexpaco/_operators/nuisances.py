@@ -32,7 +32,9 @@ class Nuisances:
         spectrum = psf_sums / geometry.zooms**4
         self.spectrum = (spectrum / spectrum.mean()).astype(np.float32)
         profile = radial_profile(transmission, geometry.crop(geometry.sky_radius()))
-        flat = 1 / np.interp(radii[:, None] * geometry.zooms, *profile).clip(TUNING.opaque / 3)
+        # A background is not dimmed. Undoing all of that would be too steep for the grid to turn.
+        dimming = np.interp(radii[:, None] * geometry.zooms, *profile)
+        flat = 1 / np.hypot(dimming, 1 - dimming.clip(0, 1))
         self.halo_size = present * 3 * len(rings)
         self.size = self.halo_size + present * channels
         # (profiles, radii, channels), and for each amplitude: its order, its profile, cos or sin
@@ -42,8 +44,8 @@ class Nuisances:
         halo = [
             (m, ring, wave) for ring in range(len(rings)) for m, wave in ((0, 0), (2, 0), (2, 1))
         ]
-        levels = [(0, len(rings) + channel, 0) for channel in range(channels)]
-        self.kinds = np.array(halo + levels)[: self.size].T
+        flats = [(0, len(rings) + channel, 0) for channel in range(channels)]
+        self.kinds = np.array(halo + flats)[: self.size].T
 
         y, x = np.indices(geometry.model_shape).reshape(2, -1)
         offset = x - geometry.model_star[0] + 1j * (y - geometry.model_star[1])
