@@ -22,8 +22,8 @@ class MissingDataWarning(RexpacoWarning):
 
 
 class BlindSpotWarning(RexpacoWarning):
-    """The disk probably has a part that these data cannot show, or cannot tell from starlight."""
+    """The disk probably has an axisymmetric part, which these data hardly show."""
 
 
 class ConvergenceWarning(RexpacoWarning):
-    """A solver stopped before it converged, or took part of a very bright sky for starlight."""
+    """A fit stopped before it converged, or took part of a very bright sky for starlight."""

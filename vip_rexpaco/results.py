@@ -119,9 +119,8 @@ class Diagnostics:
         Correlation matrices of those patches; NaN for pixels or channels that they lack.
     snr : ndarray, (y, x), or None
         The matched-filter S/N of the data, for a point with the disk's spectrum on each pixel.
-        A bright disk has lobes of both signs around it. The statistics are learnt without what was
-        reconstructed, which flatters a false feature too, so this is no detection map. `unmix`
-        takes its sources out first, and ``mode="adi"`` gives the mean of the channels' maps.
+        A bright disk has lobes of both signs around it. Fitted point sources are taken out first,
+        so this is no detection map. ``mode="adi"`` gives the mean of the channels' maps.
     reversed_snr : ndarray, (y, x), or None
         The same filter on the residuals, with the rotation reversed: what this night's noise alone
         can look like. Where its spread in a ring exceeds 1, both maps are divided by that spread.
@@ -157,23 +156,22 @@ class RexpacoDetails:
     interrupted : bool
         Whether ``callback`` stopped it: the result is then unfinished.
     history : astropy.table.Table
-        One row for each round between two updates of the statistics: ``iterations`` and
-        ``evaluations`` (of the cost and its gradient) so far, and ``change``, the relative change
-        of the re-blurred image over the round.
+        One row for each round of the solver: ``iterations`` and ``evaluations`` (of the gradient)
+        so far, and ``change``, the relative change of the re-blurred image over the round.
     sure : astropy.table.Table or None
         With ``regularization="sure"``: ``smooth``, ``sparse`` and ``risk`` of each pair tried.
     sigma : ndarray, (y, x), or None
-        With ``errors=True``: the standard deviation of ``frame``, bias included.
+        With ``errors=True``: the error of the channel mean of ``reblurred``, in the cube's units.
+        It is ``sigma_statistical`` and ``sigma_unseen`` in quadrature.
     significance : ndarray, (y, x), or None
-        With ``errors=True``: ``frame / sigma``. Where the data cannot show a floor, as in one
-        channel, the allowance for it is left out of that ``sigma``: it can only add light.
+        With ``errors=True``: that mean over ``sigma_statistical``.
     error_samples : ndarray, (samples, channels, y, x), or None
         With ``errors=True``: simulated errors of ``reblurred``. The root mean square, over the
         samples, of any linear measurement on them is that measurement's error.
     background : ndarray, (channels,), or None
         The flat level that was fitted in each channel and left out of the images, in the cube's
-        units. It may include smooth starlight, so it is no measure of the sky's brightness.
-        None where the statistics absorb it: with under five channels, for example.
+        units. It may include smooth starlight or a flat part of the disk. None for the published
+        estimator, which fits none.
     warnings : tuple of str, or None
         Each warning that the package gave during the call, as ``"InputWarning: ..."``, even if a
         filter hid it. None in a file of format 1, which did not keep them.
@@ -181,6 +179,15 @@ class RexpacoDetails:
         With ``errors=True``: True where the pixel may lack light that these data cannot show, as
         under a coronagraph, or in one channel without a reference star. ``sigma`` allows for that
         light, but does not measure it.
+    sigma_statistical : ndarray, (y, x), or None
+        With ``errors=True``: the part of ``sigma`` that comes from the noise.
+    sigma_unseen : ndarray, (y, x), or None
+        With ``errors=True``: the part from light that the data do not show well enough to overrule
+        the prior.
+    sources : astropy.table.Table or None
+        The point sources that the images include, with the columns of `UnmixResult`'s table. None
+        in the ``disk`` of `unmix`, and for the separate channels of ``mode="adi"``. The last three
+        fields are None in files of formats 1 and 2.
     """
 
     setup: Setup
@@ -202,16 +209,18 @@ class RexpacoDetails:
 
 
 class RexpacoResult(NamedTuple):
-    """A reconstructed disk.
+    """A reconstructed sky: a disk and its point sources.
 
     Attributes
     ----------
     frame : ndarray, (y, x)
-        Channel mean of ``reblurred``, in the cube's units.
+        The restored image, in the cube's units: the channel mean of ``reblurred``, plus what that
+        left in the data. It has real noise, except in files of formats 1 and 2.
     deconvolved : ndarray, (channels, y, x), or (y, x) for a 3D cube
-        Flux in each pixel.
+        The model's flux in each pixel. It includes the point sources, except in the ``disk`` of
+        `unmix`. A point that lies between pixels has small negative lobes.
     reblurred : ndarray, like ``deconvolved``
-        ``deconvolved`` convolved with the PSF, in the cube's units.
+        ``deconvolved`` convolved with the PSF, in the cube's units: the model without noise.
     details : RexpacoDetails
     """
 
@@ -298,12 +307,18 @@ class UnmixDetails:
         table), ``x``, ``y``, ``snr`` and ``flux`` (channels,). The joint fit calibrates the
         S/N only at its end, so here it is the model's own.
     disk_history : ndarray, (iterations + 1, y, x)
-        Disk and sources together, then the disk's ``frame`` after each iteration.
+        The result's ``frame``, then the channel mean of the re-blurred disk after each iteration.
     snr_history : ndarray, (iterations, y, x), or None
         With ``preset="paper"``: the S/N map of each iteration. The first is that of the data
         themselves, and the others are of the data less the last disk.
     warnings : tuple of str, or None
         As in `RexpacoDetails`.
+    snr : ndarray, (y, x), or None
+        Calibrated S/N of a source with a flat spectrum on each pixel, on top of the disk.
+    contrast : ndarray, (y, x), or None
+    contrast_curve, candidates : astropy.table.Table or None
+        As in `PacoDetails`, but allowing for the flux that the disk could absorb. The last four
+        fields are None in files of formats 1 and 2.
     """
 
     setup: Setup
@@ -325,15 +340,16 @@ class UnmixResult(NamedTuple):
     Attributes
     ----------
     frame : ndarray, (y, x)
-        Disk and sources together, in the cube's units.
+        The restored image of disk and sources together, in the cube's units.
     disk : RexpacoResult
-        The disk alone.
+        The disk alone: none of its images holds the point sources.
     sources : astropy.table.Table
         One row a source, in the order given, and possibly none: ``x``, ``y``, ``separation``
         (pixels), ``position_angle`` (degrees from +y towards -x), each with its ``_err``; ``snr``;
         ``flux``, ``flux_err``, ``flux_smooth`` and ``flux_smooth_err`` (channels,);
         ``flux_covariance`` (channels, channels); and ``status``: ``"source"``, ``"faint"`` (S/N
-        under 5) or ``"disk"`` (it faded into the disk, and its flux is 0).
+        under 5 in size), ``"negative"`` (detected with a negative flux, as a reference star's
+        companion can be) or ``"disk"`` (it faded into the disk, and its flux is 0).
     details : UnmixDetails
     """
 
@@ -353,7 +369,8 @@ class Progress(NamedTuple):
     change : float
         Relative change of the re-blurred image over the round.
     frame : ndarray, (y, x)
-        The current estimate, in the cube's units.
+        The channel mean of the current re-blurred model, in the cube's units. In the first rounds,
+        while the statistics are learnt, it is very noisy.
     """
 
     iterations: int

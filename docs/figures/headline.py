@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from vip_rexpaco import paco
+from vip_rexpaco import paco, rexpaco
 from vip_rexpaco.benchmark import run_benchmark
 
 DISKS = {
@@ -69,6 +69,8 @@ def planet(folder):
     best = found.details.candidates[0]
     print(f"paco: its own S/N is {best['snr']:.1f}, at ({best['x']:.1f}, {best['y']:.1f})")
     print(f"paco: VIP's snr of its frame is {snr(found.frame, PLANET, NACO_FWHM):.1f}")
+    frame = rexpaco(cube, angles, psf=psf, verbose=False)
+    print(f"rexpaco: VIP's snr of its frame is {snr(frame, PLANET, NACO_FWHM):.1f}")
     theirs = {
         rank: snr(pca(cube, angles, ncomp=rank, verbose=False), PLANET, NACO_FWHM)
         for rank in (5, 10, 15, 20, 30)

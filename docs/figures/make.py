@@ -44,7 +44,7 @@ def vip_frames(cube, angles, scale_list):
 
 
 def disks():
-    """Realistic disks: the truth, VIP's best frame and ours."""
+    """Realistic disks: the truth, VIP's best frame and our model."""
     empty, angles, _, scale_list, psf = simulate(seed=SEED)
     size = empty.shape[-1]
     field = scored_field(size, fwhm=4)
@@ -54,9 +54,10 @@ def disks():
         cube, truth = inject_disk(empty, angles, psf, disk), blur(disk, psf)
         theirs = vip_frames(cube, angles, scale_list)
         best = min(theirs, key=lambda label: nrmse(truth, theirs[label], field))
-        ours = rexpaco(cube, angles, scale_list, psf, verbose=False)
+        result = rexpaco(cube, angles, scale_list, psf, verbose=False, full_output=True)
+        ours = result.reblurred.mean(axis=0)
         panels = {f"{name}\nas injected": truth}
-        for label, frame in ((f"VIP's {best}", theirs[best]), ("rexpaco", ours)):
+        for label, frame in ((f"VIP's {best}", theirs[best]), ("rexpaco's model", ours)):
             panels[f"{label}\nN-RMSE {nrmse(truth, frame, field):.2f}"] = frame
         norm = PowerNorm(0.5, 0, 1e6 * truth.max(), clip=True)
         for axes, (title, image) in zip(row, panels.items()):
