@@ -44,7 +44,7 @@ class Tuning:
 
     # The halo, the background and the disk's spectrum
     halo_rings: int = 6  # enough for a power law that bends, too few to imitate a disk's edges
-    halo_shares: Pair = (0.01, 0.07)  # of the local starlight: widths of a ring's mean, its lobes
+    halo_share: float = 0.07  # of the local starlight: the prior's width for each of its patterns
     background_share: float = 3.0  # of the outer starlight
     spectra: Pair = (0.7, 0.15)  # prior on slopes across the band, and on single channels
     faintest_channel: float = 0.02  # of the brightest, in the disk's spectrum
@@ -60,6 +60,7 @@ class Tuning:
     least_axis_ratio: float = 1e-3
     least_trend: float = 0.03  # brightness
     least_slope: Pair = (0.02, 0.005)  # local light and brightness, a pixel, that is always allowed
+    darkest: float = 0.1  # share of the field
     dark: float = 0.015  # brightness that an empty pixel may have
     doubt: float = 7.0  # noise over brightness, from which the image no longer sets the weights
     model_error: float = 0.01  # brightness
@@ -70,6 +71,8 @@ class Tuning:
     most_rounds: int = 12  # of any loop that should settle
     iterations: int = 7  # a round
     learning_iterations: int = 12
+    worth: float = 0.02  # fall of the cost, an iteration and a pixel, for which a round goes on
+    longest_round: int = 5  # times its plan
     tolerances: Pair = (0.02, 0.01)  # change of the sky over a round: of the weights, of the last
     memory: int = 10  # steps that the quasi-Newton solver remembers
     paper_weights: Pair = (0.2, 0.08)

@@ -42,7 +42,7 @@ class Finished:
 
     @cached_property
     def residual(self) -> np.ndarray:
-        """(y, x), in the cube's units: what the model left in the data, with a point's true flux."""
+        """(y, x), in the cube's units: what the model left, scaled to a point's true flux."""
         units = self.session.units
         left = units.geometry.crop(self.search.residual_flux()) * units.observation.unit
         return left + units.reblurred(self.state.disk() - self.disk).mean(axis=0)

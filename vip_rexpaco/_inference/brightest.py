@@ -54,7 +54,7 @@ def _with_plain_flux(state: State, index: int) -> State:
     for n in patches_near(model.data, place):
         patch = model.data.patches[n]
         seen = np.tensordot(patch.blend, patch.sample(grid, geometry.model_star), 1)
-        seen, data = ((a - a.mean(axis=0))[..., patch.channels] for a in (seen, residuals(n)))
+        seen, data = ((a - a.mean(axis=0))[..., patch.channels].astype(float) for a in (seen, residuals(n)))
         sums.append(np.array([np.vdot(seen, seen), np.vdot(seen, data), np.vdot(data, data)]))
     table, fluxes = np.array(sums), state.sources.fluxes.copy()
     own, shared, total = table[table[:, 0] > TUNING.opaque * table[:, 0].max()].sum(axis=0)

@@ -27,7 +27,7 @@ def with_spectrum(state: State) -> State:
     blurred = annuli.blur(details) * annuli.coverage / likelihood.noise
     grey = blurred.mean(axis=0)
     tint = (np.tensordot(blurred, grey, 2) + 1) / (np.vdot(grey, grey) + 1)
-    tint = np.maximum(tint, 1 / 3).astype(np.float32)
+    tint = np.clip(tint, 0.5, 2).astype(np.float32)
     state = replace(state, images=state.images / tint[:, None, None], spectrum=state.colours @ tint)
 
     shapes = np.tensordot(linear_splines(zooms, len(tint)).astype(np.float32) / tint, details, 1)

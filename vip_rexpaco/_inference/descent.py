@@ -12,7 +12,7 @@ from .._solvers.cost import Cost, Linear, Solver, dot
 from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
 from .prior import brightness
-from .state import Round, State
+from .state import Round, State, Strategy
 
 
 class Unknowns:
@@ -141,10 +141,12 @@ def descend(
     """The state after a round under its own likelihood and regularization."""
     state, plan = replace(state, images=np.maximum(state.images, state.prior.lower)), state.plan
     unknowns = Unknowns(state, sources_move)
-    wanted = max(iterations, plan.strategy.iterations)
-    x, iterations, evaluations, overshot = solver(
-        cost_of(state, unknowns), min(wanted, max(plan.max_iter - state.iterations, 1))
-    )
+    cost, left = cost_of(state, unknowns), max(plan.max_iter - state.iterations, 1)
+    iterations = min(max(iterations, plan.strategy.iterations), left)
+    if plan.strategy == Strategy():  # the brighter the sky, the further it must go to reach the noise
+        worth = TUNING.worth * float(np.sum(state.likelihood.annuli.coverage))
+        cost = cost._replace(worth=worth, most=min(TUNING.longest_round * iterations, left))
+    x, iterations, evaluations, overshot = solver(cost, iterations)
     images, amplitudes, moves = unknowns.split(x)
     fluxes, steps = state.sources.fluxes.copy(), 0 * state.sources.positions
     moves = moves.reshape(-1, 3)
@@ -162,7 +164,8 @@ def descend(
 def _change(old: State, new: State) -> float:
     """Of the blurred disk where it outshines the noise, over its size or else that noise."""
     likelihood, annuli = new.likelihood, new.likelihood.annuli
-    now, then = (annuli.blur(own.images.mean(axis=0)) for own in (new, old))
-    seen = annuli.coverage / np.hypot(likelihood.noise, brightness(likelihood, np.abs(now)))
+    now, then = (annuli.blur(own.images) for own in (new, old))
+    seen = annuli.coverage / np.hypot(likelihood.noise, brightness(likelihood, np.abs(now.mean(axis=0))))
     now, then = now * seen, then * seen
-    return (dot(now - then, now - then) / (max(dot(now, now), dot(then, then)) + 1)) ** 0.5
+    size = max(dot(now, now), dot(then, then)) + TUNING.evident_disk
+    return (dot(now - then, now - then) / size) ** 0.5

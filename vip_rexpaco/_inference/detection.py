@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from .._likelihood.approximate_model import Signal
 from .._likelihood.point_sources import Sources
 from .._tuning import TUNING
-from .descent import descend
 from .learning import learn
 from .maps import Absorption, Sensitivity, absorption, calibration, sensitivity, value_at
-from .prior import first_regularization
-from .sources import prominence, settled, with_peaks
+from .sources import isolated, settled, with_peaks
 from .state import State
 
 
@@ -88,8 +87,8 @@ class Search:
             for own in (self.excess[0], self.absorbed.widening, absorption(state, power=2).widening)
         )
         measurements = [
-            one.widened(*factors, state.spectrum)
-            for one, *factors in zip(sources.measurements, excess, of_flux, of_place)
+            one.widened(excess[n], of_flux[n], of_place[n], state.spectrum)
+            for n, one in enumerate(sources.measurements)
         ]
         return replace(sources, measurements=tuple(measurements))
 
@@ -108,12 +107,10 @@ def detect(state: State, spectra: np.ndarray) -> Generator[State, None, tuple[Se
     """In a sky of points alone. Also returns which of them lie on extended light after all."""
     named = len(state.sources)
     state = yield from learn(state)
-    annuli, weak = state.likelihood.annuli, state.sky().mean(axis=0)
     search = found_in(search_of(_without_image(state), spectra), named)
-    sources = search.state.sources
-    heights = prominence(annuli.blur(weak), annuli.fwhm)
+    sources, on_ridge = search.state.sources, ~isolated(replace(state, images=state.sky()))
     bright = np.abs(search.source_snr()[0]).max(axis=1, initial=0) > TUNING.detection
-    return search, sources.active & bright & (value_at(heights, sources.positions) == 0)
+    return search, sources.active & bright & (value_at(1.0 * on_ridge, sources.positions) == 1)
 
 
 def found_in(search: Search, named: int) -> Search:
@@ -135,7 +132,16 @@ def found_in(search: Search, named: int) -> Search:
 
 def _without_image(state: State) -> State:
     """With the halo and the background fitted beside the sources alone."""
-    state = replace(state, images=0 * state.images[:1], amplitudes=0 * state.amplitudes)
-    nothing = first_regularization(state.likelihood).scaled(0, 1 / np.finfo(np.float32).eps)
-    state = descend(replace(settled(state), regularization=nothing), TUNING.iterations, False)
-    return replace(state, images=0 * state.images, regularization=None)
+    state = settled(replace(state, images=0 * state.images[:1], amplitudes=0 * state.amplitudes))
+    likelihood, amplitudes = state.likelihood, state.amplitudes
+    if len(amplitudes):
+        nothing = state.images, state.colours
+        hessian = LinearOperator(
+            (len(amplitudes),) * 2,
+            lambda own: likelihood.hessian(Signal(*nothing, own.astype(np.float32))).amplitudes,
+            dtype=float,
+        )
+        guide = likelihood.preconditioner.of_nuisances(likelihood.nuisance_precision)
+        gradient = likelihood.gradient(state.signal()).amplitudes
+        amplitudes = -cg(hessian, gradient, M=np.linalg.inv(guide), maxiter=TUNING.iterations)[0]
+    return replace(state, amplitudes=amplitudes.astype(np.float32), regularization=None)

@@ -39,7 +39,7 @@ def learn(state: State) -> Rounds:
         state = probed(with_spectrum(state))
     state = replace(state, likelihood=replace(state.likelihood, full=full))
     state = probed(with_spectrum(relearnt(state, sweeps=2)))
-    yield (state := _weak_round(state))
+    yield (state := with_spectrum(_weak_round(state)))
     state = relearnt(state if full else subtracted_exactly(state), sweeps=2)
     return probed(with_measured_noise(state))
 
@@ -69,7 +69,7 @@ def probed(state: State) -> State:
 
 def _weak_round(state: State) -> State:
     state = replace(state, regularization=weak_regularization(state.likelihood, state.images))
-    return refit(descend(refit(state), TUNING.learning_iterations))
+    return refit(descend(refit(state), TUNING.learning_iterations, sources_move=False))
 
 
 def _from_fast_fluctuations(state: State) -> State:
@@ -87,10 +87,10 @@ def _from_fast_fluctuations(state: State) -> State:
 
 def _nuisance_precision(state: State, starlight: np.ndarray) -> np.ndarray:
     """The halo's widths follow the ``starlight`` at its rings, and the background's the last."""
-    model, (mean, lobes) = state.likelihood.model, TUNING.halo_shares
+    model = state.likelihood.model
     if not model.nuisances.size:
         return np.zeros((0, 0))
     variance = (TUNING.background_share * starlight[-1]) ** 2
     covariance = band_covariance(model.data.geometry.zooms)
-    of_halo = np.diag(np.outer(starlight, [mean, lobes, lobes]).ravel() ** -2.0)
+    of_halo = np.diag(np.repeat(TUNING.halo_share * starlight, 3) ** -2.0)
     return linalg.block_diag(of_halo, np.linalg.inv(variance * covariance))

@@ -1,6 +1,7 @@
 """The likelihood of a disk within the frame, with all else that the data may hold marginalized."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -23,17 +24,15 @@ class MarginalLikelihood:
         self.origin = np.maximum(state.disk(), 0)
         self._images, self._spectra, widths = _patterns(state)
         self._gradient = likelihood.gradient(state.with_disk(self.origin).signal(), by_channel=True)
-        none, size = 0 * state.images[:1], len(state.amplitudes)
-        units = [Signal(none, state.colours[:, :1], one) for one in np.eye(size, dtype=np.float32)]
-        units += [
-            Signal(image[None], spectrum[:, None], 0 * state.amplitudes)
-            for image, spectrum in zip(self._images, self._spectra)
-        ]
-        by_channel = [
-            one._replace(images=np.tensordot(one.colours, one.images, 1).astype("f4"), colours=None)
-            for one in units
-        ]
-        hessian = np.array([self._on_nuisances(likelihood.hessian(one)) for one in by_channel])
+        none, size = np.zeros_like(self.origin), len(state.amplitudes)
+        units = chain(
+            (Signal(none, None, one) for one in np.eye(size, dtype=np.float32)),
+            (
+                Signal(spectrum[:, None, None] * image, None, 0 * state.amplitudes)
+                for image, spectrum in zip(self._images, self._spectra.astype(np.float32))
+            ),
+        )
+        hessian = np.array([self._on_nuisances(likelihood.hessian(one)) for one in units])
         hessian = (hessian + hessian.T) / 2 + np.diag(np.append(np.zeros(size), widths**-2.0))
         scale = np.outer(*[np.diag(hessian) ** -0.5] * 2)
         self._covariance = scale * np.linalg.inv(scale * hessian + 1e-6 * np.eye(len(scale)))

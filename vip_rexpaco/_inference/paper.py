@@ -35,7 +35,8 @@ def reconstruct_as_published(state: State, start: np.ndarray | None = None) -> R
     while change > tolerance:
         before = relearnt(state, sweeps=1 if hierarchical else 3)
         state = descend(before, iterations, sources_move=False, solver=state.plan.solver)
-        change = np.linalg.norm(state.images - before.images) / (np.linalg.norm(state.images) or 1)
+        size = float(np.linalg.norm(state.images)) or 1.0
+        change = float(np.linalg.norm(state.images - before.images)) / size
         yield state
     return state
 

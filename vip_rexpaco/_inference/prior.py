@@ -58,7 +58,10 @@ def disk_regularization(
         sigma = width * likelihood.annuli.fwhm
         return ndimage.gaussian_filter(values, sigma, mode="nearest", truncate=3, axes=(-2, -1))
 
-    light = blur(image, TUNING.light_width).clip(0)
+    light = blur(image, TUNING.light_width)
+    # A flat level cannot be told from the background, so the field's darkest part counts as empty.
+    level = max(float(np.quantile(light[likelihood.annuli.seen], TUNING.darkest)), 0)
+    image, light = image - level, (light - level).clip(0)
     typical = brightness(likelihood, light)
     # Under the mask, or where the noise outshines the disk, an artefact must not vouch for itself.
     trust = np.minimum(likelihood.model.transmission, 1) / (

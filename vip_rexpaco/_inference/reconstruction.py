@@ -1,7 +1,7 @@
 """Our estimator: learn the likelihood, let the prior's weights settle, then minimize.
 
-Only the last step depends on the solver or on a start. Its cost is convex, so neither changes the
-answer.
+Only the last step depends on the solver or on a start. Its cost is convex in the image, and the
+sources are already in place, so neither changes the answer.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ def reconstruct(state: State, start: np.ndarray | None = None) -> Rounds:
     state = yield from reweighted(state, named)
     if start is not None:
         state = state.with_disk(start).with_images(len(state.images))
-    state = yield from minimized(state)
+    state = yield from minimized(replace(state, regularization=replace(state.prior, lower=0)))
     if len(state.images) < len(state.likelihood.model.data.live_channels):
         yield (state := with_channels_free(state))
     return state
@@ -60,7 +60,7 @@ def _settling(state: State, slack: float = 0.0) -> Rounds:
         yield (state := refit(descend(before, TUNING.iterations)))
         if number >= (3 if slack else 1) and _change(before, state) < TUNING.tolerances[0]:
             break
-        if number % 3 == 2:
+        if number % 2:
             state = with_spectrum(state)
     return state
 

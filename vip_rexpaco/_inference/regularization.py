@@ -14,9 +14,9 @@ class Regularization:
     """Equation 30 and a little more, for images (n, y, x). It is convex.
 
     The weights are float32 maps (y, x). ``smooth`` weighs sqrt(mean d' G d + epsilon^2), with d the
-    gradient of an image over the ``trend`` and G the ``metric``. ``sparse`` weighs the images' mean,
-    ``colour`` half their variance, and ``ridge`` half their mean square. No pixel may lie below
-    ``lower``.
+    gradient of an image over the ``trend`` and G the ``metric``. ``sparse`` weighs the images'
+    mean, ``colour`` half their variance, and ``ridge`` half their mean square. No pixel may lie
+    below ``lower``.
     """
 
     smooth: np.ndarray
@@ -43,7 +43,7 @@ class Regularization:
         )
 
     def gradient_draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """(count, y, x): a `tangent`'s gradient at a draw from it. Its covariance is the Hessian."""
+        """(count, y, x): a `tangent`'s gradient at a draw from it: it varies as the Hessian."""
         a, b, tints, values = random.standard_normal((4, count, *self.smooth.shape), np.float32)
         xx, xy, yy = self.metric
         along_x = np.sqrt(xx) * a
@@ -56,7 +56,7 @@ class Regularization:
 
     def ridge_at(self, images: np.ndarray) -> np.ndarray:
         """(y, x): the ridge's weight, by the share of the nearby pixels that lie below 0."""
-        negative = smooth(np.mean(images <= 0, axis=0, dtype=np.float32), 1)
+        negative = smooth((images <= 0).astype(np.float32).mean(axis=0), 1)
         return self.ridge[0] + negative * (self.ridge[1] - self.ridge[0])
 
     def add_gradient(self, images: np.ndarray, gradient: np.ndarray, team: Team) -> float:

@@ -71,15 +71,19 @@ def _circle(radius: float) -> np.ndarray:
     return np.abs(np.hypot(offsets, offsets[:, None]) - round(radius)) < 0.5
 
 
-def with_isolated_sources(state: State, threshold: float) -> State:
-    """With the matched filter's peaks that lie on no ridge of the weakly regularized image."""
+def isolated(state: State) -> np.ndarray:
+    """(y, x): where no ridge of a weakly regularized image runs through the pixel."""
     likelihood, annuli = state.likelihood, state.likelihood.annuli
     light = annuli.blur(state.images.mean(axis=0))
     light -= smooth(light, annuli.fwhm)  # its smooth part means little
     spread = likelihood.noise * calibration((light / likelihood.noise)[None], annuli, annuli.seen)
     around = ndimage.maximum_filter(np.abs(light), footprint=_circle(annuli.fwhm))
-    alone = around < np.abs(light) / 2 + 3 * spread
+    return around < np.abs(light) / 2 + 3 * spread
 
+
+def with_isolated_sources(state: State, threshold: float) -> State:
+    """With the matched filter's peaks that are `isolated`."""
+    likelihood, annuli = state.likelihood, state.likelihood.annuli
     without_image = replace(state, images=0 * state.images).signal()
     channels = -likelihood.gradient(without_image, by_channel=True).images * likelihood.noise
     grey = channels.sum(axis=0)
@@ -88,7 +92,7 @@ def with_isolated_sources(state: State, threshold: float) -> State:
     if len(channels) > 1:  # an emission line; there are many more chances of noise
         lines = np.array([own / calibration(own[None], annuli, annuli.seen) for own in channels])
         snr = np.maximum(snr, prominence(lines.max(axis=0), annuli.fwhm, whole=True) - 2)
-    return with_peaks(state, snr * alone, threshold)
+    return with_peaks(state, snr * isolated(state), threshold)
 
 
 def with_peaks(state: State, snr: np.ndarray, threshold: float) -> State:

@@ -7,22 +7,23 @@ from .compile import kernel
 
 @kernel
 def add_patterns(
-    halo: np.ndarray, spectrum: np.ndarray, flat: np.ndarray, levels: np.ndarray, grid: np.ndarray
+    rings: np.ndarray, spectra: np.ndarray, flat: np.ndarray, levels: np.ndarray, grid: np.ndarray
 ) -> None:
-    """``grid += outer(halo, spectrum) + flat * levels``, with ``flat`` (pixels, channels)."""
+    """``grid += rings.T @ spectra + flat * levels``, for two images and (pixels, channels)."""
     out = grid.reshape(flat.shape)
     for k in range(len(flat)):
         for c in range(flat.shape[1]):
-            out[k, c] += halo[k] * spectrum[c] + flat[k, c] * levels[c]
+            of_rings = rings[0, k] * spectra[0, c] + rings[1, k] * spectra[1, c]
+            out[k, c] += of_rings + flat[k, c] * levels[c]
 
 
 @kernel
 def project_patterns(
-    grid: np.ndarray, spectrum: np.ndarray, flat: np.ndarray
+    grid: np.ndarray, spectra: np.ndarray, flat: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The adjoint of `add_patterns`: on the halo's image, and on the levels."""
+    """The adjoint of `add_patterns`: on the rings' images, and on the levels."""
     values, levels = grid.reshape(flat.shape), np.zeros(flat.shape[1])
     for k in range(len(flat)):
         for c in range(flat.shape[1]):
             levels[c] += flat[k, c] * values[k, c]
-    return np.dot(values, spectrum), levels
+    return np.dot(spectra, values.T), levels

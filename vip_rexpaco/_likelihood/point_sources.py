@@ -139,7 +139,7 @@ class Sources:
 
     @property
     def lit(self) -> np.ndarray:
-        return self.fluxes.any(axis=1)
+        return np.asarray(self.fluxes.any(axis=1))
 
     def beside(self, disk: Signal) -> Signal:
         """The sources, and a ``disk`` that has colours."""

@@ -54,11 +54,21 @@ class Preconditioner:
         rows = np.r_[:rings, self.spectra * rings : self.blocks.shape[1]]
         return replace(self, spectra=1, blocks=self.blocks[:, rows[:, None], rows])
 
+    def of_nuisances(self, precision: np.ndarray) -> np.ndarray:
+        """The Hessian between the nuisances' amplitudes, with their prior's ``precision``."""
+        order, rows, wave = self.kinds[:, :, None] + [[[0]], [[self._first_nuisance]], [[0]]]
+        alike = (order == order.T) & (wave == wave.T)
+        return self.blocks[order, rows, rows.T] * alike / np.where(order, 2, 1) + precision
+
+    @property
+    def _first_nuisance(self) -> int:
+        return self.spectra * len(self.basis.splines)
+
     def axisymmetric(self, precision: np.ndarray) -> np.ndarray:
         """(rings, rings): the Hessian of order 0, with nuisances of this ``precision`` set free."""
         rings, own = len(self.basis.splines), np.flatnonzero(self.kinds[0] == 0)
-        rows, block = self.spectra * rings + self.kinds[1, own], self.blocks[0]
-        of_nuisances = block[np.ix_(rows, rows)] + precision[np.ix_(own, own)]
+        rows, block = self._first_nuisance + self.kinds[1, own], self.blocks[0]
+        of_nuisances = self.of_nuisances(precision)[np.ix_(own, own)]
         shared = block[rows, :rings]
         return block[:rings, :rings] - shared.T @ np.linalg.solve(of_nuisances, shared)
 

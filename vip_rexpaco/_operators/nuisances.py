@@ -1,7 +1,8 @@
 """Smooth light that a disk could be mistaken for.
 
-The wind-driven halo turns with the sky, but grows with the wavelength as speckles do. A background
-is the same all over a channel.
+The wind-driven halo's two lobes turn with the sky, but grow with the wavelength as speckles do. A
+little of the starlight's mean has another colour than the speckles. And a background is the same
+all over a channel.
 """
 
 import numpy as np
@@ -30,7 +31,7 @@ class Nuisances:
         # Kolmogorov turbulence sets the spectrum, and roughly the slope.
         rings = np.exp(-0.5 * (np.log(ratio) / width) ** 2) * ratio ** (-5 / 3)
         spectrum = psf_sums / geometry.zooms**4
-        self.spectrum = (spectrum / spectrum.mean()).astype(np.float32)
+        self.spectra = np.array([np.ones(channels), spectrum / spectrum.mean()], np.float32)
         profile = radial_profile(transmission, geometry.crop(geometry.sky_radius()))
         # A background is not dimmed. Undoing all of that would be too steep for the grid to turn.
         dimming = np.interp(radii[:, None] * geometry.zooms, *profile)
@@ -39,20 +40,21 @@ class Nuisances:
         self.size = self.halo_size + present * channels
         # (profiles, radii, channels), and for each amplitude: its order, its profile, cos or sin
         self.profiles = np.concatenate(
-            [rings[..., None] * self.spectrum, flat * np.eye(channels)[:, None]], dtype=np.float32
+            [*(rings[..., None] * self.spectra[:, None, None]), flat * np.eye(channels)[:, None]], dtype=np.float32
         )
         halo = [
-            (m, ring, wave) for ring in range(len(rings)) for m, wave in ((0, 0), (2, 0), (2, 1))
+            (m, ring + m // 2 * len(rings), wave) for ring in range(len(rings)) for m, wave in ((0, 0), (2, 0), (2, 1))
         ]
-        flats = [(0, len(rings) + channel, 0) for channel in range(channels)]
+        flats = [(0, 2 * len(rings) + channel, 0) for channel in range(channels)]
         self.kinds = np.array(halo + flats)[: self.size].T
 
+        self._by_spectrum = np.equal.outer([0, 2], [m for m, _, _ in halo]).astype(np.float32)
         y, x = np.indices(geometry.model_shape).reshape(2, -1)
         offset = x - geometry.model_star[0] + 1j * (y - geometry.model_star[1])
         radius, azimuth = geometry.model_step * np.abs(offset), np.angle(offset)
         self._shapes = np.array(
             [
-                np.interp(radius, radii, rings[ring]) * np.cos(m * azimuth - wave * np.pi / 2)
+                np.interp(radius, radii, rings[ring % len(rings)]) * np.cos(m * azimuth - wave * np.pi / 2)
                 for m, ring, wave in halo
             ],
             np.float32,
@@ -63,11 +65,12 @@ class Nuisances:
     def add(self, amplitudes: np.ndarray, grid: np.ndarray) -> None:
         """Add the patterns to ``grid`` (y, x, channels)."""
         if self.size:
-            halo = amplitudes[: self.halo_size] @ self._shapes
-            add_patterns(halo, self.spectrum, self._flat, amplitudes[self.halo_size :], grid)
+            rings = (self._by_spectrum * amplitudes[: self.halo_size]) @ self._shapes
+            add_patterns(rings, self.spectra, self._flat, amplitudes[self.halo_size :], grid)
 
     def adjoint(self, grid: np.ndarray) -> np.ndarray:
         if not self.size:
             return np.zeros(0, np.float32)
-        halo, background = project_patterns(grid, self.spectrum, self._flat)
-        return np.concatenate([self._shapes @ halo, background.astype(np.float32)])
+        rings, background = project_patterns(grid, self.spectra, self._flat)
+        of_rings = np.sum(self._by_spectrum * (rings @ self._shapes.T), axis=0)
+        return np.concatenate([of_rings, background], dtype=np.float32)

@@ -26,6 +26,8 @@ class Cost(NamedTuple):
     scale: np.ndarray  # the size of each unknown
     team: Team
     subsampled: bool = False  # whether to try the Hessian that is only about right
+    worth: float = np.inf  # a fall of the cost, an iteration, for which to go on beyond the plan
+    most: int = 0  # iterations, if it may go on
 
 
 class Solution(NamedTuple):
@@ -37,7 +39,7 @@ class Solution(NamedTuple):
     overshot: bool = False  # whether the cheaper Hessian misled it
 
 
-Solver = Callable[[Cost, int], Solution]  # makes at most so many iterations
+Solver = Callable[[Cost, int], Solution]  # plans so many iterations
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

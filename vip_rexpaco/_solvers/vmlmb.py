@@ -26,8 +26,11 @@ def vmlmb(cost: Cost, iterations: int) -> Solution:
 
 def _quasi_newton(cost: Cost, iterations: int) -> Solution:
     x, of_data, secants = cost.start, cost.gradient, Secants(TUNING.memory, cost.team)
-    gradient, evaluations = of_data + cost.prior(x), 0
-    for iteration in range(iterations):
+    gradient, evaluations, fall, best = of_data + cost.prior(x), 0, 0.0, 0.0
+    for iteration in range(cost.most or iterations):
+        exhausted = fall < 1e-7 * best  # all that float32 resolves
+        if exhausted or (iteration >= iterations and not fall > cost.worth):
+            return Solution(x, iteration, evaluations)
         free = ((x > cost.lower) | (gradient < 0)).astype(x.dtype)
         if iteration == 0 or (iteration % TUNING.memory == 3 and not free.all()):
             precondition = cost.preconditioner(x, free)
@@ -47,10 +50,12 @@ def _quasi_newton(cost: Cost, iterations: int) -> Solution:
             step, change = length * step, length * change
             if length == 1 or cost.gradient_at is None:  # else it cannot be interpolated
                 break
+        fall = -dot(gradient, step) / 2 + fall / 3  # of the last few steps
+        best = max(best, fall)
         x, of_data = np.maximum(x + step, cost.lower), of_data + change
         secants.add(step, of_data + of_prior - gradient)
         gradient = of_data + of_prior
-    return Solution(x, iterations, evaluations)
+    return Solution(x, iteration + 1, evaluations)
 
 
 def _feasible(
