@@ -22,7 +22,7 @@ class MissingDataWarning(RexpacoWarning):
 
 
 class BlindSpotWarning(RexpacoWarning):
-    """The disk probably has an axisymmetric part, which these data hardly show."""
+    """The disk probably has a part that these data cannot show, or cannot tell from starlight."""
 
 
 class ConvergenceWarning(RexpacoWarning):
