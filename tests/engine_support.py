@@ -1,18 +1,17 @@
 """Small observations, and dense versions of what the engine keeps in factors."""
 
+from dataclasses import dataclass
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from vip_rexpaco._api.model import make_model
+from vip_rexpaco._api.alignment import make_model
 from vip_rexpaco._covariance.covariances import Structure, uncorrelated
-from vip_rexpaco._covariance.learning import updated_statistics
-from vip_rexpaco._inference.regularization import Regularization
-from vip_rexpaco._inputs.observation import ArrayFrames, Observation
-from vip_rexpaco._likelihood.approximate_model import Signal
-from vip_rexpaco._likelihood.likelihood import Likelihood
+from vip_rexpaco._covariance.learning import Statistics, updated_statistics
+from vip_rexpaco._inputs.observation import Observation
+from vip_rexpaco._likelihood.approximate_model import ApproximateModel, DirectModel, Signal
 from vip_rexpaco._operators.geometry import turns_of
 from vip_rexpaco._operators.patches import Patch, Timeline
 from vip_rexpaco._operators.patchwork import Patchwork
@@ -20,9 +19,7 @@ from vip_rexpaco._runtime.threads import Team
 from vip_rexpaco._tuning import TUNING
 
 ALONE = Team()
-PAPER = Structure(
-    pooled=False, speckle_modes=0, mean_prior=False, nuisances=False, all_samples=False
-)
+PAPER = Structure(temporal=False, speckle_modes=0, mean_prior=False, all_samples=False)
 STRUCTURES = {"default": Structure(), "paper": PAPER}
 
 # (frame shape, star as (x, y))
@@ -84,6 +81,18 @@ def in_frame(offset, angle):
 
 def one_row_each(angles):
     return Timeline(angles, sparse.eye_array(len(angles), format="csr"))
+
+
+@dataclass
+class ArrayFrames:
+    cube: np.ndarray
+
+    @property
+    def shape(self):
+        return self.cube.shape
+
+    def read(self, channel, frames):
+        return self.cube[channel, frames].astype(np.float32)
 
 
 def speckles(shape, seed=0):
@@ -162,28 +171,29 @@ def learnt(data, structure, sweeps=2, team=ALONE):
     return statistics
 
 
+@dataclass(frozen=True)
+class Likelihood:
+    """Half the chi-square as a function of the sky alone."""
+
+    approximate: ApproximateModel
+    model: DirectModel
+    statistics: Statistics
+
+    @property
+    def geometry(self):
+        return self.approximate.data.geometry
+
+    def gradient(self, images, colours=None):
+        residuals = self.model.residuals(Signal(images, colours))
+        return self.model.gradient(self.statistics, residuals, colours).images
+
+    def hessian(self, images, colours=None, subsampled=False):
+        return self.model.hessian(self.statistics)(Signal(images, colours), subsampled).images
+
+
 def likelihood_of(observation, structure=STRUCTURES["default"], team=ALONE, **options):
     model = model_of(observation, structure=structure, team=team, **options)
-    return Likelihood(model, learnt(model.data, structure, team=team))
-
-
-def sky_gradient(likelihood, images, colours=None):
-    return likelihood.gradient(Signal(images, colours)).images
-
-
-def sky_hessian(likelihood, images, colours=None, subsampled=False):
-    return likelihood.hessian(Signal(images, colours), subsampled).images
-
-
-def sky_spot(geometry, offset, fwhm):
-    """One image of the sky, (1, y, x)."""
-    return gaussian(geometry.sky_shape, geometry.sky_star + offset, fwhm)[None].astype(np.float32)
-
-
-def sky_offsets(geometry):
-    """(y, x): every pixel's x + iy, from the star."""
-    y, x = np.indices(geometry.sky_shape)
-    return x + 1j * y - complex(*geometry.sky_star)
+    return Likelihood(model, model, learnt(model.data, structure, team=team))
 
 
 def patch_of(data, channels=None):
@@ -208,8 +218,7 @@ def patch_of(data, channels=None):
 def patchwork_of(patches):
     """Of patches that all lie at one place, for statistics only."""
     timeline = one_row_each(np.zeros(len(patches[0].rows)))
-    side = int(np.ceil(len(patches[0].points) ** 0.5))
-    return Patchwork(patches, SimpleNamespace(data_step=1.0), timeline, side, 0.0, None)
+    return Patchwork(patches, SimpleNamespace(data_step=1.0), timeline, 5, 0.0, None)
 
 
 def statistics_of(blocks, structure, sweeps=8):
@@ -265,28 +274,3 @@ def sample_covariance(size, samples=12, seed=0):
 
 def shrunk(covariance, share):
     return (1 - share) * covariance + share * np.diag(np.diag(covariance))
-
-
-def correlation_of(covariance):
-    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
-
-
-def random_regularization(shape):
-    """For images of that ``shape``, with a weight of its own on every term of every pixel."""
-    smooth, epsilon, sparse, colour, xx, yy, *ridge = 0.2 + np.abs(noise((8, *shape[1:]), 5))
-    xy = np.tanh(noise(shape[1:], 6)) * np.sqrt(xx * yy)
-    return Regularization(smooth, epsilon, np.array([xx, xy, yy]), sparse, colour, np.array(ridge))
-
-
-def slow_variation(images, prior):
-    dx, dy = np.zeros((2, *images.shape))
-    dx[:, :, :-1], dy[:, :-1] = np.diff(images, axis=2), np.diff(images, axis=1)
-    xx, xy, yy = prior.metric
-    power = np.mean(xx * dx**2 + 2 * xy * dx * dy + yy * dy**2, axis=0)
-    return np.sum(prior.smooth * (np.sqrt(power + prior.epsilon**2) - prior.epsilon))
-
-
-def slow_pointwise(images, prior):
-    ridge = prior.ridge[0] * images.clip(min=0) ** 2 + prior.ridge[1] * images.clip(max=0) ** 2
-    squares = prior.colour * images.var(axis=0) + ridge.mean(axis=0)
-    return np.sum(prior.sparse * images.mean(axis=0) + squares / 2)

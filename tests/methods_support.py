@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pytest
 from scipy.signal import fftconvolve
 
 from vip_rexpaco import rexpaco
@@ -11,6 +12,9 @@ from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulat
 SIZE = 45
 RADIUS = np.hypot(*(np.indices((SIZE, SIZE)) - SIZE // 2))
 FIELD = (RADIUS > 6) & (RADIUS < 20)
+
+# For a disk that fills most of its circles, as any ring does in so small a field.
+may_be_blind = pytest.mark.filterwarnings("ignore::vip_rexpaco.exceptions.BlindSpotWarning")
 
 
 @cache

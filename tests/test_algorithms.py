@@ -1,16 +1,32 @@
-"""What the engine's structure promises: rounding, stopping and resuming."""
+"""What the engine's structure promises: rounding, stopping, resuming, and pieces that swap."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from methods_support import SIZE, belt, call, model, night, nrmse, with_disk, with_source
+from methods_support import (
+    SIZE,
+    belt,
+    blurred,
+    call,
+    may_be_blind,
+    model,
+    night,
+    nrmse,
+    with_disk,
+    with_source,
+)
 
 from vip_rexpaco import paco, rexpaco, unmix
 from vip_rexpaco._api.session import session_of
-from vip_rexpaco._inference.learning import learn
-from vip_rexpaco._inference.sources import refit
+from vip_rexpaco._inference.descent import descend
+from vip_rexpaco._inference.errors import error_samples
+from vip_rexpaco._inference.reconstruction import reconstruct
+from vip_rexpaco._inference.regularization import uniform_regularization
+from vip_rexpaco._inference.state import Plan, completed, first_state
 from vip_rexpaco._inputs.options import Options
+from vip_rexpaco._likelihood.point_sources import refitted
+from vip_rexpaco._tuning import TUNING
 from vip_rexpaco.exceptions import InputWarning, MissingDataWarning
 from vip_rexpaco.simulate import disk_image, simulate
 
@@ -23,12 +39,14 @@ def opened(sequence):
 
 
 @pytest.mark.parametrize("method", [rexpaco, paco, unmix])
+@may_be_blind
 def test_one_thread_and_two_agree_on_a_tiny_cube(method):
     sequence = with_disk(simulate(2, 20, 33, seed=1), 2e-5 * disk_image("ellipse", 33, 35.0))
     one, two = (call(method, with_source(sequence, (8, 25), 3e-4), nproc=n).frame for n in (1, 2))
     assert 0 < np.linalg.norm(one - two) < 0.01 * np.linalg.norm(one)
 
 
+@may_be_blind
 def test_a_thin_belt_is_not_cut_into_planets():
     sequence = with_disk(simulate(2, 20, 33, seed=3), 1e-5 * disk_image("ellipse", 33, 30.0))
     assert not np.any(call(unmix, sequence).sources["flux"])
@@ -37,18 +55,43 @@ def test_a_thin_belt_is_not_cut_into_planets():
 def test_sources_that_overlap_share_their_light_and_do_not_diverge():
     sequence = with_source(night(channels=2), (34, 22), 3e-4)
     with opened(sequence) as session:
-        state = next(learn(session.first_state(sources=[])))
-        state = replace(state, images=0 * state.images, amplitudes=0 * state.amplitudes)
+        problem = session.problem()
+        direct, state = problem.approximate, first_state(problem.approximate)
+        statistics = next(reconstruct(problem, state)).statistics
 
         def total_flux(offsets):
             places = session.units.geometry.sky_corner + np.add((34.0, 22.0), offsets)
-            fitted = replace(state, sources=state.sources.adding(places))
+            sources = state.sources.adding(places)
             for _ in range(6):
-                fitted = refit(fitted)
-            return fitted.sources.fluxes.sum()
+                residuals = direct.residuals(sources.signal())
+                gradient = direct.gradient(statistics, residuals).images
+                sources = refitted(direct, statistics, sources, gradient)
+            return sources.fluxes.sum()
 
         crowd = total_flux([(0, 0), (0.3, 0), (0, 0.3), (-0.3, 0)])
         assert crowd == pytest.approx(total_flux([(0, 0)]), rel=0.05)
+
+
+def test_another_prior_is_one_more_function():
+    def uniform(clues):
+        noise = float(np.median(clues.noise))
+        return uniform_regularization(0.3 / noise, noise, clues.noise)
+
+    sequence, truth, default = belt()
+    with opened(sequence) as session:
+        problem = replace(session.problem(), plan=Plan(prior=uniform))
+        state = completed(reconstruct(problem, first_state(problem.approximate)))
+    frame = session.units.model(state.sky())
+    assert nrmse(frame, model(default)) > 1e-3
+    assert nrmse(frame, blurred(truth, sequence)) < 0.2
+
+
+def test_a_start_keeps_its_colours():
+    left = np.arange(SIZE) < SIZE // 2
+    sky = belt()[1] * (1 + np.linspace(-0.4, 0.4, 6)[:, None, None] * np.where(left, 1, -1))
+    with opened(night()) as session:
+        state = first_state(session.problem().approximate, session.units.sky(sky))
+    np.testing.assert_allclose(session.units.deconvolved(state.sky()), sky, atol=0.01 * sky.max())
 
 
 @pytest.mark.parametrize("options", [{"errors": True}, {"regularization": "sure"}])
@@ -86,6 +129,7 @@ def test_dead_channels_do_not_make_up_for_rotation():
         call(rexpaco, still)
 
 
+@may_be_blind
 def test_algorithm_1_finds_the_flux_and_keeps_every_iteration():
     truth = 2e-6 * disk_image("ellipse", 33, 35.0)
     sequence = with_source(with_disk(simulate(3, 12, 33, seed=4), truth), (8, 25), 1e-4)
@@ -134,9 +178,30 @@ def test_a_source_that_vip_dims_before_the_blur_comes_back():
     assert found["flux"][0] == pytest.approx(1e-2, rel=0.05)
 
 
+def test_the_error_samples_hold_the_variance_of_both_kinds_of_error():
+    replicas, systematic = np.random.default_rng(0).normal(size=(2, 4, 3, 5))
+    variance = TUNING.replica_inflation**2 * np.mean(replicas**2, 0) + np.sum(systematic**2, 0)
+    samples = error_samples(list(replicas), list(systematic))
+    np.testing.assert_allclose(np.mean(samples**2, axis=0), variance, rtol=1e-5)
+
+
+def test_the_history_counts_the_evaluations_of_any_solver():
+    def three_steps(cost, iterations):
+        for _ in range(3):
+            cost.change(cost.start, cost.gradient, 0 * cost.start)
+        return cost.start
+
+    with opened(simulate(1, 12, 33)) as session:
+        problem = session.problem()
+        first = next(reconstruct(problem, first_state(problem.approximate)))
+        second = descend(replace(problem, plan=Plan(solver=three_steps)), first, 20, 0.0)
+    assert second.history[-1].evaluations - first.history[-1].evaluations == 1 + 3
+
+
 def test_drawn_noise_does_not_hang_on_the_basis_of_the_modes():
     with opened(night(channels=10)) as session:
-        own = next(learn(session.first_state())).likelihood.statistics[0]
+        problem = session.problem()
+        own = next(reconstruct(problem, first_state(problem.approximate))).statistics[0]
     other, last = -own.modes, own.groups()[-1]
     other[last] = own.modes[last][::-1]
     steady, size = own.steady_modes(), np.abs(own.modes).max()

@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from astropy.table import Table
+from methods_support import may_be_blind
 
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco._runtime.vip import ipca_frames
@@ -27,6 +28,7 @@ def baselines():
     [(DATA, 0.25), ((NIGHT.cube[0], NIGHT.angles, None, NIGHT.psf[0]), 0.45)],
     ids=["asdi", "adi"],
 )
+@may_be_blind
 def test_rexpaco_has_a_fraction_of_the_baselines_error(data, share):
     ours, paco, pca, median = run_benchmark(*data, **ONE_DISK)
     # An empty image scores 1.

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from methods_support import may_be_blind
 
 from vip_rexpaco._cli import main
 from vip_rexpaco.benchmark import _speed
@@ -46,6 +47,7 @@ def test_what_is_left_out_is_not_run(calls):
     assert calls == 2 * [("pca", False), ("rexpaco", False), ("paco", False)]  # warm, then timed
 
 
+@may_be_blind
 def test_the_methods_run_on_the_injected_disk():
     table = run_speed(2, 20, 33, ipca=False, memory=False, nproc=1, verbose=False)
     errors = dict(zip(table["run"], table["nrmse"]))

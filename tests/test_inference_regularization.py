@@ -1,91 +1,172 @@
-"""The regularization's gradient, and the Gaussian that stands for it in the error bars."""
+"""The regularization, and what any choice of its weights must keep."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from engine_support import (
-    ALONE,
-    error,
-    finite_differences,
-    noise,
-    random_regularization,
-    slow_pointwise,
-    slow_variation,
-)
+from engine_support import ALONE, error, finite_differences, gaussian, noise, observe
 
-from vip_rexpaco._runtime.threads import team_of
+from vip_rexpaco._api.alignment import geometry_of
+from vip_rexpaco._inference.adaptive import adaptive_regularization, weak_regularization
+from vip_rexpaco._inference.floor import dark_share, disk_floor, flat_and_fading, thinness
+from vip_rexpaco._inference.regularization import Clues, Regularization, uniform_regularization
+from vip_rexpaco._operators.annuli import Annuli
 
-SHAPE = (5, 4)
-counts = pytest.mark.parametrize("count", [1, 3])
+GEOMETRY = geometry_of(observe(np.zeros((1, 4, 41, 41)), star=(20.3, 19.6)))
+RADIUS = GEOMETRY.sky_radius().astype(np.float32)
+ANNULI = Annuli(GEOMETRY, (RADIUS < 21).astype(np.float32))
+DISK = gaussian(RADIUS.shape, GEOMETRY.sky_star + (5, 2), (22, 6)).astype(np.float32)
+
+priors = pytest.mark.parametrize("prior", [weak_regularization, adaptive_regularization])
+units = pytest.mark.parametrize("unit", [1e-4, 1e4])
 
 
-def prior_with_trend():
-    return replace(random_regularization((1, *SHAPE)), trend=0.5 + noise(SHAPE, 7) ** 2)
+def clues_of(peak, count=3, unit=1.0):
+    """A disk of that ``peak`` in noise that rises to the star, or an empty sky."""
+    sigma, spot = 1 + 20 / (1 + RADIUS), np.exp(-((RADIUS - 12) ** 2)) * (DISK > 0.5)
+    images = peak * DISK + bool(peak) * sigma * noise((count, *RADIUS.shape))
+    floor = 0.1 * peak / (1 + RADIUS)
+    return Clues(unit * images, unit * sigma, ANNULI, unit * floor, 20 * spot, spot)
 
 
 def gradient_of(prior, images):
     gradient = np.zeros_like(images)
-    prior.add_gradient(images, gradient, ALONE)
-    return gradient
+    return prior.add_gradient(images, gradient, ALONE), gradient
 
 
-def dense_hessian(gaussian_prior, count):
-    each = np.eye(count * np.prod(SHAPE), dtype=np.float32).reshape(-1, count, *SHAPE)
-    return np.array([gradient_of(gaussian_prior, one).ravel() for one in each], float)
-
-
-@counts
-@pytest.mark.parametrize("threads", [1, 3, 9])
-def test_the_gradient_is_finite_differences_of_the_cost_on_any_team(count, threads):
-    images, prior = noise((count, *SHAPE)), prior_with_trend()
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_gradient_is_that_of_the_formula_above_a_floor(count):
+    images, floor = noise((count, 7, 5)), noise((7, 5), 1)
+    smooth, epsilon, sparse, colour, xx, yy = 0.2 + np.abs(noise((6, 7, 5), 5))
+    xy = np.tanh(noise((7, 5), 6)) * np.sqrt(xx * yy)
 
     def cost(x):
-        return slow_variation(x / prior.trend, prior) + slow_pointwise(x, prior)
+        dx, dy = np.zeros((2, *x.shape))
+        dx[:, :, :-1], dy[:, :-1] = np.diff(x - floor, axis=2), np.diff(x - floor, axis=1)
+        power = np.mean(xx * dx**2 + 2 * xy * dx * dy + yy * dy**2, axis=0)
+        variation = smooth * (np.sqrt(power + epsilon**2) - epsilon)
+        return np.sum(variation + sparse * x.mean(axis=0) + colour * x.var(axis=0) / 2)
 
-    gradient = np.ones_like(images)
-    with team_of(threads) as team:
-        assert prior.add_gradient(images, gradient, team) == pytest.approx(cost(images), rel=1e-5)
-    assert error(gradient - 1, finite_differences(cost, images)) < 1e-5
+    prior = Regularization(smooth, epsilon, np.array([xx, xy, yy]), sparse, colour, floor)
+    value, gradient = gradient_of(prior, images)
+    assert value == pytest.approx(cost(images), rel=1e-5)
+    assert error(gradient, finite_differences(cost, images)) < 1e-5
 
 
-@counts
-def test_a_tangent_is_quadratic_with_the_curvature_as_its_hessian(count):
-    images, prior, size = noise((count, *SHAPE)), prior_with_trend(), np.prod(SHAPE)
-    pixels = np.eye(size).reshape(size, *SHAPE) / prior.trend
-    dx, dy = (
-        np.diff(pixels, axis=axis, append=pixels.take([-1], axis)).reshape(size, size)
-        for axis in (2, 1)
+def test_the_floor_itself_is_not_smoothed():
+    prior = replace(uniform_regularization(2.0, 0.5, DISK).scaled(1, 0), floor=DISK)
+    assert not gradient_of(prior, DISK[None])[1].any()
+    np.testing.assert_allclose(prior.curvature(DISK), 2.0 / 0.5)
+
+
+@priors
+@pytest.mark.parametrize("peak", [0, 3, 1e4])
+@pytest.mark.parametrize("count", [1, 3])
+def test_weights_are_positive_and_the_metric_is_too(prior, peak, count):
+    found = prior(clues_of(peak, count))
+    for weights in (found.smooth, found.epsilon, found.colour, found.sparse, *found.metric):
+        assert weights.shape == RADIUS.shape and weights.dtype == np.float32
+        assert np.isfinite(weights).all()
+    assert min(found.smooth.min(), found.epsilon.min(), found.colour.min()) > 0
+    assert found.sparse.min() >= 0 and np.max(found.lower) <= 0
+    xx, xy, yy = found.metric
+    assert min(xx.min(), yy.min(), np.min(xx * yy - xy**2)) > 0
+
+
+@priors
+@units
+@pytest.mark.parametrize("peak", [3, 300])
+def test_a_prior_does_not_depend_on_the_unit(prior, unit, peak):
+    plain, scaled = (
+        gradient_of(prior(c), c.images) for c in (clues_of(peak, 3, u) for u in (1, unit))
     )
-    xx, xy, yy = (prior.curvature(images.mean(axis=0)) * prior.trend**2).reshape(3, size)
-    of_one = (dx * xx + dy * xy) @ dx.T + (dx * xy + dy * yy) @ dy.T
-    of_one += np.diag((prior.ridge_at(images) + prior.sparse**2).ravel())
-    of_tints = np.kron(np.eye(count) - 1 / count, np.diag(prior.colour.ravel()))
-    expected = (np.kron(np.eye(count), of_one) + of_tints) / count
-    tangent, far = replace(prior, lower=0.0).tangent(images), 100 * noise(images.shape, 1)
-    assert error(dense_hessian(tangent, count), expected) < 1e-5
-    assert error(gradient_of(tangent, far).ravel(), expected @ far.ravel()) < 1e-5
-    assert tangent.lower == -np.inf
+    assert scaled[0] == pytest.approx(plain[0], rel=1e-4)
+    assert error(unit * scaled[1], plain[1]) < 1e-4
 
 
-def test_the_curvatures_parabola_touches_the_variation_and_lies_above_it():
-    image, prior = noise((1, *SHAPE)), prior_with_trend()
-    prior = replace(prior, sparse=0 * prior.sparse, ridge=0 * prior.ridge)
-    hessian = dense_hessian(prior.tangent(image), 1)
-    assert error(hessian @ image.ravel(), gradient_of(prior, image).ravel()) < 1e-5
+@units
+def test_the_floor_is_not_negative_and_follows_the_unit(unit):
+    def floor(unit):
+        clues = clues_of(30, 1, unit)
+        blurred = ANNULI.blur(clues.images[0] + 20 * clues.floor)
+        return disk_floor(
+            blurred, clues.noise, 0.1 * clues.noise, unit / np.arange(1, ANNULI.rings + 1), ANNULI
+        )
 
-    def gap(x):
-        return x.ravel() @ hessian @ x.ravel() / 2 - slow_variation(x / prior.trend, prior)
-
-    assert all(gap(image + step) > gap(image) for step in 0.3 * noise((20, *image.shape), 1))
+    assert floor(1).min() >= 0 and floor(1).any()
+    assert error(floor(unit), unit * floor(1)) < 1e-4
 
 
-@counts
-def test_gradient_draws_have_the_hessian_as_their_covariance(count):
-    tangent, draws = prior_with_trend().tangent(noise((count, *SHAPE))), 5000
-    random = np.random.default_rng(0)
-    drawn = np.array([tangent.gradient_draw(count, random).ravel() for _ in range(draws)])
-    white = np.linalg.solve(np.linalg.cholesky(dense_hessian(tangent, count)), drawn.T)
-    covariance = white @ white.T / draws
-    np.testing.assert_allclose(covariance, np.eye(len(white)), atol=4 * np.sqrt(2 / draws))
-    assert np.mean(white**2) == pytest.approx(1, abs=4 * np.sqrt(2 / white.size))
+@pytest.mark.parametrize("level", [0, 2])
+@pytest.mark.parametrize("scattered", [0, 500])
+@pytest.mark.parametrize("power", [2, 3.5])
+def test_the_flat_level_is_what_does_not_fade_with_separation(level, scattered, power):
+    clump = 50 * gaussian(RADIUS.shape, GEOMETRY.sky_star + (16, 5), 4)
+    image = level + scattered / 400 * (20 / RADIUS) ** power + clump
+    assert flat_and_fading(image, ANNULI)[0] == pytest.approx(level, abs=0.03)
+
+
+@pytest.mark.parametrize("turn", [0, 0.5, 1.2])
+def test_an_inclined_disk_that_is_seen_further_in_some_directions_leaves_the_level(turn):
+    y, x = np.indices(RADIUS.shape) - GEOMETRY.sky_star[::-1, None, None]
+    place = (x + 1j * y) * np.exp(1j * turn)
+    image = 2 + 3 * (20 / np.hypot(place.real, 1.6 * place.imag)) ** 3
+    square = Annuli(GEOMETRY, (np.maximum(np.abs(x), np.abs(y)) < 18).astype(np.float32))
+    assert flat_and_fading(image, square)[0] == pytest.approx(2, abs=0.05)
+
+
+def test_a_field_below_zero_has_a_negative_flat_level():
+    assert flat_and_fading(np.full(RADIUS.shape, -2.0), ANNULI) == pytest.approx((-2, 0), abs=1e-9)
+
+
+def test_the_surroundings_of_a_ring_are_dark_and_those_of_a_broad_disk_are_not():
+    sigma = np.ones_like(RADIUS)
+    ring, broad = np.exp(-((RADIUS - 12) ** 2)), 1 / (1 + (RADIUS / 12) ** 2)
+    assert dark_share(300 * ring, sigma, ANNULI) > 0.7
+    assert dark_share(300 * broad, sigma, ANNULI) < 0.05
+
+
+def test_the_far_field_of_a_bright_broad_disk_is_not_pushed_to_zero():
+    def sparsity(peak, dark, near):
+        clues = replace(clues_of(peak), dark=dark, near=near, points=0.0, sources=0.0)
+        return adaptive_regularization(clues).sparse.sum()
+
+    def far_over_near(peak, dark):
+        return sparsity(peak, dark, near=0.0) / sparsity(peak, dark, near=1.0)
+
+    assert far_over_near(peak=3000.0, dark=0.2) < 0.1
+    assert far_over_near(peak=3000.0, dark=0.9) == pytest.approx(1)
+    assert far_over_near(peak=10.0, dark=0.2) > 0.9
+
+
+def test_a_floor_that_is_faint_beside_the_disk_still_counts_as_light():
+    level = np.ones_like(RADIUS)
+    light = 1e4 * np.exp(-(((RADIUS - 12) / 1.5) ** 2)) + 20
+    assert dark_share(light, level, ANNULI) > 0.3
+    assert dark_share(light, level, ANNULI, floor=20 * level) < 0.05
+
+
+@pytest.mark.xfail(strict=True, reason="the share differs by 0.04 between these fields")
+def test_a_wider_field_does_not_make_a_disk_look_thinner():
+    shares = []
+    for size in (41, 121):
+        geometry = geometry_of(observe(np.zeros((1, 4, size, size))))
+        radius = geometry.sky_radius().astype(np.float32)
+        annuli = Annuli(geometry, (radius < size / 2).astype(np.float32))
+        shares.append(dark_share(300 * np.exp(-((radius / 6) ** 2)), 1 + 0 * radius, annuli))
+    assert shares[0] == pytest.approx(shares[1], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "offset, widths, peak, thin",
+    [
+        (0, (22, 3), 30, True),
+        (0, (22, 22), 30, False),
+        (12, (3, 9), 30, False),
+        (0, (22, 3), 0.3, False),
+    ],
+    ids=["needle", "broad", "arc on one side", "lost in the noise"],
+)
+def test_only_a_clear_narrow_disk_around_the_star_is_thin(offset, widths, peak, thin):
+    light = peak * gaussian(RADIUS.shape, GEOMETRY.sky_star + (offset, 0), widths)
+    assert thinness(light, np.ones_like(RADIUS), ANNULI) == pytest.approx(float(thin), abs=0.2)

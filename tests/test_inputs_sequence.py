@@ -15,7 +15,7 @@ from engine_support import (
     speckles,
 )
 
-from vip_rexpaco._api.model import geometry_of
+from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._inputs.sequence import _align, _bins, aligned_sequence
 from vip_rexpaco._operators.align import ChannelAligner
 from vip_rexpaco.simulate import simulate

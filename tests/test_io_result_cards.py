@@ -10,6 +10,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 from files_support import assert_same, made_up
+from methods_support import may_be_blind
 
 from vip_rexpaco import load, rexpaco, save
 from vip_rexpaco.exceptions import InputWarning
@@ -199,6 +200,7 @@ def test_a_cube_in_contrast_may_have_a_psf_of_sum_1(path):
 
 @pytest.mark.filterwarnings("ignore:psf holds")
 @pytest.mark.parametrize("factor", [1, 1e-3])
+@may_be_blind
 def test_an_injected_ring_has_its_surface_brightness(path, factor):
     night, ring = simulate(2, 12, 33, rotation=80), 3e-5 * disk_image("ellipse", 33)
     cube = inject_disk(night.cube, night.angles, night.psf, ring)  # in Jy, with the star's own PSF

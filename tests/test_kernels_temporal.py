@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
-from engine_support import correlation_of, decaying, error, gram, sample_covariance, shrunk
+from engine_support import decaying, error, gram, sample_covariance, shrunk
 
 from vip_rexpaco._kernels import temporal as kernels
 from vip_rexpaco._kernels.covariance import shrinkage
 
 ROWS = 9
+
+
+def correlation_of(covariance):
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
 
 @pytest.mark.parametrize("kept", [[0, 2, 5, 8], [1, 2, 3, 4, 7]])

@@ -13,7 +13,6 @@ from engine_support import (
     model_of,
     noise,
     observe,
-    sky_hessian,
     speckles,
 )
 
@@ -35,20 +34,18 @@ def term_and_data():
 
 @pytest.fixture
 def pair(term_and_data):
-    sources = no_sources(term_and_data[0].model.data.geometry).adding(
-        np.array([[20.0, 30], [31.5, 22]]), 1.0
-    )
+    sources = no_sources(term_and_data[0].geometry).adding(np.array([[20.0, 30], [31.5, 22]]), 1.0)
     return replace(sources, fluxes=np.array([FLUX, FLUX[::-1]]))
 
 
 def step(term_and_data, sources):
     term, source = term_and_data
-    gradient = term.model.gradient(term.statistics, source.residuals(Signal(sources.sky()))).images
+    gradient = term.model.gradient(term.statistics, source.residuals(sources.signal())).images
     return refitted(term.model, term.statistics, sources, gradient)
 
 
 def fit(term_and_data, start, steps, reach=1.5):
-    geometry = term_and_data[0].model.data.geometry
+    geometry = term_and_data[0].geometry
     sources = no_sources(geometry).adding(geometry.sky_star + np.array([start]), reach)
     for _ in range(steps):
         sources = step(term_and_data, sources)
@@ -76,12 +73,10 @@ def test_a_source_stays_within_reach_of_its_start(term_and_data):
 
 def test_errors_invert_the_hessian_in_fluxes_and_position(term_and_data):
     term, (sources, _) = term_and_data[0], fit(term_and_data, OFFSET, 1, reach=0)
-    stamp, *shifts = stamp_and_shifts(term.model.data.geometry, sources.positions[0])
+    stamp, *shifts = stamp_and_shifts(term.geometry, sources.positions[0])
     changes = [np.multiply.outer(row, stamp) for row in np.eye(3)]
     changes = np.array(changes + [np.multiply.outer(FLUX, shift) for shift in shifts], np.float32)
-    fisher = np.tensordot(
-        [sky_hessian(term, change) for change in changes], changes, [(1, 2, 3)] * 2
-    )
+    fisher = np.tensordot([term.hessian(change) for change in changes], changes, [(1, 2, 3)] * 2)
     expected, found = np.linalg.inv(fisher), sources.measurements[0].covariance
     np.testing.assert_allclose(np.diag(found), np.diag(expected), rtol=0.02)
     assert error(found, expected) < 0.02
@@ -109,23 +104,24 @@ def test_each_source_keeps_to_its_own_box(pair):
 def test_a_retired_source_is_measured_but_not_subtracted(term_and_data):
     sources, _ = fit(term_and_data, OFFSET, 1)
     retired = step(term_and_data, sources.retiring(np.array([True])))
-    assert not retired.lit.any() and not retired.sky().any()
+    assert retired.signal() is None and not retired.sky().any()
     assert retired.nearness(1.0).max() < 1e-6 and sources.nearness(1.0).max() > 0.95
     np.testing.assert_allclose(retired.measurements[0].flux, FLUX, rtol=0.01)
 
 
 def test_the_signal_is_the_sources_beside_the_disk(pair):
     disk = Signal(noise((2, *pair.geometry.sky_shape)), noise((3, 2), 1), noise(4))
-    both = pair.beside(disk)
+    alone, both = pair.signal(), pair.signal(disk)
+    assert error(np.tensordot(alone.colours, alone.images, 1), pair.sky()) < 1e-6
     expected = pair.sky() + np.tensordot(disk.colours, disk.images, 1)
     assert error(np.tensordot(both.colours, both.images, 1), expected) < 1e-6
     assert both.amplitudes is disk.amplitudes and both.images.dtype == np.float32
 
 
 def test_no_sources_are_an_empty_sky(term_and_data):
-    geometry = term_and_data[0].model.data.geometry
+    geometry = term_and_data[0].geometry
     none = step(term_and_data, no_sources(geometry).adding(np.zeros((0, 2))))
     disk = Signal(noise((1, *geometry.sky_shape)), np.ones((3, 1)))
     assert len(none) == len(none.measurements) == len(none.at_edge()) == 0
-    assert none.beside(disk) is disk
+    assert none.signal() is None and none.signal(disk) is disk
     np.testing.assert_array_equal(none.sky(), np.zeros((3, *geometry.sky_shape)))

@@ -1,4 +1,4 @@
-"""The Hessian averaged around the star, against the exact one."""
+"""The preconditioner of the Hessian, and the cost that a round hands to its solver."""
 
 from dataclasses import replace
 from functools import cache
@@ -8,149 +8,166 @@ import pytest
 from engine_support import (
     ALONE,
     awkward_observation,
-    correlation_of,
     error,
     gaussian,
     inner,
     likelihood_of,
     noise,
     observe,
-    point,
-    sky_hessian,
-    sky_spot,
     speckles,
 )
+from scipy import optimize
 
-from vip_rexpaco._covariance.covariances import Structure
+from vip_rexpaco._inference.descent import Unknowns, cost_of
 from vip_rexpaco._inference.regularization import Regularization, isotropic
+from vip_rexpaco._inference.state import Plan, first_state, problem_of
 from vip_rexpaco._likelihood.approximate_model import Signal
-from vip_rexpaco._likelihood.preconditioner import band_slope, preconditioner_of
-from vip_rexpaco._operators.colours import linear_splines
-from vip_rexpaco._operators.polar import PolarBasis
+from vip_rexpaco._likelihood.hessian import pattern_products
+from vip_rexpaco._likelihood.preconditioner import Levels, probed_preconditioner
+from vip_rexpaco._likelihood.spokes import Spokes
+from vip_rexpaco._operators.annuli import Annuli
+from vip_rexpaco._operators.patterns import ORDERS, SmoothSky
+from vip_rexpaco._runtime.threads import Team
 from vip_rexpaco._solvers.cost import Cost
 from vip_rexpaco._solvers.vmlmb import vmlmb
+from vip_rexpaco._tuning import TUNING
 
 
-def colours_of(likelihood):
-    return linear_splines(likelihood.model.data.geometry.zooms, 2)
+def flat_prior(shape, smooth, sparse, colour):
+    ones = np.ones(shape, np.float32)
+    return Regularization(smooth * ones, 0.05 * ones, isotropic(ones), sparse * ones, colour * ones)
 
 
-def probed(likelihood):
-    model, statistics = likelihood.model, likelihood.statistics
-    found = preconditioner_of(model, statistics, colours_of(likelihood), PolarBasis(model.imaging))
-    return replace(likelihood, probed=found)
+def probed_for(term):
+    model, annuli = term.model, Annuli(term.geometry, term.model.data.coverage)
+    spectrum = np.ones(len(term.geometry.zooms))
+    return probed_preconditioner(
+        model, term.statistics, spectrum, None, Levels(model.imaging), annuli
+    )
 
 
 @cache
-def night(channels):
-    """With a coronagraph, and noise that rises towards the star."""
-    shape, star = (49, 52), (25.4, 24.0)
-    cube = speckles((channels, 12, *shape)) * (0.2 + 5 * gaussian(shape, star, 20))
-    transmission = 1 - 0.9 * gaussian(shape, star, 8)
-    return probed(likelihood_of(observe(cube, star=star, transmission=transmission)))
+def measured(channels=1):
+    """A likelihood whose noise rises towards the star, and its preconditioner."""
+    shape, star = (33, 36), (17.4, 16.0)
+    cube = speckles((channels, 12, *shape)) * (0.2 + 5 * gaussian(shape, star, 14))
+    term = likelihood_of(observe(cube, star=star))
+    return term, probed_for(term)
 
 
-def curvatures(likelihood, order, radius, spectrum=0):
-    """Along a broad ring times a cosine: that of the blocks, and the exact one."""
-    preconditioner, colours = likelihood.preconditioner, colours_of(likelihood)
-    basis, count = preconditioner.basis, colours.shape[1]
-    rings = np.exp(-(((basis.radii[basis.splines.argmax(axis=1)] - radius) / 4) ** 2))
-    coefficients = np.zeros((len(basis.orders), len(rings), 2))
-    coefficients[order, :, 0] = rings
-    blend = band_slope(count) if spectrum else np.ones(count)
-    images = np.multiply.outer(blend, basis.forward(coefficients)).astype(np.float32)
-    rows = slice(spectrum * len(rings), (spectrum + 1) * len(rings))
-    found = rings @ preconditioner.blocks[order, rows, rows] @ rings / (2 if order else 1)
-    return found, inner(images, sky_hessian(likelihood, images, colours))
+@cache
+def wide():
+    """With a coronagraph, and a channel that is dead on one side."""
+    cube = speckles((6, 10, 61, 61))
+    cube[1, :, :, 40:] = np.nan
+    return likelihood_of(observe(cube, transmission=1 - 0.9 * gaussian((61, 61), (30, 30), 8)))
 
 
-@pytest.mark.parametrize("radius", [10, 17])
-@pytest.mark.parametrize(
-    ("channels", "spectrum", "orders"),
-    [(1, 0, [1, 2, 3, 6]), (6, 0, [0, 1, 2, 3, 6]), (6, 1, [0, 1, 2, 3, 6])],
-    ids=["one channel", "grey", "slope across the band"],
-)
-def test_the_blocks_are_about_the_hessian_of_smooth_shapes(radius, channels, spectrum, orders):
-    for order in orders:
-        found, exact = curvatures(night(channels), order, radius, spectrum)
-        assert 0.5 < found / exact < 2, f"order {order}"
+def assert_alike(found, expected, tolerance):
+    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    np.testing.assert_allclose(found / scale, expected / scale, atol=tolerance)
 
 
-def test_one_channel_is_blind_to_a_ring_and_several_are_not():
-    one, several = (
-        np.divide(curvatures(night(channels), 0, 14), curvatures(night(channels), 2, 14))
-        for channels in (1, 6)
-    )
-    assert abs(one[0]) < 1e-6 and abs(one[1]) < 1e-4  # no pixel or PSF is quite round
-    assert several.min() > 30 * np.abs(one).max()
+def test_pattern_products_are_the_hessian_of_the_halo_and_the_background():
+    term = wide()
+    model, empty = term.model, np.zeros((6, *term.geometry.sky_shape), np.float32)
+    hessian, each = model.hessian(term.statistics), np.eye(model.nuisances.size, dtype=np.float32)
+    expected = np.array([hessian(Signal(empty, None, one)).amplitudes for one in each])
+    found = pattern_products(model.data, term.statistics, model.nuisances.patterns, Team(2))
+    assert_alike(found[3:, 3:], expected[3:, 3:], 0.05)
+    assert_alike(found, expected, 0.1)  # the innermost ring is only a few pixels wide
 
 
-def test_the_blocks_are_about_the_hessian_of_the_halo_and_the_background():
-    likelihood = night(6)
-    model, preconditioner = likelihood.model, likelihood.preconditioner
-    empty, hessian = 0 * sky_spot(model.data.geometry, 0, 1), model.hessian(likelihood.statistics)
-    each, (orders, profiles, _) = np.eye(model.nuisances.size, dtype="f4"), model.nuisances.kinds
-    exact = np.diag([hessian(Signal(empty, np.ones((6, 1)), one)).amplitudes for one in each])
-    rows = profiles - len(model.nuisances.profiles)
-    found = preconditioner.blocks[orders, rows, rows] / np.where(orders, 2, 1)
-    np.testing.assert_array_less(np.abs(np.log2(found / exact)), 1)
+@pytest.mark.parametrize("kinds", [([0]), [1, 2, 3, 4]], ids=["round", "lobed"])
+def test_pattern_products_are_the_hessian_of_smooth_skies_inside_the_field(kinds):
+    term = wide()
+    model, smooth = term.model, SmoothSky(term.geometry)
+    peaks = np.repeat(smooth.radii[smooth.splines.argmax(axis=1)], 5)
+    chosen = np.flatnonzero((peaks > 4 * term.geometry.fwhm) & (peaks < 27))
+    chosen = chosen[np.isin(chosen % 5, kinds)]
+    assert len(chosen) >= 2
+    hessian, grey = model.hessian(term.statistics), np.ones((6, 1))
+    shapes = [smooth.forward(one)[None] for one in np.eye(smooth.size)[chosen]]
+    expected = np.array([smooth.adjoint(hessian(Signal(one, grey)).images[0]) for one in shapes])
+    patterns = smooth.patterns(model.imaging.psf, model.imaging.dimming)
+    found = pattern_products(model.data, term.statistics, patterns, ALONE)
+    assert_alike(found[np.ix_(chosen, chosen)], expected[:, chosen], 0.1)
 
 
-def test_the_noise_of_a_pixel_follows_the_hessians_diagonal():
-    likelihood, ratios = night(1), []
-    for place in 13 * np.exp(2j * np.pi * np.arange(8) / 8):
-        impulse, _ = point(likelihood.model.data.geometry, (place.real, place.imag))
-        exact = inner(impulse, sky_hessian(likelihood, impulse)) ** -0.5
-        ratios.append(inner(impulse[0], likelihood.noise) / exact)
-    assert 0.7 < np.median(ratios) < 1.4
+def test_the_preconditioner_estimates_the_hessians_diagonal():
+    term, probed = measured()
+    diagonal, ratios = probed.of_pixels, []
+    for place in 11 * np.exp(2j * np.pi * np.arange(8) / 8):
+        x, y = np.round(term.geometry.sky_star + (place.real, place.imag)).astype(int)
+        impulse = np.zeros((1, *diagonal.shape), np.float32)
+        impulse[0, y, x] = 1
+        ratios.append(diagonal[y, x] / term.hessian(impulse)[0, y, x])
+    assert 0.5 < np.median(ratios) < 2
+    assert diagonal.min() > 0
 
 
 @pytest.mark.parametrize("frame", ["odd", "oblong, star between pixels"])
 @pytest.mark.parametrize("channels", [1, 6])
-def test_an_awkward_observation_has_finite_blocks_and_noise(frame, channels):
-    found = probed(likelihood_of(awkward_observation(frame, channels))).preconditioner
-    assert found.noise.dtype == np.float32 and np.isfinite(found.noise).all()
-    assert found.noise.min() > 0 and np.isfinite(found.blocks).all()
+def test_the_probed_for_an_awkward_observation_is_finite_and_positive(frame, channels):
+    probed = probed_for(likelihood_of(awkward_observation(frame, channels)))
+    assert probed.noise.dtype == np.float32 and np.isfinite(probed.noise).all()
+    assert probed.of_tents.min() > 0 and np.isfinite(probed.of_patterns).all()
 
 
 def test_a_coronagraph_may_hide_a_whole_patch():
     transmission = 1.0 * (np.hypot(*np.indices((41, 41)) - 20) > 6)
-    found = probed(likelihood_of(observe(speckles((1, 14, 41, 41)), transmission=transmission)))
-    assert np.isfinite(found.preconditioner.blocks).all() and np.isfinite(found.noise).all()
+    term = likelihood_of(observe(speckles((1, 14, 41, 41)), transmission=transmission))
+    assert np.isfinite(probed_for(term).of_patterns).all()
 
 
-def weak_prior(likelihood):
-    sigma = likelihood.noise
-    ridge = 0.01 * np.array([sigma, sigma]) ** -2
-    return Regularization(0.1 / sigma, sigma, isotropic(sigma), 0 * sigma, sigma**-2, ridge)
-
-
-def inverse_of(likelihood, prior, images, nuisance_precision):
-    curvature, ridge = prior.curvature(images.mean(axis=0)), prior.ridge_at(images)
-    return likelihood.preconditioner.inverse(
-        curvature, ridge, prior.colour, nuisance_precision, len(images)
-    )
-
-
-@pytest.mark.parametrize(("channels", "count"), [(1, 1), (6, 1), (6, 2), (6, 5)])
-def test_the_inverse_is_symmetric_and_positive(channels, count):
-    likelihood = night(channels)
-    shape, size = (count, *likelihood.noise.shape), likelihood.model.nuisances.size
-    apply = inverse_of(likelihood, weak_prior(likelihood), noise(shape), np.eye(size))
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+@pytest.mark.parametrize("channels", [1, 5])
+@pytest.mark.parametrize("damping", [TUNING.first_damping, TUNING.last_damping])
+def test_the_preconditioner_is_symmetric_and_positive(count, channels, damping):
+    term, probed = measured(channels)
+    shape, size = (count, *term.geometry.sky_shape), term.model.nuisances.size
+    prior, free = flat_prior(shape[1:], 0.1, 0.1, 3.0), (noise(shape, 5) > -1).astype(np.float32)
+    curvature = prior.curvature(np.mean(noise(shape) ** 2, axis=0))
+    apply = probed.inverse(curvature, prior.colour, free, np.eye(size), damping)
     flat = noise((count, count, 1, 1), 2) * np.ones(shape[1:], np.float32)
     probes = list(zip([*noise((8, *shape), 1), *flat], noise((8 + count, size), 3)))
     answers = [apply(images.copy(), amplitudes.copy()) for images, amplitudes in probes]
     probes, answers = (np.array([np.append(*pair) for pair in own]) for own in (probes, answers))
     assert answers.dtype == np.float32
-    products = correlation_of(probes.astype(float) @ answers.T)
+    products = probes.astype(float) @ answers.T
+    products /= np.sqrt(np.outer(np.diag(products), np.diag(products)))
     np.testing.assert_allclose(products, products.T, atol=1e-5)
     assert np.linalg.eigvalsh(products).min() > 0
 
 
-def test_the_preconditioner_changes_the_time_but_not_the_answer():
-    cube = speckles((1, 12, 33, 33)) * (0.2 + 5 * gaussian((33, 33), (16, 16), 14))
-    likelihood = probed(likelihood_of(observe(cube), Structure(nuisances=False)))
-    truth, prior = sky_spot(likelihood.model.data.geometry, (8, 2), (14, 4)), weak_prior(likelihood)
+def test_a_rounds_cost_has_the_gradient_of_the_whole_cost():
+    term, probed = measured()
+    shape = 1, *term.geometry.sky_shape
+    prior, origin = flat_prior(shape[1:], 1.0, 0.5, 2.0), noise(shape, 2) ** 2
+    state = replace(
+        first_state(term.model), images=origin, statistics=term.statistics, preconditioner=probed,
+        regularization=prior, subsampled=False,
+    )  # fmt: skip
+    cost, _ = cost_of(problem_of(term.model, Plan()), state, Unknowns(state), 0.0)
+    for images in (noise(shape, 3), noise(shape, 4), origin):
+        x, expected = images.ravel(), term.gradient(images)
+        prior.add_gradient(images, expected, ALONE)
+        found = cost.gradient + cost.change(cost.start, cost.gradient, x - cost.start)
+        assert error(found + cost.prior(x), expected.ravel()) < 1e-5
+
+
+def test_a_sky_is_found_as_lbfgsb_finds_it_and_sooner_when_preconditioned():
+    term, probed = measured()
+    geometry, hessian = term.geometry, term.model.hessian(term.statistics)
+    truth = gaussian(geometry.sky_shape, geometry.sky_star + (8, 2), (14, 4))[None].astype("f4")
+    origin, prior = np.zeros_like(truth), flat_prior(geometry.sky_shape, 0.3, 0.1, 0.0)
+    first = -hessian(Signal(truth)).images
+
+    def objective(x):
+        x = x.reshape(origin.shape).astype(np.float32)
+        gradient = first + hessian(Signal(x)).images
+        value = inner(x, first + gradient) / 2 + prior.add_gradient(x, gradient, ALONE)
+        return value, gradient.ravel().astype(float)
 
     def of_prior(x):
         gradient = np.zeros_like(x)
@@ -158,21 +175,38 @@ def test_the_preconditioner_changes_the_time_but_not_the_answer():
         return gradient
 
     def preconditioner(x, free):
-        apply = inverse_of(likelihood, prior, x, np.zeros((0, 0)))
+        apply = probed.inverse(
+            prior.curvature(x[0]), prior.colour, free, np.zeros((0, 0)), TUNING.last_damping
+        )
         return lambda gradient: apply(gradient, np.zeros(0, np.float32))[0]
 
-    guided = Cost(
-        start=0 * truth,
-        lower=truth - np.inf,
-        gradient=-sky_hessian(likelihood, truth),
-        hessian=lambda step, _: sky_hessian(likelihood, step),
-        gradient_at=None,
-        prior=of_prior,
-        preconditioner=preconditioner,
-        scale=likelihood.noise,
-        team=ALONE,
-    )
-    plain = guided._replace(preconditioner=lambda *_: np.copy)
-    expected = vmlmb(plain, 2000).x
-    assert error(vmlmb(guided, 100).x, expected) < 0.01
-    assert error(vmlmb(guided, 15).x, expected) < 0.3 * error(vmlmb(plain, 15).x, expected)
+    expected = optimize.minimize(
+        objective, origin.ravel().astype(float), jac=True, method="L-BFGS-B",
+        bounds=optimize.Bounds(0, np.inf), options={"ftol": 1e-15, "gtol": 1e-10},
+    )  # fmt: skip
+    cost = Cost(
+        origin, origin, first, lambda x, gradient, step: hessian(Signal(step)).images, of_prior,
+        preconditioner, None, ALONE,
+    )  # fmt: skip
+    found = vmlmb(cost, 300)
+    assert np.mean(expected.x == 0) > 0.2
+    # SciPy stops where float32 no longer resolves the cost.
+    assert objective(found)[0] == pytest.approx(expected.fun, rel=2e-5)
+    assert error(found.ravel(), expected.x) < 0.05
+    early = [vmlmb(own, 30) for own in (cost, cost._replace(preconditioner=lambda *_: np.copy))]
+    assert objective(early[0])[0] < objective(early[1])[0]
+
+
+@pytest.mark.parametrize("order", [3, 6, 10])
+def test_the_spokes_level_divides_a_spoke_by_a_hessian_that_grows_as_its_order_squared(order):
+    smooth = SmoothSky(wide().geometry)
+    y, x = np.indices(smooth.geometry.sky_shape) - smooth.geometry.sky_star[::-1, None, None]
+    wave, radius = np.cos(order * np.arctan2(y, x) + 1), np.hypot(x, y)
+    spoke = wave * np.exp(-(((radius - 20) / 9) ** 2))
+    # Between the smooth shapes: their overlaps, times 1 + the square of their order.
+    overlaps = smooth.products(np.ones_like(radius), np.zeros_like(radius))
+    found = Spokes(smooth).inverse(overlaps * (1 + np.resize(ORDERS, smooth.size) ** 2))
+    inside = (radius > 10) & (radius < 28)
+    step = found(spoke[None].astype(np.float32))[0] * (1 + order**2)
+    assert np.corrcoef(step[inside], spoke[inside])[0, 1] > 0.97
+    assert 0.5 < step[inside] @ spoke[inside] / np.sum(spoke[inside] ** 2) < 1.1

@@ -5,7 +5,7 @@ import pytest
 from engine_support import FRAMES, assert_adjoint, noise, observe
 from scipy import ndimage
 
-from vip_rexpaco._api.model import geometry_of
+from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._operators.align import ChannelAligner, resampling_matrix
 
 SHAPE = (25, 25)

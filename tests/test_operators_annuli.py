@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from engine_support import noise, observe
+from engine_support import gaussian, noise, observe, tuned
 
-from vip_rexpaco._api.model import geometry_of
+from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._operators.annuli import Annuli, radial_profile
 
 GEOMETRY = geometry_of(observe(np.zeros((1, 4, 41, 41)), star=(20.3, 19.6)))
@@ -12,30 +12,41 @@ RADIUS = GEOMETRY.sky_radius()
 Y, X = np.indices(RADIUS.shape) - GEOMETRY.sky_star[::-1, None, None]
 
 
-def test_rings_measure_a_profile():
+def test_rings_measure_a_profile_and_its_floor():
     annuli, profile = Annuli(GEOMETRY, np.ones(RADIUS.shape)), 30 - RADIUS
-    for found in annuli.typical(profile, 0.5), annuli.ratio(3 * profile, 3 + 0 * RADIUS, 0.5):
+    spot = 50 * gaussian(RADIUS.shape, GEOMETRY.sky_star + (10, 4), 3)
+    with tuned(floor_quantile=0.2):
+        floor = annuli.floor(profile + spot)
+    for found in (
+        annuli.typical(profile, 0.5),
+        annuli.ratio(3 * profile, np.full(RADIUS.shape, 3.0), 0.5),
+        floor,
+    ):
         assert np.abs(found - profile)[(RADIUS > 4) & (RADIUS < 18)].max() < 0.3
 
 
-def test_the_last_whole_ring_ignores_a_sliver_that_reaches_further():
-    coverage = 1.0 * (np.where((X > 0) & (np.abs(Y) < 1), 24, 15) > RADIUS)
-    assert Annuli(GEOMETRY, coverage).last_whole in (13, 14)
+def test_a_floor_goes_on_under_a_mask_and_into_the_corners():
+    annuli = Annuli(GEOMETRY, ((RADIUS > 6) & (RADIUS < 17)).astype(float))
+    np.testing.assert_allclose(annuli.floor(np.full(RADIUS.shape, 3.0)), 3.0, rtol=1e-5)
 
 
 @pytest.mark.parametrize("share", [0.15, 0.5, 0.9])
 def test_a_quantile_is_that_of_the_values_along_each_circle(share):
-    found = Annuli(GEOMETRY, np.ones(RADIUS.shape)).quantile(X, share)
-    for inner_edge in (4, 8, 12, 16):
-        band = (inner_edge <= RADIUS) & (inner_edge + 4 > RADIUS)
-        slope = np.mean(found[band] / RADIUS[band])
-        assert slope == pytest.approx(-np.cos(np.pi * share), abs=0.04)
+    found = Annuli(GEOMETRY, np.ones(RADIUS.shape)).quantile(X, share)[:20]
+    np.testing.assert_allclose(found / (np.arange(20) + 0.5), -np.cos(np.pi * share), atol=0.04)
 
 
-def test_a_quantile_ignores_what_was_not_seen():
+def test_a_quantile_ignores_what_was_not_seen_and_is_zero_where_nothing_was():
     annuli = Annuli(GEOMETRY, 1.0 * ((Y > 0) & (RADIUS > 5) & (RADIUS < 18)))
     found = annuli.quantile(np.where(Y > -2, 7.0, -100), 0.15)
-    np.testing.assert_allclose(found[(RADIUS > 6) & (RADIUS < 17)], 7)
+    assert len(found) == annuli.rings
+    np.testing.assert_allclose(found[6:17], 7)
+    assert not found[:4].any() and not found[20:].any()
+
+
+def test_the_outermost_ring_is_the_last_of_which_more_than_a_sliver_was_seen():
+    coverage = 1.0 * (np.where((X > 0) & (np.abs(Y) < 1), 24, 15) > RADIUS)
+    assert Annuli(GEOMETRY, coverage).outermost in (14, 15)
 
 
 def test_a_radial_profile_is_the_mean_over_rings_half_a_pixel_wide():

@@ -18,7 +18,7 @@ from engine_support import (
 )
 from scipy import fft, signal
 
-from vip_rexpaco._api.model import geometry_of
+from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._api.units import Units
 from vip_rexpaco._operators.align import ChannelAligner
 from vip_rexpaco._operators.frame_imaging import FrameImaging

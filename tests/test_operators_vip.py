@@ -13,7 +13,7 @@ from engine_support import (
     speckles,
 )
 
-from vip_rexpaco._api.model import geometry_of
+from vip_rexpaco._api.alignment import geometry_of
 from vip_rexpaco._operators.align import ChannelAligner
 from vip_rexpaco._operators.frame_imaging import FrameImaging
 from vip_rexpaco._runtime.vip import vip_module

@@ -11,6 +11,7 @@ from methods_support import (
     belt,
     blurred,
     call,
+    may_be_blind,
     model,
     night,
     nrmse,
@@ -100,7 +101,8 @@ def test_a_background_is_left_out():
     sequence, truth, _ = belt()
     outer = np.median(sequence.cube[..., 0, :])
     levels = outer * np.array([0.2, 1.0, 0.3, 0.5, 1.5, 2.0])
-    found = call(rexpaco, sequence._replace(cube=sequence.cube + levels[:, None, None, None]))
+    with pytest.warns(InputWarning, match="flat background"):
+        found = call(rexpaco, sequence._replace(cube=sequence.cube + levels[:, None, None, None]))
     assert nrmse(model(found), blurred(truth, sequence)) < 0.08
     # Its smooth part cannot be told from the starlight.
     bends = np.diff(found.details.background, 2), np.diff(levels, 2)
@@ -117,7 +119,8 @@ def with_sky_left(sequence, levels):
 def test_sky_that_was_left_in_makes_no_false_disk(levels):
     clean = night(channels=10)
     spoilt = with_sky_left(clean, levels)
-    frame = model(call(rexpaco, spoilt))
+    with pytest.warns(InputWarning, match="flat background"):
+        frame = model(call(rexpaco, spoilt))
     assert frame[FIELD].mean() < 0.02 * np.abs(spoilt.cube - clean.cube).mean()
 
 
@@ -138,18 +141,21 @@ def test_nor_does_sky_that_is_too_faint_for_a_warning(level):
 def test_a_broad_disk_keeps_its_flux_on_sky_that_was_left_in():
     truth = 1e-4 * disk_image("transition", SIZE, 70.0)
     sequence = with_disk(with_sky_left(night(channels=10), np.linspace(1, 2, 10) ** 3), truth)
-    frame = model(call(rexpaco, sequence))
+    with pytest.warns(InputWarning, match="flat background"):
+        frame = model(call(rexpaco, sequence))
     assert frame[FIELD].sum() == pytest.approx(blurred(truth, sequence)[FIELD].sum(), rel=0.1)
 
 
 def test_sky_that_is_faint_beside_a_bright_disk_is_found_by_its_spectrum():
     truth = 4e-4 * disk_image("transition", SIZE, 70.0)
     sequence = with_disk(with_sky_left(night(channels=10), np.linspace(0, 1.3, 10) ** 4), truth)
-    frame = model(call(rexpaco, sequence))
+    with pytest.warns(InputWarning, match="flat background"):
+        frame = model(call(rexpaco, sequence))
     assert nrmse(frame, blurred(truth, sequence)) < 0.05
 
 
 @pytest.mark.parametrize("peak", [3e-6, 1e-4])
+@may_be_blind
 def test_error_bars_cover_the_floor_that_one_channel_cannot_see(peak):
     truth = peak * disk_image("face_on_spiral", SIZE)
     sequence = with_disk(night(channels=1), truth)
@@ -183,6 +189,7 @@ def test_error_bars_cover_what_a_coronagraph_hides_of_an_edge_on_disk():
     assert result.details.blind[RADIUS < 7].all() and not result.details.blind[RADIUS > 8].any()
 
 
+@may_be_blind
 def test_that_floor_does_not_lower_the_significance_of_what_is_seen():
     sequence = with_disk(night(channels=1), 1e-4 * disk_image("face_on_spiral", SIZE))
     result = call(rexpaco, sequence, errors=True)

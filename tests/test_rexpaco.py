@@ -1,6 +1,7 @@
 import doctest
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -12,6 +13,7 @@ from methods_support import (
     belt,
     blurred,
     call,
+    may_be_blind,
     model,
     night,
     nrmse,
@@ -21,6 +23,7 @@ from scipy import ndimage, stats
 from scipy.signal import fftconvolve
 
 from vip_rexpaco import DiskLikelihood, rexpaco
+from vip_rexpaco._inference import reconstruction
 from vip_rexpaco._tuning import TUNING
 from vip_rexpaco.exceptions import ConvergenceWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
@@ -86,12 +89,29 @@ def test_the_first_rounds_ghosts_do_not_pass_for_a_disks_brightness(seed):
     assert np.linalg.norm(model(empty)) < noise
 
 
-@pytest.mark.parametrize("nodes", [3, TUNING.thinned_nodes])
+def test_the_weights_follow_an_image_that_keeps_its_brightness_but_not_its_shape(monkeypatch):
+    sequence, priors, real_round = belt()[0], [], reconstruction.regularizing_round
+
+    def restless_round(*arguments):
+        state = real_round(*arguments)
+        priors.append(state.regularization)
+        change = 0.3 if len(priors) < 9 else 0.0
+        return replace(
+            state, history=(*state.history[:-1], state.history[-1]._replace(change=change))
+        )
+
+    monkeypatch.setattr(reconstruction, "regularizing_round", restless_round)
+    call(rexpaco, sequence)
+    assert len({id(prior) for prior in priors[:9]}) == 9
+
+
+@pytest.mark.parametrize("nodes", [3, TUNING.subsampled_nodes])
+@may_be_blind
 def test_fewer_nodes_in_the_solvers_steps_lead_to_the_same_disk(monkeypatch, nodes):
     sequence = with_disk(simulate(2, 40, SIZE, rotation=130, seed=4), belt()[1] / 4)
     frames = []
     for most in (nodes, 1000):
-        monkeypatch.setitem(vars(TUNING), "thinned_nodes", most)
+        monkeypatch.setitem(vars(TUNING), "subsampled_nodes", most)
         frames.append(model(call(rexpaco, sequence)))
     assert 0 < nrmse(*frames) < 0.02
 
@@ -103,7 +123,7 @@ def test_a_disk_that_far_outshines_the_speckles_keeps_its_flux():
 
 
 def test_a_disk_that_stays_in_the_statistics_is_reported(monkeypatch):
-    monkeypatch.setitem(vars(TUNING), "leak", 0.0)
+    monkeypatch.setitem(vars(TUNING), "sky_free_rounds", (2, 2))
     truth = 5e-4 * disk_image("circle", SIZE, 35.0)
     with pytest.warns(ConvergenceWarning, match="taken for starlight"):
         found = call(rexpaco, with_disk(night(), truth))
@@ -151,6 +171,7 @@ def test_no_rotation_with_few_channels_is_refused():
         call(rexpaco, still)
 
 
+@may_be_blind
 def test_a_long_sequence_is_binned_and_its_bad_frame_found():
     truth = belt()[1]
     sequence = with_disk(simulate(1, 300, SIZE, rotation=60, seed=4, bad_fraction=0), truth)
@@ -160,6 +181,7 @@ def test_a_long_sequence_is_binned_and_its_bad_frame_found():
     assert np.argmin(result.details.diagnostics.frame_weights) == 123
 
 
+@may_be_blind
 def test_full_covariance_beats_none_by_far():
     """The paper's central claim, on disks so faint that the speckles limit them."""
     errors = []
@@ -172,6 +194,7 @@ def test_full_covariance_beats_none_by_far():
     assert full < 0.7 * diagonal
 
 
+@may_be_blind
 def test_full_covariance_beats_none_and_whitens_better():
     sequence, truth, full = belt()
     diagonal = call(rexpaco, sequence, covariance="diagonal")
@@ -189,12 +212,14 @@ def test_other_strategies_find_the_same_disk(strategy):
     assert nrmse(model(call(rexpaco, sequence, strategy=strategy)), model(result)) < 0.1
 
 
+@may_be_blind
 def test_the_papers_estimator_finds_a_disk():
     truth = 2e-6 * disk_image("ellipse", SIZE, 35.0)
     sequence = with_disk(night(channels=3), truth)
     assert nrmse(model(call(rexpaco, sequence, preset="paper")), blurred(truth, sequence)) < 0.5
 
 
+@may_be_blind
 def test_the_papers_statistics_do_not_hide_a_step_that_overshoots():
     truth = 2e-5 * disk_image("ellipse", SIZE, 35.0)
     sequence = with_disk(night(seed=2), truth)
@@ -223,6 +248,7 @@ def test_sure_takes_the_least_risk():
     assert errors[0] < 1.25 * errors[1]
 
 
+@may_be_blind
 def test_the_full_model_follows_a_changing_psf():
     sequence, truth = night(channels=1), belt()[1] * 2.5
     widths = np.linspace(1, 3, 16)
@@ -261,6 +287,7 @@ def test_a_stopped_run_says_so_and_can_go_on():
     [
         ({"solver": "adam"}, "needs forward='full'"),
         ({"forward": "full", "strategy": "partial"}, "needs strategy='hierarchical'"),
+        ({"forward": "full", "errors": True}, "errors=True cannot"),
         ({"mode": "adi", "regularization": "sure"}, "'sure' cannot"),
         ({"mode": "adi", "covariance": "spectral"}, "'spectral' cannot"),
         ({"errors": True, "full_output": False}, "needs full_output"),
@@ -287,6 +314,15 @@ def test_the_likelihood_peaks_at_the_true_disk():
     assert likelihood(truth) > max(map(likelihood, rivals))
     with pytest.raises(ValueError, match="model must be finite, of shape"):
         likelihood(truth[1:])
+
+
+def test_the_likelihood_gives_the_same_values_from_several_threads():
+    sequence, truth, _ = belt()
+    arguments = sequence.cube, sequence.angles, sequence.scale_list, sequence.psf
+    likelihood = DiskLikelihood(*arguments, verbose=False, nproc=1)
+    models = [np.roll(truth, shift, axis) for shift in range(-20, 20) for axis in (0, 1)]
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(likelihood, models)) == list(map(likelihood, models))
 
 
 @pytest.mark.parametrize("name", ["rexpaco", "paco", "unmix", "likelihood"])

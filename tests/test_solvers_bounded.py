@@ -1,8 +1,8 @@
-"""The solvers, on small problems with and without active bounds."""
+"""The solvers, on small problems whose bounds are active."""
 
 import numpy as np
 import pytest
-from engine_support import ALONE, decaying, error, inner, noise
+from engine_support import ALONE, error, inner, noise
 from scipy import linalg, optimize
 
 from vip_rexpaco._solvers.adam import adam
@@ -11,13 +11,12 @@ from vip_rexpaco._solvers.vmlmb import vmlmb
 
 
 def cost_of(objective, start, precondition=np.copy, scale=None):
-    """All of a quadratic objective, which gives a value and a gradient, as the likelihood."""
+    """All of an objective, which gives a value and a gradient, as the likelihood."""
     return Cost(
         start=start,
         lower=np.zeros_like(start),
         gradient=objective(start)[1],
-        hessian=lambda step, _: objective(step)[1] - objective(0 * step)[1],
-        gradient_at=None,
+        change=lambda x, gradient, step: objective(x + step)[1] - gradient,
         prior=np.zeros_like,
         preconditioner=lambda x, free: precondition,
         scale=scale,
@@ -29,11 +28,6 @@ def prior_of(objective, start):
     """All of an objective as the prior, which need not be quadratic."""
     nothing = cost_of(lambda x: (0, np.zeros_like(x)), start)
     return nothing._replace(prior=lambda x: objective(x)[1])
-
-
-def curved_cost_of(objective, start):
-    """All of an objective as a likelihood that is not quadratic."""
-    return cost_of(objective, start)._replace(hessian=None, gradient_at=lambda x: objective(x)[1])
 
 
 def least_squares(seed=0, scales=1.0):
@@ -81,16 +75,14 @@ def scipys_solution(objective, start, lower=0):
         (least_squares, cost_of),
         (least_squares, prior_of),
         (deconvolution, prior_of),
-        (deconvolution, curved_cost_of),
         (valley, prior_of),
-        (valley, curved_cost_of),
     ],
 )
 def test_vmlmb_agrees_with_lbfgsb_where_bounds_are_active(problem, posed):
     objective, start = problem()
     expected = scipys_solution(objective, start)
     assert 0 < np.count_nonzero(expected.x) < len(start)
-    found = vmlmb(posed(objective, start), 3 * expected.nfev).x
+    found = vmlmb(posed(objective, start), 3 * expected.nfev)
     np.testing.assert_allclose(found, expected.x, atol=1e-5)
     np.testing.assert_array_equal(found == 0, expected.x == 0)
 
@@ -105,27 +97,14 @@ def test_a_likelihood_and_a_prior_are_minimized_above_bounds_of_any_kind(solver,
 
     expected = scipys_solution(whole, start, lower).x
     assert all(np.any(expected == bound) for bound in lower[1:4])
-    cost = cost_of(objective, start, scale=np.full(40, 5.0))
-    found = solver(cost._replace(lower=lower, prior=lambda x: 10 * x + 1), 150).x
+    cost = cost_of(objective, start, scale=np.full(40, 0.05))
+    found = solver(cost._replace(lower=lower, prior=lambda x: 10 * x + 1), 150)
     assert np.all(found >= lower) and error(found, expected) < tolerance
-
-
-@pytest.mark.parametrize(("solver", "tolerance"), [(vmlmb, 1e-6), (adam, 0.005)])
-@pytest.mark.parametrize("bounded", [False, True])
-def test_a_known_minimum_is_reached(solver, tolerance, bounded):
-    hessian, minimum = decaying(20, 0.5), noise(20).astype(float)
-    lower = np.full(20, 0 if bounded else -np.inf)
-    # The gradient vanishes at the minimum, except where it presses on the bound.
-    minimum, pressure = np.maximum(minimum, lower), 1.0 * (minimum < lower)
-    cost = cost_of(lambda x: (0, hessian @ (x - minimum) + pressure), np.ones(20), scale=5.0)
-    found = solver(cost._replace(lower=lower), 150).x
-    assert pressure.any() == bounded and error(found, minimum) < tolerance
-    np.testing.assert_array_equal(found == lower, pressure)
 
 
 def test_every_step_is_feasible_and_lower():
     objective, start = deconvolution()
-    path = [vmlmb(prior_of(objective, start), iterations).x for iterations in range(26)]
+    path = [vmlmb(prior_of(objective, start), iterations) for iterations in range(26)]
     assert np.min(path) == 0 and not start.any()
     assert np.all(np.diff([objective(x)[0] for x in path]) < 0)
 
@@ -134,21 +113,21 @@ def test_a_preconditioner_undoes_bad_scaling():
     scales = np.geomspace(1e-2, 1e2, 40)
     objective, start = least_squares(scales=scales)
     expected = scipys_solution(*least_squares()).x
-    found = vmlmb(cost_of(objective, start, lambda gradient: gradient / scales**2), 40).x
+    found = vmlmb(cost_of(objective, start, lambda gradient: gradient / scales**2), 40)
     assert error(found * scales, expected) < 1e-4
-    assert error(vmlmb(cost_of(objective, start), 40).x * scales, expected) > 0.1
+    assert error(vmlmb(cost_of(objective, start), 40) * scales, expected) > 0.1
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_vmlmb_finds_the_scale_of_the_cost(unit):
     objective, start = least_squares()
-    found = vmlmb(cost_of(lambda x: tuple(unit * part for part in objective(x)), start), 80).x
+    found = vmlmb(cost_of(lambda x: tuple(unit * part for part in objective(x)), start), 80)
     assert error(found, scipys_solution(objective, start).x) < 1e-4
 
 
 def test_vmlmb_stops_at_a_corner():
     cost = cost_of(lambda x: (x.sum(), np.ones(3)), np.zeros(3))
-    assert not vmlmb(cost._replace(hessian=lambda *_: pytest.fail("evaluated")), 50).x.any()
+    assert not vmlmb(cost._replace(change=lambda *_: pytest.fail("evaluated")), 50).any()
 
 
 def test_vmlmb_stays_finite_in_float32_long_after_it_has_converged():
@@ -157,7 +136,7 @@ def test_vmlmb_stays_finite_in_float32_long_after_it_has_converged():
     def objective(x):
         return inner(x, curvatures * x) / 2, curvatures * x
 
-    found = vmlmb(cost_of(objective, np.ones(20, np.float32)), 1000).x
+    found = vmlmb(cost_of(objective, np.ones(20, np.float32)), 1000)
     assert found.dtype == np.float32
     assert found.max() < 1e-10
 
@@ -165,28 +144,14 @@ def test_vmlmb_stays_finite_in_float32_long_after_it_has_converged():
 @pytest.mark.parametrize(("jitter", "tolerance"), [(0, 0.005), (1, 0.1)])
 def test_adam_approaches_the_bounded_solution(jitter, tolerance):
     (objective, start), random = least_squares(), np.random.default_rng(0)
-    cost = cost_of(objective, start, scale=np.full(40, 5.0))
-    found = adam(cost._replace(prior=lambda _: random.normal(0, jitter, 40)), 150).x
+    cost = cost_of(objective, start, scale=np.full(40, 0.05))
+    found = adam(cost._replace(prior=lambda _: random.normal(0, jitter, 40)), 150)  # 600 steps
     assert found.min() == 0 and np.all(start == 1)
     assert error(found, scipys_solution(objective, start).x) < tolerance
 
 
-def test_adams_steps_follow_the_scale_and_not_the_gradients_size():
-    gradient, scale = np.array([1e-6, -1e6, 5, 0]), np.array([1.0, 2, 3, 4])
-    moves = (adam(cost_of(lambda _: (0, gradient), np.ones(4), scale=scale), 1).x - 1) / scale
-    assert moves[0] < 0
-    np.testing.assert_allclose(moves, moves[0] * np.sign(gradient))
-
-
-def test_the_exact_hessian_shortens_a_move_that_the_cheaper_one_overshot():
-    cost = cost_of(lambda x: (0, x - 2), np.ones(3))
-
-    def solved(share):
-        def hessian(step, subsampled):
-            return share * step if subsampled else step
-
-        return vmlmb(cost._replace(hessian=hessian, subsampled=True), 10)
-
-    for share, overshot in (1.0, False), (0.2, True):
-        assert solved(share).overshot == overshot
-        np.testing.assert_allclose(solved(share).x, 2)
+def test_adams_first_step_is_its_rate_whatever_the_gradients_size():
+    gradient, rate = np.array([1e-6, -1e6, 0, 5]), np.array([0.1, 0.2, 0.3, 2])
+    cost, path = cost_of(lambda _: (0, gradient), np.ones(4), scale=rate), []
+    adam(cost._replace(prior=lambda x: path.append(x) or 0), 1)
+    np.testing.assert_allclose(path[1], [0.9, 1.2, 1, 0])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from methods_support import may_be_blind
 from untidy_night import CUBE, NIGHT, SOURCE, assert_source_alone, each_function, run
 
 from vip_rexpaco import paco, rexpaco, unmix
@@ -115,6 +116,7 @@ def test_a_likely_slip_still_gives_a_finite_frame(slip):
 
 
 @pytest.mark.parametrize("function", [rexpaco, unmix])
+@may_be_blind
 def test_a_solver_stopped_early_says_how_to_go_on(function):
     with pytest.warns(ConvergenceWarning, match="max_iter=3.*raise max_iter.*initial"):
         early = run(function, max_iter=3)

@@ -11,6 +11,7 @@ from untidy_night import (
     clean,
     distance_from,
     each_function,
+    model,
     run,
 )
 
@@ -105,7 +106,8 @@ def test_stripes_leave_no_arc_on_an_empty_night(function):
         assert np.abs(result.snr).max() < 5
     else:
         # Taken for data, the stripes would be as deep as the speckles are bright.
-        assert result.frame.max() < 0.05 * np.median(NIGHT.cube[..., 22])
+        assert model(result).max() < 0.05 * np.median(NIGHT.cube[..., 22])
+        assert result.frame.std() < 1.5 * run(function, cube=NIGHT.cube).frame.std()
 
 
 @each_function

@@ -42,6 +42,13 @@ def difference(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
+def model(result):
+    """The re-blurred model of a reconstruction or of an unmixing, without the frame's noise."""
+    if isinstance(result, UnmixResult):
+        return model(result.disk) + result.frame - result.disk.frame
+    return result.reblurred.reshape(-1, *result.frame.shape).mean(axis=0)
+
+
 def source_table(result):
     """The sources of `paco` or `unmix`; None for `rexpaco`."""
     if isinstance(result, UnmixResult):
@@ -83,4 +90,4 @@ def assert_source_alone(result, xy=SOURCE, flux=FLUX, within=0.25):
     else:
         # The source's own second ring holds 0.4 % of its peak, and the speckles as much as it.
         elsewhere = distance_from(xy, result.frame.shape) > 2 * FWHM.max()
-        assert result.frame[elsewhere].max() < 0.05 * flux[known].mean()
+        assert model(result)[elsewhere].max() < 0.05 * flux[known].mean()

@@ -119,8 +119,9 @@ class Diagnostics:
         Correlation matrices of those patches; NaN for pixels or channels that they lack.
     snr : ndarray, (y, x), or None
         The matched-filter S/N of the data, for a point with the disk's spectrum on each pixel.
-        A bright disk has lobes of both signs around it. Fitted point sources are taken out first,
-        so this is no detection map. ``mode="adi"`` gives the mean of the channels' maps.
+        A bright disk has lobes of both signs around it. The statistics are learnt without what was
+        reconstructed, which flatters a false feature too, so this is no detection map. `unmix`
+        takes its sources out first, and ``mode="adi"`` gives the mean of the channels' maps.
     reversed_snr : ndarray, (y, x), or None
         The same filter on the residuals, with the rotation reversed: what this night's noise alone
         can look like. Where its spread in a ring exceeds 1, both maps are divided by that spread.
@@ -156,22 +157,23 @@ class RexpacoDetails:
     interrupted : bool
         Whether ``callback`` stopped it: the result is then unfinished.
     history : astropy.table.Table
-        One row for each round of the solver: ``iterations`` and ``evaluations`` (of the gradient)
-        so far, and ``change``, the relative change of the re-blurred image over the round.
+        One row for each round between two updates of the statistics: ``iterations`` and
+        ``evaluations`` (of the cost and its gradient) so far, and ``change``, the relative change
+        of the re-blurred image over the round.
     sure : astropy.table.Table or None
         With ``regularization="sure"``: ``smooth``, ``sparse`` and ``risk`` of each pair tried.
     sigma : ndarray, (y, x), or None
-        With ``errors=True``: the error of the channel mean of ``reblurred``, in the cube's units.
-        It is ``sigma_statistical`` and ``sigma_unseen`` in quadrature.
+        With ``errors=True``: the error of the channel mean of ``reblurred``, bias included.
     significance : ndarray, (y, x), or None
-        With ``errors=True``: that mean over ``sigma_statistical``.
+        With ``errors=True``: that mean over ``sigma``. Where the data show no floor, as in one
+        channel, the allowance for it is left out of that ``sigma``: it can only add light.
     error_samples : ndarray, (samples, channels, y, x), or None
         With ``errors=True``: simulated errors of ``reblurred``. The root mean square, over the
         samples, of any linear measurement on them is that measurement's error.
     background : ndarray, (channels,), or None
         The flat level that was fitted in each channel and left out of the images, in the cube's
-        units. It may include smooth starlight or a flat part of the disk. None for the published
-        estimator, which fits none.
+        units. It may include smooth starlight, so it is no measure of the sky's brightness.
+        None where the statistics absorb it: with under five channels, for example.
     warnings : tuple of str, or None
         Each warning that the package gave during the call, as ``"InputWarning: ..."``, even if a
         filter hid it. None in a file of format 1, which did not keep them.
@@ -179,15 +181,6 @@ class RexpacoDetails:
         With ``errors=True``: True where the pixel may lack light that these data cannot show, as
         under a coronagraph, or in one channel without a reference star. ``sigma`` allows for that
         light, but does not measure it.
-    sigma_statistical : ndarray, (y, x), or None
-        With ``errors=True``: the part of ``sigma`` that comes from the noise.
-    sigma_unseen : ndarray, (y, x), or None
-        With ``errors=True``: the part from light that the data do not show well enough to overrule
-        the prior.
-    sources : astropy.table.Table or None
-        The point sources that the images include, with the columns of `UnmixResult`'s table. None
-        in the ``disk`` of `unmix`, and for the separate channels of ``mode="adi"``. The last three
-        fields are None in files of formats 1 and 2.
     """
 
     setup: Setup
@@ -203,24 +196,21 @@ class RexpacoDetails:
     background: np.ndarray | None = None
     warnings: tuple[str, ...] | None = None
     blind: np.ndarray | None = None
-    sigma_statistical: np.ndarray | None = None
-    sigma_unseen: np.ndarray | None = None
-    sources: Table | None = None
 
 
 class RexpacoResult(NamedTuple):
-    """A reconstructed sky: a disk and its point sources.
+    """A reconstructed disk.
 
     Attributes
     ----------
     frame : ndarray, (y, x)
         The restored image, in the cube's units: the channel mean of ``reblurred``, plus what that
-        left in the data. It has real noise, except in files of formats 1 and 2.
+        model left in the data, scaled so that a point has its true flux. It has real noise. In a
+        file of format 1 or 2, it is the model alone.
     deconvolved : ndarray, (channels, y, x), or (y, x) for a 3D cube
-        The model's flux in each pixel. It includes the point sources, except in the ``disk`` of
-        `unmix`. A point that lies between pixels has small negative lobes.
+        Flux in each pixel.
     reblurred : ndarray, like ``deconvolved``
-        ``deconvolved`` convolved with the PSF, in the cube's units: the model without noise.
+        ``deconvolved`` convolved with the PSF, in the cube's units.
     details : RexpacoDetails
     """
 
@@ -307,18 +297,12 @@ class UnmixDetails:
         table), ``x``, ``y``, ``snr`` and ``flux`` (channels,). The joint fit calibrates the
         S/N only at its end, so here it is the model's own.
     disk_history : ndarray, (iterations + 1, y, x)
-        The result's ``frame``, then the channel mean of the re-blurred disk after each iteration.
+        The re-blurred disk and sources together, then the disk alone after each iteration.
     snr_history : ndarray, (iterations, y, x), or None
         With ``preset="paper"``: the S/N map of each iteration. The first is that of the data
         themselves, and the others are of the data less the last disk.
     warnings : tuple of str, or None
         As in `RexpacoDetails`.
-    snr : ndarray, (y, x), or None
-        Calibrated S/N of a source with a flat spectrum on each pixel, on top of the disk.
-    contrast : ndarray, (y, x), or None
-    contrast_curve, candidates : astropy.table.Table or None
-        As in `PacoDetails`, but allowing for the flux that the disk could absorb. The last four
-        fields are None in files of formats 1 and 2.
     """
 
     setup: Setup
@@ -328,10 +312,6 @@ class UnmixDetails:
     disk_history: np.ndarray
     snr_history: np.ndarray | None = None
     warnings: tuple[str, ...] | None = None
-    snr: np.ndarray | None = None
-    contrast: np.ndarray | None = None
-    contrast_curve: Table | None = None
-    candidates: Table | None = None
 
 
 class UnmixResult(NamedTuple):
@@ -342,14 +322,13 @@ class UnmixResult(NamedTuple):
     frame : ndarray, (y, x)
         The restored image of disk and sources together, in the cube's units.
     disk : RexpacoResult
-        The disk alone: none of its images holds the point sources.
+        The disk alone.
     sources : astropy.table.Table
         One row a source, in the order given, and possibly none: ``x``, ``y``, ``separation``
         (pixels), ``position_angle`` (degrees from +y towards -x), each with its ``_err``; ``snr``;
         ``flux``, ``flux_err``, ``flux_smooth`` and ``flux_smooth_err`` (channels,);
         ``flux_covariance`` (channels, channels); and ``status``: ``"source"``, ``"faint"`` (S/N
-        under 5 in size), ``"negative"`` (detected with a negative flux, as a reference star's
-        companion can be) or ``"disk"`` (it faded into the disk, and its flux is 0).
+        under 5) or ``"disk"`` (it faded into the disk, and its flux is 0).
     details : UnmixDetails
     """
 
@@ -369,8 +348,7 @@ class Progress(NamedTuple):
     change : float
         Relative change of the re-blurred image over the round.
     frame : ndarray, (y, x)
-        The channel mean of the current re-blurred model, in the cube's units. In the first rounds,
-        while the statistics are learnt, it is very noisy.
+        The current re-blurred model, in the cube's units.
     """
 
     iterations: int

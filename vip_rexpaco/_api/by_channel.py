@@ -1,15 +1,12 @@
 """``mode="adi"``: an observation taken apart into channels, and their results put together."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from astropy.table import vstack
 
 from .._inputs.observation import Frames, Observation
 from ..results import Diagnostics, RexpacoResult
-
-_SIGMAS = "sigma", "sigma_statistical", "sigma_unseen"
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
         deconvolved[channel], reblurred[channel] = result.deconvolved, result.reblurred
     frame = np.mean([result.frame for result in results.values()], axis=0)
 
-    bars: dict[str, Any] = dict.fromkeys(_SIGMAS + ("significance", "error_samples", "blind"))
+    samples = sigma = significance = blind = None
     drawn = {
         c: r.details.error_samples
         for c, r in results.items()
@@ -60,12 +57,13 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
     }
     if len(drawn) == len(results):
         stacked = np.concatenate(list(drawn.values()), axis=1)
-        bars["error_samples"] = np.zeros((len(stacked), *reblurred.shape), np.float32)
-        bars["error_samples"][:, list(drawn)] = stacked
-        # Channels share their speckles, so errors are averaged, not added in quadrature.
-        bars |= {name: np.mean([getattr(d, name) for d in details], axis=0) for name in _SIGMAS}
-        bars["significance"] = reblurred.sum(axis=0) / len(results) / bars["sigma_statistical"]
-        bars["blind"] = np.array([d.blind for d in details]).mean(axis=0) >= 0.5
+        samples = np.zeros((len(stacked), *reblurred.shape), np.float32)
+        samples[:, list(drawn)] = stacked
+        # Biases are shared between channels, so errors are averaged, not added in quadrature.
+        sigmas = np.array([d.sigma for d in details])
+        sigma = sigmas.mean(axis=0)
+        significance = np.average(np.array([d.significance for d in details]), 0, sigmas)
+        blind = np.array([d.blind for d in details]).mean(axis=0) >= 0.5
 
     history = vstack([d.history for d in details])
     for column in ("iterations", "evaluations"):
@@ -78,8 +76,10 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
         converged=all(d.converged for d in details),
         interrupted=any(d.interrupted for d in details),
         history=history,
-        sources=None,
-        **bars,
+        sigma=sigma,
+        significance=significance,
+        error_samples=samples,
+        blind=blind,
         warnings=details[-1].warnings,  # those of the whole call
     )
     return RexpacoResult(frame, deconvolved, reblurred, merged)

@@ -1,14 +1,12 @@
 """How well the statistics fit the residuals."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import ndimage
 
 from .._covariance.covariances import PatchStatistics
 from .._covariance.learning import Residuals, Statistics
-from .._inference.maps import calibration
-from .._inference.state import State
+from .._inference.reconstruction import matched_snr
+from .._inference.state import Problem, State
 from .._kernels.covariance import centre
 from .._kernels.warp import spread_rotated
 from .._operators.patches import Patch
@@ -22,10 +20,13 @@ _SAMPLE_PATCHES = 4
 _VALUES_A_PATCH = 4000
 
 
-def diagnose(state: State, units: Units) -> Diagnostics:
-    model, statistics = state.likelihood.model, state.likelihood.statistics
-    data, team, residuals = model.data, model.team, state.residuals()
-    patches, side = data.patches, data.side
+def diagnose(problem: Problem, state: State, units: Units) -> Diagnostics:
+    data, team, statistics = problem.approximate.data, problem.approximate.team, state.statistics
+    patches, side, residuals = (
+        data.patches,
+        data.side,
+        state.residuals(problem.model, restored=True),
+    )
     radii = np.array([np.hypot(*patch.centre) for patch in patches])
     wanted = np.linspace(0.15, 0.8, _SAMPLE_PATCHES) * min(units.geometry.frame_shape) / 2
     samples = [int(np.argmin(np.abs(radii - radius))) for radius in wanted]
@@ -33,7 +34,7 @@ def diagnose(state: State, units: Units) -> Diagnostics:
         _correlations(patches[n], statistics[n], side, len(units.geometry.zooms)) for n in samples
     ]
     spectral = units.by_channel(units.by_channel(np.array([c[1] for c in correlations]), 1), 2)
-    snr, reversed_snr = units.geometry.crop(_snr_both_ways(state, residuals))
+    snr, reversed_snr = units.geometry.crop(_snr_both_ways(problem, state, residuals))
     return Diagnostics(
         residual=_derotated_mean(data, statistics, residuals, units, team),
         frame_weights=_frame_weights(data, statistics)[np.argsort(units.observation.frame_order)],
@@ -49,18 +50,16 @@ def diagnose(state: State, units: Units) -> Diagnostics:
     )
 
 
-def _snr_both_ways(state: State, residuals: Residuals) -> np.ndarray:
+def _snr_both_ways(problem: Problem, state: State, residuals: Residuals) -> np.ndarray:
     """(2, y, x): the matched filter of the data, and of the residuals with the rotation reversed.
 
     The disk is left out of the second, where it would be smeared into arcs and pass for noise.
     """
-    likelihood, spectrum = state.likelihood, state.spectrum[:, None]
-    model, statistics, annuli = likelihood.model, likelihood.statistics, likelihood.annuli
-    of_data = model.residuals(replace(state, images=0 * state.images).signal())
-    forwards = model.gradient(statistics, of_data, spectrum).images[0]
-    backwards = model.gradient(statistics, residuals, spectrum, reversed_rotation=True).images[0]
-    both = -np.array([forwards, backwards]) * likelihood.noise
-    return both / np.maximum(calibration(both[1:], annuli, annuli.seen), 1)
+    model, annuli, spectrum = problem.approximate, problem.annuli, state.spectrum[:, None]
+    null = model.gradient(state.statistics, residuals, spectrum, reversed_rotation=True)
+    forwards, backwards = matched_snr(problem, state), -null.images[0] * state.probed.noise
+    excess = np.sqrt(np.maximum(annuli.typical(backwards**2, annuli.fwhm), 1))
+    return np.array([forwards, backwards]) / excess
 
 
 def _whitened_density(statistics: Statistics, residuals: Residuals, team: Team) -> np.ndarray:

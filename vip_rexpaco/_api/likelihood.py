@@ -1,13 +1,19 @@
 """The likelihood of a user's own disk model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._inference.marginal import MarginalLikelihood
+from .._inference.joint_fit import real_noise
+from .._inference.reconstruction import reconstruct
+from .._inference.state import first_state
 from .._inputs.arrays import floats
 from .._inputs.options import Options
-from .._runtime.threads import team_of
+from .._likelihood.approximate_model import Signal
+from .._likelihood.hessian import Hessian
+from .._runtime.threads import Team, team_of
+from .._solvers.cost import dot
 from .session import session_of
 from .watch import Watch
 
@@ -27,16 +33,16 @@ patch_size, cube_ref, radial_gradient, self_calibrate
     Attributes
     ----------
     deconvolved : ndarray, (channels, y, x) or (y, x)
-        The reconstruction's extended image, without its point sources.
+        The reconstruction, as `rexpaco` gives it.
     noise_excess : float
-        The night's measured noise over that of the learnt statistics, in a typical patch. The
-        likelihood already allows for it.
+        The measured noise over the model's, where the disk is. The chi-square is divided by its
+        square.
 
     Notes
     -----
-    It is minus the first term of equation 29 of the paper, with the statistics held. The halo, the
-    background, the light beyond the frame, the point sources and the forward model's own error are
-    marginalized, so a model describes only the disk.
+    It is minus the first term of equation 29 of the paper, with the statistics, the halo and the
+    background held at the reconstruction's. Its formal errors are too small by a factor of several:
+    measure them by injection.
 
     References
     ----------
@@ -77,12 +83,26 @@ patch_size, cube_ref, radial_gradient, self_calibrate
         arguments = dict(locals())
         options, watch = Options.of("DiskLikelihood", arguments), Watch(verbose)
         with session_of(options, arguments) as session:
-            units, rounds = session.units, session.algorithm(session.first_state(), None)
-            state, _ = watch.follow("REXPACO", rounds, units)
-            self._marginal = MarginalLikelihood(state)
-        self._flux, self._order = units.flux, units.observation.channel_order
-        self.deconvolved = units.cube(units.deconvolved(self._marginal.origin))
-        self.noise_excess = state.likelihood.excess
+            problem, units = session.problem(), session.units
+            model, rounds = (
+                problem.approximate,
+                reconstruct(problem, first_state(problem.approximate)),
+            )
+            state, _ = watch.follow("REXPACO", rounds, units, problem.plan.max_iter)
+            excess = real_noise(problem, state)
+            self._gradient = model.gradient(state.statistics, state.residuals(model, True)).images
+        self._model = replace(model, team=Team())
+        self._hessian = Hessian(model.data, state.statistics, self._model.team)
+        self._origin, self._flux, self._order = (
+            state.sky(),
+            units.flux,
+            units.observation.channel_order,
+        )
+        self.deconvolved = units.cube(units.deconvolved(self._origin))
+        evidence = (
+            self._origin.mean(axis=0) / state.probed.noise
+        ) ** 2 + 1e-6 * model.data.coverage
+        self.noise_excess = float(np.sqrt(np.average(excess**2, weights=evidence)))
 
     def __call__(self, model: Any) -> float:
         """The log-likelihood, relative to the reconstruction's.
@@ -91,14 +111,17 @@ patch_size, cube_ref, radial_gradient, self_calibrate
         ----------
         model : array, (y, x) or (channels, y, x)
             Flux in each pixel before any blur, in the units and on the grid of ``deconvolved``.
-            One image stands for every channel.
+            One image stands for every channel. Light from beyond the frame is the reconstruction's.
         """
-        model, geometry = floats("model", model), self._marginal.geometry
+        model, geometry = floats("model", model), self._model.data.geometry
         shapes = geometry.frame_shape, (len(self._order), *geometry.frame_shape)
         if model.shape not in shapes or not np.isfinite(model).all():
             raise ValueError(
                 f"model must be finite, of shape {shapes[0]} or {shapes[1]}; got {model.shape}"
             )
         canonical = model if model.ndim == 2 else model[self._order]
+        step = geometry.extend(canonical / self._flux - geometry.crop(self._origin))
         with team_of(1):
-            return self._marginal(canonical / self._flux)
+            grid = self._model.grid(Signal(step))
+            quadratic = dot(grid, self._hessian(grid))
+        return -(dot(step, self._gradient) + quadratic / 2) / self.noise_excess**2

@@ -4,18 +4,22 @@ import inspect
 from typing import Any
 
 import numpy as np
+from astropy.table import Table
+from scipy import special
 from tqdm import tqdm
 
 from .._inference.detection import Search, detect
-from .._inference.maps import calibration
+from .._inference.matched_filter import calibration, calibration_samples, peaks, value_at
 from .._inference.state import completed
 from .._inputs.options import Options, flag
-from .._inputs.sky import prior_spectra
+from .._inputs.sky import prior_spectra, source_positions
+from .._likelihood.point_sources import no_sources
 from .._runtime.warn import recorded, warn
+from .._tuning import TUNING
 from ..exceptions import InputWarning
 from ..results import PacoDetails, PacoResult, Setup
 from .session import session_of
-from .source_table import candidate_table, limits, source_table
+from .source_table import position_columns, search_table
 from .units import Units
 
 
@@ -44,8 +48,9 @@ def paco(
 ) -> Any:
     """Detect and measure point sources, in the manner of PACO ASDI (Flasseur et al. 2020).
 
-    The likelihood is that of `rexpaco`, for a sky of points alone. Where there is a disk, use
-    `unmix`: here it raises the noise, and its parts can pass for sources.
+    The statistics and the forward model are those of `rexpaco`. Detections are subtracted before
+    the statistics are learnt for the last time, so they keep their flux. Where there is a disk,
+    use `unmix`: here it raises the noise, and its knots can pass for sources.
 
     Parameters
     ----------
@@ -104,16 +109,18 @@ patch_size, cube_ref, imlib, interpolation, radial_gradient, self_calibrate
                 InputWarning,
             )
         spectra, units = prior_spectra(spectrum, session.observation), session.units
-        first = session.first_state(sources)
-        with tqdm(desc="PACO", unit=" rounds", disable=not verbose) as bar:
-            search, extended = completed(detect(first, spectra), lambda _: bar.update() and False)
-        if extended.any():
-            warn(
-                f"{extended.sum()} of the detections lie along extended light, and may be parts of "
-                "a disk or its side lobes. Use unmix, which fits the disk with the sources.",
-                InputWarning,
-            )
-        given = first.sources.positions - units.geometry.sky_corner
+        given = (
+            np.zeros((0, 2)) if sources is None else source_positions(sources, session.observation)
+        )
+        named = no_sources(units.geometry).adding(given + units.geometry.sky_corner)
+        with tqdm(desc="PACO", total=3, unit=" steps", disable=not verbose) as bar:
+
+            def show(step: str) -> bool:
+                bar.set_postfix_str(step)
+                bar.update()
+                return False
+
+            search = completed(detect(session.problem(), spectra, named), show)
         setup = session.setup(sources=None if sources is None else given.tolist())
         result = _result(search, units, setup, None if sources is None else len(given))
     return result if options.full_output else result.frame
@@ -133,24 +140,79 @@ def _negfc_is_fitting_a_spectrum() -> bool:
 
 
 def _result(search: Search, units: Units, setup: Setup, given: int | None) -> PacoResult:
-    crop, (_, by_channel, seen) = units.geometry.crop, search.sensitivity
-    snr, flux = crop(np.array(search.maps(with_sources=True), float))
+    crop, sources, sensitivity = units.geometry.crop, search.sources, search.sensitivity
+    annuli, (snr, flux) = (
+        search.problem.annuli,
+        crop(np.array(search.maps(with_sources=True), float)),
+    )
     flux *= units.flux
     best = np.take_along_axis(flux, snr.argmax(axis=0)[None], 0)[0]
-    root, annuli = np.sqrt(by_channel), search.state.likelihood.annuli
-    channel_snr = -search.gradient_with_sources() / root * seen
-    channel_snr /= calibration(search.gradient / root, annuli, seen)
-    measured, (contrast, curve) = source_table(search, units), limits(search, units)
+
+    root = np.sqrt(sensitivity.by_channel)
+    channel_excess = calibration(search.gradient / root, annuli, sensitivity.seen)
+    by_channel = -search.gradient_with_sources() / root
+    real_noise = search.excess[0] / search.throughput
+    noise = crop(real_noise / np.sqrt(sensitivity.by_prior[0])).astype(float) * units.flux
+    contrast = np.where(crop(sensitivity.seen), TUNING.detection * noise, np.inf)
+
+    measured = search_table(search, units)
     details = PacoDetails(
         setup=setup,
-        candidates=candidate_table(search, units),
-        sources=measured[search.state.sources.active] if given is None else measured[:given],
+        candidates=_candidates(search, units),
+        sources=measured[sources.active] if given is None else measured[:given],
         spectra=units.by_channel(search.spectra, 1),
         prior_snr=snr,
         prior_flux=flux,
-        channel_snr=units.by_channel(crop(channel_snr)),
+        channel_snr=units.by_channel(crop(by_channel / channel_excess * sensitivity.seen)),
         contrast=contrast,
-        contrast_curve=curve,
+        contrast_curve=_contrast_curve(contrast, crop(real_noise), crop(annuli.radius)),
         warnings=recorded(),
     )
     return PacoResult(best * units.psf_peak, snr.max(axis=0), best, details)
+
+
+def _candidates(search: Search, units: Units) -> Table:
+    """The subtracted sources, and the peaks that they leave: not their side lobes."""
+    geometry, sources = units.geometry, search.sources
+    left, fluxes = search.maps()
+    taken = sources.positions[sources.active]
+    places = peaks(
+        geometry.extend(geometry.crop(left.max(axis=0))), TUNING.candidate, geometry.fwhm, taken
+    )
+    snr, flux = (
+        np.vstack([own[sources.active], np.array([value_at(image, places) for image in maps]).T])
+        for own, maps in zip(search.source_snr(), (left, fluxes))
+    )
+    table = Table(position_columns(np.vstack([taken, places]), units))
+    prior = snr.argmax(axis=1)
+    table["snr"] = snr.max(axis=1)
+    table["flux"] = flux[np.arange(len(flux)), prior] * units.flux
+    table["prior"] = prior
+    # The noise is known from few samples near the star, so the tail is Student's.
+    samples = calibration_samples(np.array(table["separation"]), geometry.fwhm)
+    level = -special.ndtri(np.maximum(special.stdtr(samples, -snr.max(axis=1)), 1e-300))
+    cells = geometry.crop(search.sensitivity.seen).sum() / geometry.fwhm**2 * len(search.spectra)
+    # Expected peaks of a smooth Gaussian field above this level (its Euler characteristic).
+    expected = (
+        cells
+        * 4
+        * np.log(2)
+        / (2 * np.pi) ** 1.5
+        * np.maximum(level, 1)
+        * np.exp(-(np.maximum(level, 1) ** 2) / 2)
+    )
+    table["false_alarm"] = -np.expm1(-expected)
+    return table[np.argsort(-snr.max(axis=1), kind="stable")]
+
+
+def _contrast_curve(contrast: np.ndarray, excess: np.ndarray, radius: np.ndarray) -> Table:
+    seen = np.isfinite(contrast)
+    ring = np.round(radius[seen]).astype(int)
+    separations = np.unique(ring)
+    medians = [
+        [np.median(values[ring == r]) for r in separations]
+        for values in (contrast[seen], excess[seen].astype(float))
+    ]
+    return Table(
+        [separations.astype(float), *medians], names=("separation", "contrast", "calibration")
+    )

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from .._inference.state import Problem, State, first_state
 from .._inference.sure import SMOOTH_FACTORS, SPARSE_FACTORS, risks
 from .._inputs.options import Options
 from .._inputs.sky import initial_image
+from .._likelihood.full_model import FullModel
+from .._operators.frame_imaging import FrameImaging
 from .by_channel import combined, one_channel
-from .reporting import Finished
+from .reporting import disk_result, residual_image, warn_of_doubtful_light
 from .session import Session, session_of
+from .units import Units
 from .watch import Callback, Watch
 
 
@@ -49,7 +53,7 @@ def rexpaco(
     radial_gradient: bool = True,
     self_calibrate: bool = True,
 ) -> Any:
-    """Reconstruct a disk and its planets, under the statistics of the starlight that hides them.
+    """Reconstruct a disk, jointly with the statistics of the starlight that hides it.
 
     This is REXPACO ASDI (Flasseur, Denis, Thiébaut & Langlois 2024), with additions.
 
@@ -93,8 +97,7 @@ def rexpaco(
         those used. ``"sure"`` searches a grid for the least estimated risk, at several times
         the cost.
     strategy : {"hierarchical", "partial", "alternating"}
-        How the published estimator updates the sky and the statistics (its section 3.3). The last
-        two imply that estimator.
+        How the sky and the statistics are estimated together (the paper's section 3.3).
     covariance : {"full", "spatial", "spectral", "diagonal"}
         Which of the spatial and spectral correlations are modelled (section 4.2).
     mode : {"asdi", "adi"}
@@ -107,17 +110,17 @@ def rexpaco(
     solver : {"vmlmb", "adam"}
         ``"adam"`` solves the full model on random subsets of the frames.
     errors : bool
-        Also fill ``details.sigma`` and the fields that go with it.
+        Also fill ``details.sigma``, ``significance`` and ``error_samples``, at two to three times
+        the cost.
     max_iter : int, optional
         Most solver iterations; a warning says if they did not suffice.
     initial : RexpacoResult or array, optional
-        A result, or its ``deconvolved``, from which the last minimization starts. It does not
-        change the answer.
+        A result, or its ``deconvolved``, to start from.
     callback : callable, optional
         Called with a `~vip_rexpaco.results.Progress` after each round. If it returns True, the
         current estimate is returned, with ``details.interrupted`` set.
     executor : concurrent.futures.Executor, optional
-        Runs the many fits of ``"sure"`` and ``errors``.
+        Runs the many reconstructions of ``"sure"`` and ``errors``.
     radial_gradient : bool
         As in VIP: if True, the coronagraph dims the blurred image. If False, it dims the sky before
         the blur, as VIP's injection of companions does by default.
@@ -139,13 +142,12 @@ def rexpaco(
 
     Notes
     -----
-    The sky :math:`u`, an extended image and point sources, minimizes (equations 29 and 30)
+    The disk :math:`u \\ge 0` minimizes (equations 29 and 30 of the paper)
 
     .. math:: \\frac12 \\sum_n \\|v_n - \\mu_n - M_n u\\|^2_{C_n^{-1}} + \\mathcal{R}(u),
 
-    where :math:`v_n` are the data in patch :math:`n`, and :math:`M` blurs, scales and rotates. The
-    mean :math:`\\mu_n` and covariance :math:`C_n` of the starlight are learnt once, from residuals
-    that hold no sky.
+    where :math:`v_n` are the data in patch :math:`n`, :math:`M` blurs, scales and rotates, and the
+    mean :math:`\\mu_n` and covariance :math:`C_n` of the starlight are learnt from the residuals.
 
     References
     ----------
@@ -162,33 +164,63 @@ def rexpaco(
     """
     arguments = dict(locals())
     options, watch = Options.of("rexpaco", arguments), Watch(verbose, callback, executor)
+    full_output, apart = options.full_output, options.mode == "adi"
     with session_of(options, arguments) as session:
         observation, results = session.observation, {}
-        if not (options.mode == "adi" and observation.spectral):
-            finished = _reconstruct(session, session.start(initial), watch)
-            return finished.result() if options.full_output else finished.frame()
         start = None if initial is None else initial_image(initial, observation)
+        if not (apart and observation.spectral):
+            return _reconstruct(session, start, watch, full_output)
         for channel, callers in enumerate(observation.channel_order):
             own = one_channel(observation, channel)
             if own is not None and not watch.interrupted:
-                alone = replace(session, observation=own)
-                first = None if start is None else alone.units.sky(start[channel : channel + 1])
-                results[int(callers)] = _reconstruct(alone, first, watch).result()
+                first = None if start is None else start[channel : channel + 1]
+                results[int(callers)] = _reconstruct(
+                    replace(session, observation=own), first, watch, True
+                )
         result = combined(results, len(observation.channel_order))
-        return result if options.full_output else result.frame
+        return result if full_output else result.frame
 
 
-def _reconstruct(session: Session, start: np.ndarray | None, watch: Watch) -> Finished:
-    first, units, sure = session.first_state(), session.units, None
-    state, converged = watch.follow("REXPACO", session.algorithm(first, start), units)
-    if session.options.regularization == "sure" and not watch.interrupted:
-        found = watch.gather("SURE", risks, state, SPARSE_FACTORS, units)
+def _reconstruct(
+    session: Session,
+    start: np.ndarray | None,
+    watch: Watch,
+    full_output: bool,
+) -> Any:
+    options, problem, units, sure = session.options, session.problem(), session.units, None
+    first = first_state(problem.approximate, None if start is None else units.sky(start))
+    if options.forward == "full":
+        problem = _with_full_model(problem, units, at_random=options.solver == "adam")
+
+    def run(label: str) -> tuple[State, bool]:
+        return watch.follow(label, session.algorithm(problem, first), units, problem.plan.max_iter)
+
+    state, converged = run("REXPACO")
+    if options.regularization == "sure" and not watch.interrupted:
+        found = watch.gather("SURE", risks, (problem, state), SPARSE_FACTORS, state, units)
         if found is not None:
             factors = np.reshape(np.meshgrid(SMOOTH_FACTORS, SPARSE_FACTORS), (2, -1))
-            smooth, sparse = factors * np.array(first.plan.weights)[:, None]
-            risk = np.ravel(found) - np.min(found)
-            sure = Table({"smooth": smooth, "sparse": sparse, "risk": risk})
-            best = float(smooth[risk.argmin()]), float(sparse[risk.argmin()])
-            again = replace(first, plan=replace(first.plan, weights=best))
-            state, converged = watch.follow("REXPACO", session.algorithm(again, start), units)
-    return Finished(session, state, converged, watch, sure).checked()
+            smooth, sparse = factors * np.array(problem.plan.weights)[:, None]
+            sure = Table(
+                {"smooth": smooth, "sparse": sparse, "risk": np.ravel(found) - np.min(found)}
+            )
+            best = float(smooth[np.argmin(found)]), float(sparse[np.argmin(found)])
+            problem = replace(problem, plan=replace(problem.plan, weights=best))
+            state, converged = run("REXPACO, with the best weights")
+    if not watch.interrupted:
+        warn_of_doubtful_light(problem, state, converged)
+    if not full_output:
+        return units.model(state.sky()) + residual_image(problem, state, units)
+    setup = session.setup()
+    return disk_result(problem, state, converged, units, watch, setup, session.algorithm, sure)
+
+
+def _with_full_model(problem: Problem, units: Units, at_random: bool) -> Problem:
+    observation = units.observation
+    psf = observation.psf[:, None] if observation.frame_psf is None else observation.frame_psf
+    frames, count = (
+        FrameImaging(units.geometry, observation.angles, psf / units.psf_peak),
+        len(observation.angles),
+    )
+    batch = min(max(count // 4, 5), count) if at_random else None
+    return replace(problem, model=FullModel(problem.approximate, frames, batch))

@@ -10,18 +10,18 @@ import numpy as np
 
 from .._inference.paper import PAPER, reconstruct_as_published
 from .._inference.reconstruction import reconstruct
-from .._inference.state import Plan, Rounds, State, Strategy, empty_state
+from .._inference.state import Plan, Problem, Rounds, State, Strategy, problem_of
+from .._inputs.angles import LEAST_ROTATION
 from .._inputs.observation import Observation
 from .._inputs.options import Options, thread_count
 from .._inputs.prepare import Needs, prepare
-from .._inputs.sky import initial_image, source_positions
 from .._runtime.threads import Team, team_of
 from .._runtime.warn import recording
 from .._solvers.adam import adam
 from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
 from ..results import Setup
-from .model import geometry_of, likelihood_of
+from .alignment import geometry_of, make_model
 from .units import Units
 
 _DATA = ("cube", "angle_list", "scale_list", "psf", "fwhm")
@@ -47,25 +47,22 @@ class Session:
         return Units(self.observation, geometry_of(self.observation))
 
     @property
-    def published(self) -> bool:
-        """Only the published estimator lets the statistics follow the sky."""
-        return self.options.preset == "paper" or self.options.strategy in _SLOW_STRATEGIES
+    def algorithm(self) -> Callable[[Problem, State], Rounds]:
+        return reconstruct_as_published if self.options.preset == "paper" else reconstruct
 
-    @property
-    def algorithm(self) -> Callable[[State, np.ndarray | None], Rounds]:
-        return reconstruct_as_published if self.published else reconstruct
-
-    def first_state(self, sources: Any = None) -> State:
-        """An empty sky. If the caller names ``sources``, no others are sought."""
-        places = None if sources is None else source_positions(sources, self.observation)
-        plan = replace(self._plan(), searches=places is None or self.options.method == "paco")
-        state = empty_state(plan, likelihood_of(self.units, self.options, plan, self.team))
-        if places is None:
-            return state
-        return replace(state, sources=state.sources.adding(places + self.units.geometry.sky_corner))
-
-    def start(self, initial: Any) -> np.ndarray | None:
-        return None if initial is None else self.units.sky(initial_image(initial, self.observation))
+    def problem(self) -> Problem:
+        seen, options, plan = self.observation, self.options, self._plan()
+        model = make_model(
+            seen, plan.structure, self.team, options.patch_size, options.radial_gradient
+        )
+        turns = np.ptp(seen.angles) >= LEAST_ROTATION
+        if not (turns or seen.reference is not None or model.nuisances.size):
+            raise ValueError(
+                "angle_list spans no rotation: that needs cube_ref, or at least "
+                f"{TUNING.many_channels} channels (got {len(model.data.live_channels)}) with the "
+                "default preset and covariance"
+            )
+        return problem_of(model, plan)
 
     def setup(self, **more: Any) -> Setup:
         """With every option as a plain value."""
@@ -82,8 +79,9 @@ class Session:
         return replace(seen.setup, options=options)
 
     def _plan(self) -> Plan:
-        options, plan = self.options, PAPER if self.published else Plan()
-        slow = 100 * plan.max_iter if options.strategy in _SLOW_STRATEGIES else None
+        options, plan = self.options, PAPER if self.options.preset == "paper" else Plan()
+        slow = 100_000 if options.strategy in _SLOW_STRATEGIES else None
+        unmixing = 5 if options.method == "unmix" else 1  # it may reconstruct several times
         given = None if isinstance(options.regularization, str) else options.regularization
         return replace(
             plan,
@@ -95,8 +93,7 @@ class Session:
             weights=given or plan.weights,
             strategy=_SLOW_STRATEGIES.get(options.strategy, plan.strategy),
             solver=_SOLVERS[options.solver],
-            subsamples=plan.subsamples and options.forward != "full",
-            max_iter=options.max_iter or slow or plan.max_iter,
+            max_iter=options.max_iter or slow or unmixing * plan.max_iter,
         )
 
 
@@ -104,11 +101,13 @@ class Session:
 def session_of(options: Options, arguments: Mapping[str, Any]) -> Iterator[Session]:
     """Check the data among a function's ``arguments``, before any long work."""
     threads, full = thread_count(options.nproc), options.forward == "full"
+    unmixing = options.method == "unmix"
+    copies = 3 if full or options.errors or (unmixing and options.preset) else 1 + unmixing
     needs = Needs(
         joint_channels=options.mode != "adi",
         frame_psf=full,
         patch_size=options.patch_size,
-        memory=partial(memory_needed, threads=threads, copies=3 if full else 2),
+        memory=partial(memory_needed, threads=threads, copies=copies),
     )
     with recording():
         observation = prepare(

@@ -40,6 +40,10 @@ class Units:
     def deconvolved(self, sky: np.ndarray) -> np.ndarray:
         return self.geometry.crop(sky).astype(float) * self.flux
 
+    def model(self, sky: np.ndarray) -> np.ndarray:
+        """(y, x): the mean over the channels of the re-blurred sky."""
+        return self.reblurred(sky).mean(axis=0)
+
     def reblurred(self, sky: np.ndarray) -> np.ndarray:
         """Each channel of the sky through its PSF, light from beyond the frame included."""
         psf = self.observation.psf / self.psf_peak

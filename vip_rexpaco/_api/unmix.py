@@ -8,16 +8,19 @@ import numpy as np
 from astropy.table import Table
 
 from .._inference.alternation import Iteration, alternate
-from .._inference.reconstruction import reconstruct
-from .._inference.state import Rounds, State
+from .._inference.detection import detect
+from .._inference.joint_fit import fit_jointly, flat_snr, with_disk_errors
+from .._inference.state import Problem, Rounds, State, completed, first_state
 from .._inputs.options import Options
+from .._inputs.sky import initial_image, source_positions
+from .._likelihood.point_sources import Sources
 from .._runtime.warn import warn
 from .._tuning import TUNING
 from ..exceptions import ConvergenceWarning
 from ..results import UnmixDetails, UnmixResult
-from .reporting import Finished
+from .reporting import disk_result, residual_image, warn_of_doubtful_light
 from .session import session_of
-from .source_table import candidate_table, limits, position_columns, source_table
+from .source_table import position_columns, search_table, source_table
 from .units import Units
 from .watch import Callback, Watch
 
@@ -53,8 +56,8 @@ def unmix(
 ) -> Any:
     """Separate point sources from a disk, so that neither biases the other.
 
-    The fit is that of `rexpaco`, but the disk and the sources come back apart, with the S/N map,
-    the candidates and the detection limits on top of the disk.
+    The disk and the sources are fitted together, until the sources' fluxes change by less than a
+    part in a thousand.
 
     Parameters
     ----------
@@ -66,12 +69,12 @@ radial_gradient, self_calibrate
         Return an `~vip_rexpaco.results.UnmixResult` instead of its frame.
     sources : (x, y) pairs, optional
         Rough positions in the derotated frame, each refined within a box of 3 x 3 pixels. By
-        default, every point that is detected on top of the disk. A candidate that is only a knot
-        of the disk ends with the status ``"disk"``.
+        default, `paco`'s detections and the disk's own point-like parts. A candidate that is only
+        a knot of the disk ends with the status ``"disk"``.
     regularization : "auto" or (smooth, sparse)
         As in `rexpaco`.
     initial : UnmixResult, RexpacoResult or array, optional
-        As in `rexpaco`.
+        A disk to start from.
     preset : None or "paper"
         ``"paper"`` runs the paper's Algorithm 1, and fills ``details.snr_history``.
 
@@ -112,36 +115,36 @@ radial_gradient, self_calibrate
     arguments = dict(locals())
     options, watch = Options.of("unmix", arguments), Watch(verbose, callback, executor)
     with session_of(options, arguments) as session:
-        units, start, first = session.units, session.start(initial), session.first_state(sources)
+        observation, units = session.observation, session.units
+        given = None if sources is None else source_positions(sources, observation)
+        sky = None if initial is None else units.sky(initial_image(initial, observation))
+        problem = session.problem()
+        first = first_state(problem.approximate, sky)
+        named = None if given is None else first.sources.adding(given + units.geometry.sky_corner)
         log = _Log(units)
-        if options.preset and options.max_iter is None:
-            first = replace(first, plan=replace(first.plan, max_iter=3 * first.plan.max_iter))
-        rounds = (log.alternation if options.preset else log.joint_fit)(first, start)
-        state, converged = watch.follow("Unmixing", rounds, units)
-        converged &= log.last is None or log.last.settled
-        finished = Finished(session, state, converged, watch).checked()
-        frame = finished.frame()
+        rounds = (log.alternation if options.preset else log.joint_fit)(problem, first, named)
+        state, converged = watch.follow("Unmixing", rounds, units, problem.plan.max_iter)
+        if not watch.interrupted:
+            warn_of_doubtful_light(problem, state, converged)
+        model = units.model(state.sky() + state.sources.sky())
         if not options.full_output:
-            return frame
+            return model + residual_image(problem, state, units)
 
-        search = finished.search if log.last is None else log.last.search
-        table, given = source_table(search, units), first.sources.positions
-        named = None if sources is None else (given - units.geometry.sky_corner).tolist()
-        disk = finished.result(with_sources=False, sources=named)  # it keeps the table's warnings
-        contrast, curve = limits(search, units)
+        setup = session.setup(sources=None if given is None else given.tolist())
+        converged &= log.last is None or log.last.settled
+        if log.last is None:
+            measured, excess = with_disk_errors(problem, state)
+            table = source_table(measured, flat_snr(measured, excess), excess, units)
+        else:
+            table = search_table(log.last.search, units)
+        # After the table, whose warnings it keeps too.
+        disk = disk_result(problem, state, converged, units, watch, setup, session.algorithm)
+        frame = disk.frame + units.model(state.sources.sky())
         details = UnmixDetails(
-            setup=disk.details.setup,
-            converged=disk.details.converged,
-            interrupted=watch.interrupted,
-            history=log.table(),
-            disk_history=np.array([frame, *log.disks], np.float32),
-            snr_history=np.array(log.snr_maps) if log.snr_maps else None,
-            warnings=disk.details.warnings,
-            snr=units.geometry.crop(search.maps(with_sources=True)[0][0]).astype(float),
-            contrast=contrast,
-            contrast_curve=curve,
-            candidates=candidate_table(search, units),
-        )
+            setup, disk.details.converged, watch.interrupted, log.table(),
+            np.array([model, *log.disks], np.float32),
+            np.array(log.snr_maps) if log.snr_maps else None, disk.details.warnings,
+        )  # fmt: skip
         return UnmixResult(frame, disk, table, details)
 
 
@@ -155,19 +158,23 @@ class _Log:
         self.snr_maps: list[np.ndarray] = []
         self.last: Iteration | None = None
 
-    def joint_fit(self, first: State, start: np.ndarray | None) -> Rounds:
-        for state in reconstruct(first, start):
-            flat = np.ones((1, len(state.spectrum)))
-            self._keep(state, np.ravel([m.amplitude(flat)[0] for m in state.sources.measurements]))
+    def joint_fit(self, problem: Problem, state: State, named: Sources | None) -> Rounds:
+        sources = named
+        if sources is None:
+            found = completed(detect(problem, np.ones((1, len(state.spectrum))), state.sources))
+            sources = state.sources.adding(found.sources.positions[found.sources.active])
+        rounds = fit_jointly(problem, replace(state, sources=sources), search=named is None)
+        for state in rounds:
+            self._keep(state, flat_snr(state.sources, 1.0))
             yield state
         return state
 
-    def alternation(self, state: State, start: np.ndarray | None) -> Rounds:
-        for step in alternate(state, start):
+    def alternation(self, problem: Problem, state: State, named: Sources | None) -> Rounds:
+        for step in alternate(problem, state, named):
             if isinstance(step, State):
                 yield step
                 continue
-            self.last, state = step, replace(step.disk, sources=step.search.state.sources)
+            self.last, state = step, replace(step.disk, sources=step.search.sources)
             self._keep(state, step.search.source_snr()[0][:, 0])
             self.snr_maps.append(
                 self._units.geometry.crop(step.search.maps(with_sources=True)[0][0])
@@ -175,14 +182,14 @@ class _Log:
         if self.last is not None and not self.last.settled:
             warn(
                 "Algorithm 1 did not settle: the disk took a source's flux, or the fluxes were "
-                f"still changing after {TUNING.most_rounds} iterations. Do not use these "
+                f"still changing after {TUNING.most_alternations} iterations. Do not use these "
                 "fluxes; use the default joint fit",
                 ConvergenceWarning,
             )
         return state
 
     def _keep(self, state: State, snr: np.ndarray) -> None:
-        self.disks.append(self._units.reblurred(state.disk()).mean(axis=0))
+        self.disks.append(self._units.model(state.sky()))
         places = position_columns(state.sources.positions, self._units)
         fluxes = self._units.by_channel(state.sources.fluxes, 1) * self._units.flux
         numbers = np.arange(len(snr))

@@ -37,43 +37,44 @@ class Watch:
     def poll(self, state: State, units: Units) -> bool:
         """Show the state to the callback; returns whether to stop."""
         if self._callback is not None and not self.interrupted:
-            model = units.reblurred(state.sky()).mean(axis=0)
-            progress = Progress(state.iterations, state.history[-1].change, model)
+            progress = Progress(
+                state.iterations, state.history[-1].change, units.model(state.sky())
+            )
             self.interrupted = bool(self._callback(progress))
         return self.interrupted
 
-    def follow(self, label: str, rounds: Rounds, units: Units) -> tuple[State, bool]:
+    def follow(self, label: str, rounds: Rounds, units: Units, max_iter: int) -> tuple[State, bool]:
         """The last state, and whether it converged; if not, a warning says why."""
         with tqdm(desc=label, unit=" rounds", disable=not self.verbose) as bar:
 
             def stop(state: State) -> bool:
                 bar.set_postfix_str(f"change {state.history[-1].change:.1%}", refresh=False)
                 bar.update()
-                return self.poll(state, units) or state.iterations >= state.plan.max_iter
+                return self.poll(state, units) or state.iterations >= max_iter
 
             state = completed(rounds, stop)
         if self.interrupted:
             return state, False
-        if state.iterations >= (max_iter := state.plan.max_iter):
+        if state.iterations >= max_iter:
             warn(
                 f"the solver had not converged after max_iter={max_iter} iterations; raise "
-                "max_iter",
+                "max_iter, or pass this result as initial to go on",
                 ConvergenceWarning,
             )
         elif state.leaking:
             warn(
                 "the sky outshines the speckles so far that part of it was taken for starlight, "
-                "and its flux may be too low",
+                "and its flux may be too low; pass this result as initial to go on",
                 ConvergenceWarning,
             )
         return state, state.iterations < max_iter and not state.leaking
 
     def gather(
-        self, label: str, task: Callable, state: State, items: Iterable, units: Units
+        self, label: str, task: Callable, shared: Any, items: Iterable, state: State, units: Units
     ) -> list | None:
-        """``task(state, item)`` for every item, on the executor; None if stopped between two."""
+        """``task(shared, item)`` for every item, on the executor; None if stopped between two."""
         items, values = list(items), {}
-        with closing(outcomes(task, state, items, self._executor)) as ended:
+        with closing(outcomes(task, shared, items, self._executor)) as ended:
             for position, value in tqdm(ended, label, len(items), disable=not self.verbose):
                 values[position] = value
                 if self.poll(state, units):

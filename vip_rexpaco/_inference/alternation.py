@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._likelihood.point_sources import no_sources
+from .._likelihood.point_sources import Sources, no_sources
 from .._tuning import TUNING
-from .detection import Search, detect, found_in
+from .detection import Search, detect, flux_change
 from .paper import reconstruct_as_published
-from .sources import flux_change
-from .state import Rounds, State, Strategy, completed
+from .state import Problem, Rounds, State, completed
 
 
 class Iteration(NamedTuple):
@@ -23,38 +22,43 @@ class Iteration(NamedTuple):
     settled: bool
 
 
-def alternate(first: State, start: np.ndarray | None) -> Generator[State | Iteration, None, None]:
+def alternate(
+    problem: Problem, start: State, given: Sources | None
+) -> Generator[State | Iteration, None, None]:
     """Yields every round of the disk, and every iteration.
 
-    If the state names no sources, the first detections stand for those that the paper's user names.
+    Without ``given`` sources, the first detections stand for those that the paper's user names.
     The paper updates both halves at once, which interleaves two independent sequences. This is the
     one that starts from PACO's sources; in the other, the first disk has taken their flux.
     """
-    alone = replace(first, sources=no_sources(first.sources.geometry))
+    model, geometry = problem.approximate, start.sources.geometry
+    flat, nothing = np.ones((1, len(geometry.zooms))), no_sources(geometry)
     # Steps 1 and 2: both methods on the data themselves.
-    disk = yield from _disk_half(alone, start)
-    held = replace(first, plan=replace(first.plan, strategy=Strategy()))
-    search = completed(detect(held, np.ones((1, len(first.spectrum)))))[0]
-    settled = not search.state.sources.active.any()
+    disk = yield from _disk_half(problem, start)
+    search = completed(detect(problem, flat, nothing if given is None else given, given is None))
+    settled = not search.sources.active.any()
     yield Iteration(disk, search, settled)
     # Step 3: each on the data less the other's newest estimate.
     # The first disk holds the sources, and its statistics would keep them there: start afresh.
-    disk = replace(alone, history=disk.history)
-    for _ in range(0 if settled else TUNING.most_rounds):
-        before = search.state
-        disk = yield from _disk_half(replace(disk, sources=before.sources), start)
-        less_disk = replace(
-            before.with_disk(disk.disk()), plan=replace(before.plan, searches=False)
+    disk = replace(start, history=disk.history)
+    for _ in range(0 if settled else TUNING.most_alternations):
+        before = search.sources
+        disk = yield from _disk_half(problem, replace(disk, sources=before))
+        left = model.data.holding(replace(disk, sources=nothing).residuals(model))
+        less_disk = replace(model, data=left)
+        search = completed(
+            detect(replace(problem, approximate=less_disk, model=less_disk), flat, before, False)
         )
-        search = found_in(replace(search, state=less_disk), named=len(before.sources))
-        settled = flux_change(before, search.state) <= TUNING.source_tolerance
-        yield Iteration(disk, search, settled)
+        settled = flux_change(before, search.sources) <= TUNING.source_tolerance
+        # A flux that stays at 0 has not settled: the disk took it, and more.
+        lost = search.sources.active & ~search.sources.fluxes.any(axis=1)
+        yield Iteration(disk, search, settled and not lost.any())
         if settled:
             return
 
 
-def _disk_half(disk: State, start: np.ndarray | None) -> Rounds:
+def _disk_half(problem: Problem, disk: State) -> Rounds:
     """It need not converge, as the next iteration goes on from it."""
-    for last in islice(reconstruct_as_published(disk, start), TUNING.most_rounds):
+    for last in islice(reconstruct_as_published(problem, disk), TUNING.alternation_rounds):
         yield last
     return last

@@ -1,63 +1,91 @@
-"""Sources so bright that any statistics would learn them: these are found with none."""
+"""Sources so bright that they outweigh the speckles' own fluctuations.
+
+In a short sequence such a source leaks into any statistics, and into the calibration. It is known
+by needing none: plain least squares explains most of what moves along its track.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from .._likelihood.approximate_model import Signal
-from .._likelihood.point_sources import patches_near, stamp
+from .._covariance.learning import Residuals
+from .._kernels.warp import spread_rotated
+from .._likelihood.approximate_model import ApproximateModel, Signal
+from .._likelihood.point_sources import Sources, patches_near, stamp
+from .._operators.frame_imaging import exposed_points
+from .._operators.patches import along_time
 from .._tuning import TUNING
-from .maps import peaks
-from .sources import prominence
-from .state import State
+from .matched_filter import peaks, value_at
 
 
-def with_brightest_sources(state: State) -> State:
-    """With a first flux for each source that explains much of the variance along its track."""
-    geometry = state.sources.geometry
-    for index in range(len(state.sources)):
-        state = _with_plain_flux(state, index)
-    for _ in range(3 * state.plan.searches):
-        known = len(state.sources)
-        image = prominence(_plain_map(state), geometry.fwhm).clip(0)
+def with_brightest(model: ApproximateModel, sources: Sources, blind: bool = True) -> Sources:
+    """With a first flux for the very bright among ``sources`` and, if ``blind``, any others."""
+    geometry = model.data.geometry
+
+    def lit(sources: Sources, index: int) -> Sources:
+        fluxes = sources.fluxes.copy()
+        fluxes[index] += _plain_flux(
+            model, model.residuals(sources.signal()), sources.positions[index]
+        )
+        return replace(sources, fluxes=fluxes)
+
+    for index in range(len(sources)):
+        sources = lit(sources, index)
+    for _ in range(3 * blind):
+        known, image = len(sources), _plain_map(model, model.residuals(sources.signal()))
         image = geometry.extend(geometry.crop(image))
-        least = TUNING.sidelobe * image.max()
-        for place in peaks(image, least, geometry.fwhm, state.sources.positions)[:3]:
-            trial = replace(state, sources=state.sources.adding(place[None], geometry.fwhm))
-            trial = _with_plain_flux(trial, -1)
-            state = trial if trial.sources.lit[-1] else state
-        if len(state.sources) == known:
+        for place in peaks(image, 0.2 * image.max(), geometry.fwhm, sources.positions)[:4]:
+            trial = lit(sources.adding(place[None], geometry.fwhm), -1)
+            sources = trial if trial.fluxes[-1].any() else sources
+        if len(sources) == known:
             break
-    return state
+    return sources
 
 
-def _plain_map(state: State) -> np.ndarray:
-    """(y, x): the matched filter of the residuals less their mean, with no weights."""
-    model, residuals = state.likelihood.model, state.residuals()
+def corrected_for(model: ApproximateModel, sources: Sources) -> ApproximateModel:
+    """With data from which the approximate model subtracts these sources exactly.
 
-    def at_nodes(n: int) -> np.ndarray:
-        blend = model.data.patches[n].blend
-        return np.tensordot(blend.T - blend.mean(axis=0)[:, None], residuals(n), 1)
+    Its PSF turns with the sky, which would leave artefacts of a thousandth of a source.
+    """
+    data, geometry, residuals = model.data, model.data.geometry, model.residuals(sources.signal())
+    assert model.frame_psf is not None
+    dimming = value_at(model.imaging.dimming * np.ones(geometry.sky_shape), sources.positions)
+    offsets, fluxes = sources.positions - geometry.sky_star, sources.fluxes * dimming[:, None]
+    exact = exposed_points(geometry, data.timeline.angles, model.frame_psf, offsets, fluxes)
+    rows = data.timeline.shares.toarray().astype(np.float32)
 
-    return model.adjoint(model.derotated(at_nodes), state.spectrum[:, None]).images[0]
+    def corrected(n: int) -> np.ndarray:
+        patch, (y, x) = data.patches[n], data.patches[n].pixels
+        seen = along_time(
+            rows[patch.rows], exact[:, y, x, : patch.data.shape[2]] * patch.transmission
+        )
+        return patch.data + (patch.data - residuals(n)) - seen
+
+    return replace(model, data=data.holding(corrected))
 
 
-def _with_plain_flux(state: State, index: int) -> State:
-    """With the least-squares flux of a grey source, if it is bright enough to need one."""
-    model, residuals, place = (
-        state.likelihood.model,
-        state.residuals(),
-        state.sources.positions[index],
-    )
+def _plain_map(model: ApproximateModel, residuals: Residuals) -> np.ndarray:
+    data, star = model.data, model.data.geometry.model_star
+
+    def add(member: int, grid: np.ndarray) -> None:
+        for n in data.numbers[member :: model.team.size]:
+            patch = data.patches[n]
+            nodes = np.tensordot(patch.blend.T - patch.blend.mean(axis=0)[:, None], residuals(n), 1)
+            spread_rotated(nodes, star, patch.points, patch.turns, patch.transmission, grid)
+
+    grid = model.team.accumulate(add, data.grid_shape)
+    return model.adjoint(grid, np.ones((grid.shape[2], 1))).images[0]
+
+
+def _plain_flux(model: ApproximateModel, residuals: Residuals, place: np.ndarray) -> float:
+    """Of a grey source at ``place``, or 0 if it is not very bright."""
     geometry, sums = model.data.geometry, [np.zeros(3)]
-    grid = model.grid(Signal(stamp(geometry, place)[None], state.spectrum[:, None]))
+    grid = model.grid(Signal(stamp(geometry, place)[None], np.ones((len(geometry.zooms), 1))))
     for n in patches_near(model.data, place):
         patch = model.data.patches[n]
         seen = np.tensordot(patch.blend, patch.sample(grid, geometry.model_star), 1)
-        seen, data = ((a - a.mean(axis=0))[..., patch.channels].astype(float) for a in (seen, residuals(n)))
+        seen, data = ((a - a.mean(axis=0))[..., patch.channels] for a in (seen, residuals(n)))
         sums.append(np.array([np.vdot(seen, seen), np.vdot(seen, data), np.vdot(data, data)]))
-    table, fluxes = np.array(sums), state.sources.fluxes.copy()
-    own, shared, total = table[table[:, 0] > TUNING.opaque * table[:, 0].max()].sum(axis=0)
-    if shared > np.sqrt(TUNING.glaring * own * total):
-        fluxes[index] += shared / own
-    return replace(state, sources=replace(state.sources, fluxes=fluxes))
+    table = np.array(sums)
+    own, shared, total = table[table[:, 0] > 0.1 * table[:, 0].max()].sum(axis=0)
+    return float(shared / own) if shared > np.sqrt(TUNING.brightest_share * own * total) else 0.0

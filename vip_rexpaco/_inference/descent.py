@@ -1,171 +1,205 @@
-"""One round of the minimization over the disk, the sources and the nuisances (equation 29)."""
+"""One round's minimization over the disk, the halo and the background (equation 29)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from .._covariance.learning import updated_statistics
 from .._likelihood.approximate_model import Signal
-from .._likelihood.point_sources import stamp_and_shifts
-from .._operators.annuli import smooth
-from .._solvers.cost import Cost, Linear, Solver, dot
-from .._solvers.vmlmb import vmlmb
+from .._solvers.cost import Cost, Linear, dot
 from .._tuning import TUNING
-from .prior import brightness
-from .state import Round, State, Strategy
+from .background import levels_and_flat
+from .state import Problem, Round, State
+
+Step = Callable[[Problem, State, int, float], State]  # as `descend`
 
 
 class Unknowns:
-    """The solver's vector: the images, the nuisances, then each source's growth and two shifts.
+    """The solver's vector: images, amplitudes, then the multiples of any further ``stamps``."""
 
-    A source grows in the disk's colour, which is the only one in which the two can trade flux.
-    """
-
-    def __init__(self, state: State, sources_move: bool = True) -> None:
-        sources, self._shape = state.sources, state.images.shape
-        self.moving = np.flatnonzero(sources.lit & sources_move)
-        each = [stamp_and_shifts(sources.geometry, sources.positions[n]) for n in self.moving]
-        self.stamps = np.reshape(each, (-1, *self._shape[1:])).astype(np.float32)
-        fluxes = sources.fluxes[self.moving]
-        growth = np.abs(fluxes).mean(axis=1)[:, None] * state.spectrum
-        self.spectra = np.stack([growth, fluxes, fluxes], axis=1)
-        self.colours = np.hstack([state.colours, self.spectra.reshape(-1, len(state.spectrum)).T])
+    def __init__(
+        self, state: State, stamps: np.ndarray | None = None, spectra: np.ndarray | None = None
+    ) -> None:
+        self._shape = state.images.shape
+        self._stamps = state.images[:0] if stamps is None else stamps
+        self.colours = state.colours if spectra is None else np.hstack([state.colours, spectra])
         self._cuts = np.cumsum([state.images.size, state.amplitudes.size])
         self.start = self.join(state.images, state.amplitudes)
 
     def join(
-        self, images: np.ndarray, amplitudes: np.ndarray, moves: np.ndarray | None = None
+        self, images: np.ndarray, amplitudes: np.ndarray, more: np.ndarray | None = None
     ) -> np.ndarray:
-        moves = np.zeros(len(self.stamps)) if moves is None else moves
-        return np.concatenate([images.ravel(), amplitudes, moves], dtype=np.float32)
+        more = np.zeros(len(self._stamps)) if more is None else more
+        return np.concatenate([images.ravel(), amplitudes, more], dtype=np.float32)
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        first, second = self._cuts
-        return x[:first].reshape(self._shape), x[first:second], x[second:]
+        images, amplitudes, more = np.split(x, self._cuts)
+        return images.reshape(self._shape), amplitudes, more
 
     def signal(self, x: np.ndarray) -> Signal:
-        images, amplitudes, moves = self.split(x)
-        if len(moves):
-            images = np.concatenate([images, moves[:, None, None] * self.stamps])
+        images, amplitudes, more = self.split(x)
+        if len(more):
+            images = np.concatenate([images, more[:, None, None] * self._stamps])
         return Signal(images, self.colours, amplitudes)
 
     def gradient(self, of_signal: Signal) -> np.ndarray:
         assert of_signal.amplitudes is not None
-        images, of_stamps = np.split(of_signal.images, self._shape[:1])
-        moves = np.einsum("nyx,nyx->n", of_stamps, self.stamps)
-        return self.join(images, of_signal.amplitudes, moves)
+        images, more = np.split(of_signal.images, self._shape[:1])
+        return self.join(images, of_signal.amplitudes, np.einsum("nyx,nyx->n", more, self._stamps))
 
 
-def cost_of(state: State, unknowns: Unknowns) -> Cost:
-    """The cost about the state, whose images must respect the prior's bound."""
-    likelihood, prior, strategy = state.likelihood, state.prior, state.plan.strategy
-    model, direct = likelihood.model, likelihood.direct
-    hessian = model.hessian(likelihood.statistics, True) if strategy.hold_mean else None
+def nuisance_prior(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and precision of the amplitudes, which the starlight bounds.
 
-    def change(step: np.ndarray, subsampled: bool) -> np.ndarray:
-        return unknowns.gradient((hessian or likelihood.hessian)(unknowns.signal(step), subsampled))
+    The background's part that is held keeps its present value.
+    """
+    model = problem.approximate
+    if not model.nuisances.size:
+        return np.zeros(0), np.zeros((0, 0))
+    of_halo = TUNING.halo_share * state.starlight / model.nuisances.spectrum.mean()
+    held, outer = _held_background(problem, state), state.starlight[-1]
+    spread = TUNING.free_background if state.has_background else TUNING.background_share
+    precision = (
+        np.eye(len(held)) / spread**2 + held * TUNING.held_background / TUNING.background_share**2
+    )
+    mean = np.concatenate(
+        [np.zeros(model.nuisances.halo_size), held @ state.amplitudes[model.nuisances.halo_size :]]
+    )
+    return mean, linalg.block_diag(np.diag(np.repeat(of_halo**-2.0, 3)), precision / outer**2)
 
-    def gradient_at(x: np.ndarray, follow: str | None = strategy.follow) -> np.ndarray:
-        images, amplitudes, _ = unknowns.split(x)
-        residuals = replace(state, images=images, amplitudes=amplitudes).residuals()
-        statistics = likelihood.statistics
-        if follow:
-            statistics = updated_statistics(
-                model.data, state.plan.structure, statistics, residuals, model.team, follow != "all"
-            )
-        of_data = unknowns.gradient(direct.gradient(statistics, residuals, unknowns.colours))
-        unknowns.split(of_data)[1][:] += likelihood.nuisance_precision @ amplitudes
-        return of_data
+
+def _held_background(problem: Problem, state: State) -> np.ndarray:
+    """(channels, channels): a projection.
+
+    A background in the disk's own colour is a flat sky, so that part is held. Once the sky must be
+    positive the rest is held too, or sparsity would hand it the disk's floor. An evident background
+    is free, unless there is such a floor to lose.
+    """
+    flat, prior = levels_and_flat(problem, state)[1], state.prior
+    if state.has_background and not np.any(prior.floor > state.probed.noise):
+        return np.zeros((len(flat), len(flat)))
+    return np.outer(flat, flat) / (flat @ flat) if prior.is_signed else np.eye(len(flat))
+
+
+def cost_of(
+    problem: Problem, state: State, unknowns: Unknowns, damping: float
+) -> tuple[Cost, Callable[..., np.ndarray]]:
+    """The cost about the state, and the Hessian as a function of (step, subsampled)."""
+    model, strategy, prior = problem.model, problem.plan.strategy, state.prior
+    data, team = problem.approximate.data, problem.approximate.team
+    expected, precision = nuisance_prior(problem, state)
+    if strategy.hold_mean:
+        of_signal = problem.approximate.hessian(state.statistics, hold_mean=True)
+    else:
+        of_signal = model.hessian(state.statistics)
+
+    def hessian(step: np.ndarray, subsampled: bool = False) -> np.ndarray:
+        return unknowns.gradient(of_signal(unknowns.signal(step), subsampled))
+
+    def change(x: np.ndarray, gradient: np.ndarray, step: np.ndarray) -> np.ndarray:
+        if strategy.follow is None:
+            return hessian(step, state.subsampled)
+        signal, hold = unknowns.signal(x + step), strategy.follow != "all"
+        residuals = model.residuals(state.sources.signal(signal) or signal)
+        residuals = state.jitter.removed_from(residuals) if state.jitter else residuals
+        new = updated_statistics(
+            data, problem.plan.structure, state.statistics, residuals, team, hold
+        )
+        return unknowns.gradient(model.gradient(new, residuals, unknowns.colours)) - gradient
 
     def of_prior(x: np.ndarray) -> np.ndarray:
-        gradient = np.zeros_like(x)
-        prior.add_gradient(unknowns.split(x)[0], unknowns.split(gradient)[0], model.team)
+        (images, amplitudes, _), gradient = unknowns.split(x), np.zeros_like(x)
+        on_images, on_amplitudes, _ = unknowns.split(gradient)
+        prior.add_gradient(images, on_images, team)
+        on_amplitudes += precision @ (amplitudes - expected)
         return gradient
 
+    def preconditioner(x: np.ndarray, free: np.ndarray) -> Linear:
+        curvature = prior.curvature(unknowns.split(x)[0].mean(axis=0))
+        inverse = state.probed.inverse(
+            curvature, prior.colour, unknowns.split(free)[0], precision, damping
+        )
+        return lambda gradient: unknowns.join(*inverse(*unknowns.split(gradient)[:2]))
+
+    ones = np.ones_like(state.images)
     lower = np.full_like(unknowns.start, -np.inf)
     unknowns.split(lower)[0][:] = prior.lower
-    size = np.abs(likelihood.annuli.blur(state.images.mean(axis=0))) + likelihood.noise
-    return Cost(
-        start=unknowns.start,
-        lower=lower,
-        gradient=gradient_at(unknowns.start, None),
-        hessian=change,
-        gradient_at=gradient_at if strategy.follow else None,
-        prior=of_prior,
-        preconditioner=lambda x, free: _preconditioner(state, unknowns, x, free),
-        scale=unknowns.join(size * np.ones_like(state.images), 0 * state.amplitudes),
-        team=model.team,
-        subsampled=state.subsampled,
-    )
+    start = np.maximum(unknowns.start, lower)
+    residuals = replace(state, images=unknowns.split(start)[0]).residuals(model)
+    gradient = unknowns.gradient(model.gradient(state.statistics, residuals, unknowns.colours))
+    size = np.abs(problem.annuli.blur(state.images.mean(axis=0))) + state.probed.noise
+    scale = unknowns.join(TUNING.adam_rate * size * ones, 0 * state.amplitudes)
+    cost = Cost(start, lower, gradient, change, of_prior, preconditioner, scale, team)
+    return cost._replace(quadratic=strategy.follow is None), hessian
 
 
-def _preconditioner(state: State, unknowns: Unknowns, x: np.ndarray, free: np.ndarray) -> Linear:
-    likelihood, prior, free = state.likelihood, state.prior, unknowns.split(free)[0]
-    images = unknowns.split(x)[0]
-    curvature = prior.curvature(images.mean(axis=0))
-    pinned = prior.ridge_at(images) + (1 - free.mean(axis=0)) * likelihood.noise**-2
-    of_disk = likelihood.preconditioner.inverse(
-        curvature, pinned, prior.colour, likelihood.nuisance_precision, len(images)
-    )
-    if not len(unknowns.moving):
-        return lambda gradient: unknowns.join(*of_disk(*unknowns.split(gradient)[:2]))
-    measured = [state.sources.measurements[n] for n in unknowns.moving]
-    diagonal = np.ravel(
-        [
-            [flux @ one.precision @ flux, *1 / np.diag(one.covariance)[-2:]]
-            for flux, one in zip(unknowns.spectra[:, 0], measured)
-        ]
-    )
-    # Moving flux between a source and the pixels under it costs little but the regularization.
-    fluxes = unknowns.spectra.mean(axis=2).reshape(-1, 1, 1).astype(np.float32)
-    under = smooth(unknowns.stamps, 0.5) * fluxes
-    roughness = np.diff(under, axis=1, append=0) ** 2 + np.diff(under, axis=2, append=0) ** 2
-    of_trade = np.tensordot(roughness, (curvature[0] + curvature[2]) / 2, 2) + np.tensordot(
-        under**2, pinned, 2
-    )
-    of_trade += TUNING.trade_cost * diagonal
-
-    def apply(gradient: np.ndarray) -> np.ndarray:
-        on_images, on_amplitudes, on_sources = unknowns.split(gradient)
-        trade = (on_sources - np.tensordot(under, on_images.sum(axis=0), 2)) / of_trade
-        images, amplitudes = of_disk(on_images, on_amplitudes)
-        images = images - np.tensordot(trade, under, 1)
-        return unknowns.join(images, amplitudes, on_sources / diagonal + trade)
-
-    return apply
+def descend(problem: Problem, state: State, iterations: int, damping: float) -> State:
+    """The state after a round under its own statistics and regularization."""
+    unknowns = Unknowns(state)
+    cost, hessian = cost_of(problem, state, unknowns, damping)
+    x, work = solved(problem, state, cost, iterations)
+    if state.subsampled and any(problem.approximate.data.subsamplings):
+        step, (least, enough, most) = x - cost.start, TUNING.subsampling_range
+        pull, subsampled = hessian(step), dot(step, hessian(step, True))
+        if not least * subsampled <= dot(step, pull) <= most * subsampled:
+            return descend(problem, replace(state, subsampled=False), iterations, damping)
+        if dot(step, pull) > enough * subsampled and cost.quadratic:
+            # It overshot in sharp features, which a few exact iterations put right.
+            rest = cost._replace(
+                start=x, gradient=cost.gradient + pull, change=lambda _, __, step: hessian(step)
+            )
+            x = problem.plan.solver(rest, TUNING.mending_iterations)
+            work = work[0], work[1] + TUNING.mending_iterations
+    return moved(problem, state, unknowns, cost, hessian, x, work)
 
 
-def descend(
-    state: State, iterations: int, sources_move: bool = True, solver: Solver = vmlmb
+def solved(
+    problem: Problem, state: State, cost: Cost, iterations: int
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """The solver's answer, and the iterations and the evaluations of the likelihood so far."""
+    wanted = max(iterations, problem.plan.strategy.iterations)
+    iterations = min(wanted, max(problem.plan.max_iter - state.iterations, 1))
+    evaluations = 1 + (state.history[-1].evaluations if state.history else 0)
+
+    def counted(*arguments: np.ndarray) -> np.ndarray:
+        nonlocal evaluations
+        evaluations += 1
+        return cost.change(*arguments)
+
+    x = problem.plan.solver(cost._replace(change=counted), iterations)
+    return x, (state.iterations + iterations, evaluations)
+
+
+def moved(
+    problem: Problem,
+    state: State,
+    unknowns: Unknowns,
+    cost: Cost,
+    hessian: Linear,
+    x: np.ndarray,
+    work: tuple[int, int],
 ) -> State:
-    """The state after a round under its own likelihood and regularization."""
-    state, plan = replace(state, images=np.maximum(state.images, state.prior.lower)), state.plan
-    unknowns = Unknowns(state, sources_move)
-    cost, left = cost_of(state, unknowns), max(plan.max_iter - state.iterations, 1)
-    iterations = min(max(iterations, plan.strategy.iterations), left)
-    if plan.strategy == Strategy():  # the brighter the sky, the further it must go to reach the noise
-        worth = TUNING.worth * float(np.sum(state.likelihood.annuli.coverage))
-        cost = cost._replace(worth=worth, most=min(TUNING.longest_round * iterations, left))
-    x, iterations, evaluations, overshot = solver(cost, iterations)
-    images, amplitudes, moves = unknowns.split(x)
-    fluxes, steps = state.sources.fluxes.copy(), 0 * state.sources.positions
-    moves = moves.reshape(-1, 3)
-    fluxes[unknowns.moving] += moves[:, :1] * unknowns.spectra[:, 0]
-    steps[unknowns.moving] = moves[:, 1:]
-    sources = replace(state.sources.shifted(steps), fluxes=fluxes)
-    new = replace(state, images=images, amplitudes=amplitudes, sources=sources)
-    evaluations += state.history[-1].evaluations if state.history else 0
-    line = Round(state.iterations + iterations, evaluations + 1, _change(state, new))
+    """The state at x, with the round in its history."""
+    images, amplitudes, _ = unknowns.split(x)
+    factor = 1.0
+    if not state.prior.is_signed:  # the multiple of the disk that fits the data best
+        pull = hessian(disk := unknowns.join(images, 0 * amplitudes))
+        wanted = -dot(cost.gradient, disk) - dot(pull, x - cost.start)
+        factor = np.clip(
+            1 + wanted / (dot(pull, disk) + TUNING.flux_doubt), 1, TUNING.most_flux_factor
+        )
+    now, then = (problem.annuli.blur(own.mean(axis=0)) for own in (images, state.images))
+    change = relative(
+        np.maximum(np.abs(now - then) - TUNING.no_change * state.probed.noise, 0), now
+    )
+    history = *state.history, Round(*work, change)
     return replace(
-        new, history=(*state.history, line), subsampled=state.subsampled and not overshot
+        state, images=images, amplitudes=amplitudes, flux_factor=float(factor), history=history
     )
 
 
-def _change(old: State, new: State) -> float:
-    """Of the blurred disk where it outshines the noise, over its size or else that noise."""
-    likelihood, annuli = new.likelihood, new.likelihood.annuli
-    now, then = (annuli.blur(own.images) for own in (new, old))
-    seen = annuli.coverage / np.hypot(likelihood.noise, brightness(likelihood, np.abs(now.mean(axis=0))))
-    now, then = now * seen, then * seen
-    size = max(dot(now, now), dot(then, then)) + TUNING.evident_disk
-    return (dot(now - then, now - then) / size) ** 0.5
+def relative(difference: np.ndarray, image: np.ndarray) -> float:
+    size = float(np.linalg.norm(difference))
+    return size and size / max(float(np.linalg.norm(image)), size)

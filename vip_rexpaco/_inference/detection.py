@@ -1,147 +1,190 @@
-"""Detect point sources under the likelihood (after Flasseur et al. 2020), on a disk or without."""
+"""Find point sources, and learn the statistics with them subtracted (after Flasseur et al. 2020).
+
+A source left in the data inflates the covariances along its track, and loses most of its flux. The
+bright ones are therefore sought first, under statistics that cannot hold them.
+"""
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
+from .._covariance.learning import Statistics, sky_free_statistics, updated_statistics
 from .._likelihood.approximate_model import Signal
-from .._likelihood.point_sources import Sources
+from .._likelihood.point_sources import Sources, refitted
 from .._tuning import TUNING
-from .learning import learn
-from .maps import Absorption, Sensitivity, absorption, calibration, sensitivity, value_at
-from .sources import isolated, settled, with_peaks
-from .state import State
+from .brightest import corrected_for, with_brightest
+from .matched_filter import Sensitivity, calibration, peaks, sensitivity, value_at
+from .state import Problem
+from .throughput import throughput
+
+_MOST_STEPS = 10
 
 
 @dataclass(frozen=True)
 class Search:
-    """The maps of what a state leaves in the data, for prior ``spectra`` (priors, channels).
+    """Sources, and the maps of what they leave, for prior ``spectra`` (priors, channels)."""
 
-    If the state has a regularization, they allow for what its extended image could absorb.
-    """
-
-    state: State
+    problem: Problem
     spectra: np.ndarray
+    sources: Sources
+    statistics: Statistics
+    gradient: np.ndarray  # (channels, y, x) of half the chi-square
     sensitivity: Sensitivity
-
-    @cached_property
-    def gradient(self) -> np.ndarray:
-        """(channels, y, x), of half the chi-square."""
-        return self.state.likelihood.gradient(self.state.signal(), by_channel=True).images
-
-    @cached_property
-    def absorbed(self) -> Absorption:
-        return absorption(self.state)
+    throughput: np.ndarray  # (y, x)
 
     @cached_property
     def excess(self) -> np.ndarray:
         """(priors, y, x): the matched filters' real noise over the model's."""
-        annuli, (precisions, _, seen) = self.state.likelihood.annuli, self.sensitivity
-        ratios = self._filtered(self.gradient) / np.sqrt(precisions) / self.absorbed.scatter
-        weight = seen * (1 - self.state.sources.nearness(0.5))  # their fit took the noise there
-        excess = np.array([calibration(own[None], annuli, weight) for own in ratios])
-        # An image that absorbs much leaves little to measure; the likelihood's own noise stands.
-        return excess if self.state.regularization is None else np.maximum(excess, 1)
-
-    @cached_property
-    def flux_error(self) -> np.ndarray:
-        """(priors, y, x): of a source on each pixel."""
-        return self.excess * self.absorbed.widening / np.sqrt(self.sensitivity.by_prior)
-
-    def residual_flux(self) -> np.ndarray:
-        """(y, x): what is left in the data, as the flux of a point on each pixel."""
-        precision, seen = self.sensitivity.by_prior[0], self.sensitivity.seen
-        return self._filtered(self.gradient)[0] / precision * seen
+        annuli, (precisions, _, seen) = self.problem.annuli, self.sensitivity
+        ratios = self._filtered(self.gradient) / np.sqrt(precisions)
+        excess = np.array([calibration(own[None], annuli, seen) for own in ratios])
+        if not len(self.sources):
+            return excess
+        # Subtracting a source also removes the noise that resembles it, so the statistics are too
+        # sure of themselves there: allow no more precision than the rest of the annulus has.
+        near = self.sources.nearness(1.0)
+        usual = np.array([annuli.typical(own, 1.0, apart=near) for own in precisions]) + 1e-30
+        return excess * (1 + near * (np.sqrt(np.maximum(precisions / usual, 1)) - 1))
 
     def gradient_with_sources(self) -> np.ndarray:
-        """As if they had been put back."""
-        if not self.state.sources.lit.any():
+        """As if they had been put back, but not learnt."""
+        if not self.sources.fluxes.any():
             return self.gradient
-        of_sources = self.state.likelihood.hessian(Signal(self.state.sources.sky())).images
-        return self.gradient - self.absorbed.signal * of_sources
+        pull = self.problem.model.hessian(self.statistics)(Signal(self.sources.sky()))
+        return self.gradient - self.throughput * pull.images
 
     def maps(self, with_sources: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """S/N and flux (priors, y, x) of a source on each pixel."""
-        filtered = self._filtered(self.gradient_with_sources() if with_sources else self.gradient)
-        flux = filtered * self.sensitivity.seen / (self.sensitivity.by_prior * self.absorbed.signal)
-        return flux / self.flux_error, flux
+        """Calibrated S/N and flux (priors, y, x) of a source on each pixel."""
+        gradient = self.gradient_with_sources() if with_sources else self.gradient
+        filtered, precision = (
+            self._filtered(gradient) * self.sensitivity.seen,
+            self.sensitivity.by_prior,
+        )
+        return filtered / (self.excess * np.sqrt(precision)), filtered / (
+            self.throughput * precision
+        )
 
     def source_snr(self) -> tuple[np.ndarray, np.ndarray]:
-        """S/N and flux of each source, (sources, priors)."""
-        sources = self.state.sources
-        pairs = [one.amplitude(self.spectra) for one in sources.measurements]
+        """Calibrated S/N and flux of each source, (sources, priors)."""
+        pairs = [one.amplitude(self.spectra) for one in self.sources.measurements]
         snr, flux = np.reshape(pairs, (-1, 2, len(self.spectra))).swapaxes(0, 1)
-        widening = [
-            value_at(own * self.absorbed.widening, sources.positions) for own in self.excess
-        ]
-        return snr / np.transpose(widening), flux
+        return snr / self.source_excess(), flux
 
-    def measured(self) -> Sources:
-        """The sources, with errors that hold the real noise and what the disk could take."""
-        state, sources = self.state, self.state.sources
-        excess, of_flux, of_place = (
-            value_at(own, sources.positions)
-            for own in (self.excess[0], self.absorbed.widening, absorption(state, power=2).widening)
-        )
-        measurements = [
-            one.widened(excess[n], of_flux[n], of_place[n], state.spectrum)
-            for n, one in enumerate(sources.measurements)
-        ]
-        return replace(sources, measurements=tuple(measurements))
+    def source_excess(self) -> np.ndarray:
+        """(sources, priors): a measured flux's real noise over the model's."""
+        return np.array(
+            [value_at(own / self.throughput, self.sources.positions) for own in self.excess]
+        ).T
 
     def _filtered(self, gradient: np.ndarray) -> np.ndarray:
         return -np.tensordot(self.spectra.astype(np.float32), gradient, 1)
 
 
-def search_of(state: State, spectra: np.ndarray | None = None) -> Search:
-    """By default, for a flat spectrum."""
-    spectra = np.ones((1, len(state.spectrum))) if spectra is None else spectra
-    draws = max(TUNING.map_draws[0] // len(state.spectrum), TUNING.map_draws[1])
-    return Search(state, spectra, sensitivity(state.likelihood, spectra, draws))
-
-
-def detect(state: State, spectra: np.ndarray) -> Generator[State, None, tuple[Search, np.ndarray]]:
-    """In a sky of points alone. Also returns which of them lie on extended light after all."""
-    named = len(state.sources)
-    state = yield from learn(state)
-    search = found_in(search_of(_without_image(state), spectra), named)
-    sources, on_ridge = search.state.sources, ~isolated(replace(state, images=state.sky()))
-    bright = np.abs(search.source_snr()[0]).max(axis=1, initial=0) > TUNING.detection
-    return search, sources.active & bright & (value_at(1.0 * on_ridge, sources.positions) == 1)
-
-
-def found_in(search: Search, named: int) -> Search:
-    """With every detection fitted as a source. The first ``named`` stay, detected or not."""
-    search = replace(search, state=settled(search.state))
-    for _ in range(TUNING.most_rounds):
-        state = with_peaks(search.state, np.abs(search.maps()[0]).max(axis=0), TUNING.detection)
-        if state is search.state:
+def detect(
+    problem: Problem, spectra: np.ndarray, given: Sources, blind: bool = True
+) -> Generator[str, None, Search]:
+    """Measure the ``given`` sources and, if ``blind``, find others. Names each step first."""
+    model, annuli = problem.approximate, problem.annuli
+    # With few channels a draw is cheap, and a map has less to average over.
+    draws = 256 if len(spectra[0]) < TUNING.many_channels else 64
+    yield "bright sources"
+    sources = with_brightest(model, given, blind)
+    statistics, gradient = _sky_free(problem, sources)
+    rough = sensitivity(model, statistics, annuli, spectra, max(draws // 8, 12))
+    search = Search(
+        problem, spectra, sources, statistics, gradient, rough, np.ones_like(annuli.radius)
+    )
+    search = _extended(_settled(search, sweeps=0), TUNING.rough_detection if blind else np.inf, 0)
+    # With few frames, some of a bright source leaks even into these statistics.
+    for _ in range(_MOST_STEPS if len(search.sources) else 0):
+        if sources.fluxes.any():
+            exact = corrected_for(model, search.sources)
+            problem = replace(problem, approximate=exact, model=exact)
+        before, (statistics, gradient) = search.sources, _sky_free(problem, search.sources)
+        search = _settled(
+            replace(search, problem=problem, statistics=statistics, gradient=gradient), sweeps=0
+        )
+        if flux_change(before, search.sources) < 3 * TUNING.source_tolerance:
             break
-        search = replace(search, state=replace(state, images=search.state.images))
-    # Subtracting noise would make it look real.
-    sources = search.state.sources
-    faint = sources.active & (np.abs(search.source_snr()[0]).max(axis=1) < TUNING.detection)
-    faint[:named] = False
+    if sources.fluxes.any() and blind:  # they hid the others
+        rough = sensitivity(model, search.statistics, annuli, spectra, max(draws // 8, 12))
+        search = _extended(replace(search, sensitivity=rough), TUNING.rough_detection, 0)
+    yield "statistics"
+    search = _settled(_relearnt(search, sweeps=4), sweeps=1)
+    search = replace(
+        search, sensitivity=sensitivity(model, search.statistics, annuli, spectra, draws)
+    )
+    yield "faint sources"
+    noise = search.excess[0] / np.sqrt(search.sensitivity.by_prior[0]) * search.sensitivity.seen
+    search = replace(
+        search,
+        throughput=throughput(
+            problem,
+            search.statistics,
+            problem.approximate.residuals(search.sources.signal()),
+            noise,
+        ),
+    )
+    last = _extended(_without_faint(search, len(given)), TUNING.detection if blind else np.inf, 1)
+    if last is search:
+        return search
+    last = _without_faint(last, len(given))
+    return replace(last, sensitivity=sensitivity(model, last.statistics, annuli, spectra, draws))
+
+
+def flux_change(before: Sources, after: Sources) -> float:
+    return float(
+        np.linalg.norm(after.fluxes - before.fluxes) / (np.linalg.norm(after.fluxes) + 1e-30)
+    )
+
+
+def _sky_free(problem: Problem, sources: Sources) -> tuple[Statistics, np.ndarray]:
+    model, residuals = problem.approximate, problem.approximate.residuals(sources.signal())
+    statistics = sky_free_statistics(model.data, problem.plan.structure, residuals, model.team)
+    return statistics, model.gradient(statistics, residuals).images
+
+
+def _relearnt(search: Search, sweeps: int) -> Search:
+    model, structure = search.problem.approximate, search.problem.plan.structure
+    statistics, residuals = search.statistics, model.residuals(search.sources.signal())
+    for _ in range(sweeps):
+        statistics = updated_statistics(model.data, structure, statistics, residuals, model.team)
+    return replace(
+        search, statistics=statistics, gradient=model.gradient(statistics, residuals).images
+    )
+
+
+def _settled(search: Search, sweeps: int) -> Search:
+    """Fit the sources, and learn the statistics, until the fluxes hold."""
+    for _ in range(_MOST_STEPS if len(search.sources) else 0):
+        before = search.sources
+        sources = refitted(search.problem.approximate, search.statistics, before, search.gradient)
+        search = _relearnt(replace(search, sources=sources), sweeps)
+        if flux_change(before, sources) < 3 * TUNING.source_tolerance:
+            break
+    return search
+
+
+def _extended(search: Search, threshold: float, sweeps: int) -> Search:
+    """With the peaks above ``threshold`` as further sources, the strongest first."""
+    geometry = search.sources.geometry
+    for _ in range(4):
+        sources, snr = search.sources, geometry.extend(geometry.crop(search.maps()[0].max(axis=0)))
+        least = max(threshold, TUNING.sidelobe * snr.max())
+        found = peaks(snr, least, geometry.fwhm, sources.positions[sources.active])
+        if not len(found) or len(sources) >= TUNING.most_sources:
+            break
+        sources = sources.adding(found[: TUNING.most_sources - len(sources)], geometry.fwhm)
+        search = _settled(replace(search, sources=sources), sweeps)
+    return search
+
+
+def _without_faint(search: Search, given: int) -> Search:
+    """Leave in the data what is not a detection: subtracting noise would make it look real."""
+    faint = search.sources.active & (search.source_snr()[0].max(axis=1) < TUNING.detection)
+    faint[:given] = False
     if not faint.any():
         return search
-    return replace(search, state=settled(replace(search.state, sources=sources.retiring(faint))))
-
-
-def _without_image(state: State) -> State:
-    """With the halo and the background fitted beside the sources alone."""
-    state = settled(replace(state, images=0 * state.images[:1], amplitudes=0 * state.amplitudes))
-    likelihood, amplitudes = state.likelihood, state.amplitudes
-    if len(amplitudes):
-        nothing = state.images, state.colours
-        hessian = LinearOperator(
-            (len(amplitudes),) * 2,
-            lambda own: likelihood.hessian(Signal(*nothing, own.astype(np.float32))).amplitudes,
-            dtype=float,
-        )
-        guide = likelihood.preconditioner.of_nuisances(likelihood.nuisance_precision)
-        gradient = likelihood.gradient(state.signal()).amplitudes
-        amplitudes = -cg(hessian, gradient, M=np.linalg.inv(guide), maxiter=TUNING.iterations)[0]
-    return replace(state, amplitudes=amplitudes.astype(np.float32), regularization=None)
+    return _settled(_relearnt(replace(search, sources=search.sources.retiring(faint)), 2), sweeps=1)

@@ -1,73 +1,78 @@
-"""The error of the extended image, from the likelihood and the prior that made it.
+"""Error bars from replicas of the observation.
 
-Near the estimate, the cost has the Hessian H + R. The estimate errs by (H + R)^-1 n for noise n of
-covariance H, which is the statistical part. It also lacks (H + R)^-1 R u of the true sky u, which
-the data do not show well enough to overrule the prior: that is the unseen part.
+Each replica observes the estimate in its own residuals, with the sky turning the other way from
+another starting angle, so that it meets other speckles. Its error holds the noise and the prior's
+bias on what was found. What was not found is in no replica, and is left to the allowances.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
+from .._likelihood.approximate_model import ApproximateModel, Signal
+from .._likelihood.point_sources import no_sources
+from .._operators.geometry import mirrored
+from .._operators.patches import Patch, along_time
+from .._operators.patchwork import coverage_of
 from .._runtime.threads import team_of
-from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
-from .descent import Unknowns, cost_of
-from .prior import brightness
-from .state import State
+from .state import Plan, Problem, Rounds, State, completed, problem_of
+from .systematics import Systematic
 
 
-def error_draw(state: State, task: tuple[str, int]) -> np.ndarray:
-    """(channels, y, x): one error of a kind, with a seed; it may run in another process.
+@dataclass(frozen=True)
+class Replay:
+    """All that a replica needs; it may travel to another process."""
 
-    It is that of the "noise", of a sky drawn from the "prior", or of the "estimate" as the sky.
-    """
-    kind, seed = task
-    with team_of(state.likelihood.model.team.size) as team:
-        state = state.with_images(min(len(state.images), 2))
-        likelihood, prior = state.likelihood.on(team), state.prior.tangent(state.images)
-        state = replace(state, likelihood=likelihood, regularization=prior)
-        unknowns, random = Unknowns(state, sources_move=False), np.random.default_rng(seed)
-        cost = cost_of(state, unknowns)
-        if kind == "noise":
-            grid = next(likelihood.noise_gradients(1, seed=(1, seed)))
-            force = unknowns.gradient(likelihood.model.adjoint(grid, state.colours))
-            root = np.linalg.cholesky(likelihood.nuisance_precision)
-            unknowns.split(force)[1][:] += root @ random.standard_normal(len(root))
-        elif kind == "prior":
-            draw = prior.gradient_draw(len(state.images), random)
-            force = unknowns.join(draw, 0 * state.amplitudes)
-        else:
-            force = cost.prior(cost.start)
-        x = vmlmb(cost._replace(start=0 * force, gradient=-force), TUNING.learning_iterations).x
-        return replace(state, images=unknowns.split(x)[0]).disk()
+    empty: ApproximateModel  # of the residuals
+    state: State
+    plan: Plan
+    algorithm: Callable[[Problem, State], Rounds]
 
 
-def unseen_axisymmetric(state: State) -> np.ndarray:
-    """(y, x): the error from light that looks the same in every frame.
-
-    A circle that is lit most of the way around may hold as much again, all the way around. This is
-    how much of that the data cannot rule out, by the Hessian of azimuthal order 0.
-    """
-    likelihood, annuli = state.likelihood, state.likelihood.annuli
-    basis, light = likelihood.preconditioner.basis, annuli.blur(state.images.mean(axis=0))
-    sums = [
-        basis.adjoint(own)[0, :, 0] + 1e-9
-        for own in (annuli.quantile(light, 0.5).clip(0), annuli.radius, np.ones_like(light))
-    ]
-    levels, place = sums[0] / sums[2], np.log(sums[1] / sums[2] + annuli.fwhm)
-    prior = np.outer(levels, levels) * np.exp(-2 * (place[:, None] - place) ** 2)
-    hessian = likelihood.preconditioner.axisymmetric(likelihood.nuisance_precision)
-    posterior = np.linalg.solve(np.eye(len(prior)) + prior @ hessian, prior)
-    coefficients = np.zeros((len(basis.orders), len(prior), 2))
-    coefficients[0, :, 0] = np.sqrt(np.diag(posterior).clip(0))
-    return basis.forward(coefficients)
+def replay_of(
+    problem: Problem, state: State, algorithm: Callable[[Problem, State], Rounds]
+) -> Replay:
+    model = problem.approximate
+    empty = model.data.holding(state.residuals(model, restored=True))
+    start = replace(
+        state, images=state.images * state.flux_factor, flux_factor=1.0,
+        amplitudes=0 * state.amplitudes, sources=no_sources(model.data.geometry), history=(),
+        jitter=None,
+    )  # fmt: skip
+    # A replica's corners see sky that the night's did not. The prior left that flat.
+    plan = replace(problem.plan, slight_background=False)
+    return Replay(replace(model, data=empty), start, plan, algorithm)
 
 
-def blind_pixels(state: State) -> np.ndarray:
-    """(y, x): where the data could miss light as bright as the disk, or as the pixel's own."""
-    likelihood, annuli = state.likelihood, state.likelihood.annuli
-    light = annuli.blur(state.images.mean(axis=0)).clip(0)
-    typical = brightness(likelihood, light)
-    hidden = unseen_axisymmetric(state) > light / 3 + TUNING.dark * typical
-    return (likelihood.noise > typical) | hidden | ~annuli.seen
+def replica_error(replay: Replay, number: int) -> np.ndarray:
+    """(channels, y, x): one simulated error of the sky."""
+    data, geometry = replay.empty.data, replay.empty.data.geometry
+    sky = replay.state.sky()
+    offset = 180 * (number + 0.5) / TUNING.replicas  # disks are often alike after half a turn
+    with team_of(replay.empty.team.size) as team:
+        model = replace(replay.empty, team=team)
+        grid = model.grid(Signal(sky))
+
+        def observe(patch: Patch) -> Patch:
+            turned = replace(patch, turns=mirrored(patch.turns, data.middle_angle + offset / 2))
+            seen = along_time(patch.blend, turned.sample(grid, geometry.model_star))
+            return replace(turned, data=patch.data + seen)
+
+        patches = team.map(observe, data.patches)
+        coverage, middle = coverage_of(patches, geometry, team), data.middle_angle + offset
+        model = replace(
+            model, data=replace(data, patches=patches, middle_angle=middle, coverage=coverage)
+        )
+        rounds = replay.algorithm(problem_of(model, replay.plan), replay.state)
+        return completed(rounds, lambda state: state.iterations >= replay.plan.max_iter).sky() - sky
+
+
+def error_samples(replicas: list[np.ndarray], systematic: Systematic) -> np.ndarray:
+    """Mixtures of both kinds of error, whose mean square is the whole variance."""
+    scale = TUNING.replica_inflation / np.sqrt(len(replicas))
+    errors = np.array([scale * own for own in replicas] + [*systematic], np.float32)
+    signs = linalg.hadamard(2 ** int(np.ceil(np.log2(len(errors)))), np.float32)
+    return np.tensordot(signs[:, : len(errors)], errors, 1)

@@ -7,60 +7,51 @@ import numpy as np
 from .._covariance.covariances import Structure, uncorrelated
 from .._covariance.learning import is_short, shared_statistics
 from .._tuning import TUNING
-from .descent import descend
-from .learning import probed, relearnt
-from .maps import calibration
-from .regularization import Regularization, isotropic
-from .state import Plan, Rounds, State, Strategy
+from .descent import descend, relative
+from .reconstruction import noise_excess, probed, relearnt
+from .regularization import uniform_regularization
+from .state import Plan, Problem, Rounds, State, Strategy
 
 PAPER = Plan(
-    structure=Structure(
-        pooled=False, speckle_modes=0, mean_prior=False, nuisances=False, all_samples=False
-    ),
+    structure=Structure(temporal=False, speckle_modes=0, mean_prior=False, all_samples=False),
     strategy=Strategy(follow="all"),
-    weights=TUNING.paper_weights,
-    max_iter=3 * TUNING.max_iter,
-    subsamples=False,
+    weights=(0.2, 0.08),
+    max_iter=3000,
 )
 
 
-def reconstruct_as_published(state: State, start: np.ndarray | None = None) -> Rounds:
+def reconstruct_as_published(problem: Problem, state: State) -> Rounds:
     """Minimize equation 29 over every channel, with the statistics following the sky."""
     if state.regularization is None:
-        state = _first_estimates(state if start is None else state.with_disk(start))
+        state = _first_estimates(problem, state)
     # A hierarchical round makes as many updates of the statistics as it has iterations.
-    iterations, hierarchical = TUNING.iterations, state.plan.strategy.follow == "all"
-    tolerance = iterations * TUNING.paper_tolerance if hierarchical else 1e-6
+    iterations, hierarchical = 10, problem.plan.strategy.follow == "all"
+    tolerance = (
+        iterations * TUNING.paper_tolerances[0] if hierarchical else TUNING.paper_tolerances[1]
+    )
     change = np.inf
     while change > tolerance:
-        before = relearnt(state, sweeps=1 if hierarchical else 3)
-        state = descend(before, iterations, sources_move=False, solver=state.plan.solver)
-        size = float(np.linalg.norm(state.images)) or 1.0
-        change = float(np.linalg.norm(state.images - before.images)) / size
+        before = relearnt(problem, state, sweeps=1 if hierarchical else 3)
+        state = replace(descend(problem, before, iterations, TUNING.paper_damping), flux_factor=1.0)
+        change = relative(state.images - before.images, state.images)
         yield state
     return state
 
 
-def _first_estimates(state: State) -> State:
+def _first_estimates(problem: Problem, state: State) -> State:
     """The shrinkages and the regularization are set once, from the data."""
-    model, structure = state.likelihood.model, state.plan.structure
-    data, residuals = model.data, state.residuals()
+    model, annuli, structure = problem.approximate, problem.annuli, problem.plan.structure
+    data, residuals = model.data, state.residuals(model)
     if is_short(data):
         statistics = shared_statistics(data, structure, residuals, model.team)
     else:
         statistics = [uncorrelated(data.patches[n], structure, residuals(n)) for n in data.numbers]
-    state = replace(state, likelihood=replace(state.likelihood, statistics=statistics))
-    statistics = relearnt(state, sweeps=5).likelihood.statistics
+    statistics = relearnt(problem, replace(state, statistics=statistics), sweeps=5).statistics
     held = [replace(own, samples=0 * own.samples) for own in statistics]
-    state = replace(state, likelihood=replace(state.likelihood, statistics=held))
-    state = probed(state.with_images(len(state.spectrum)))
+    state = probed(problem, replace(state, statistics=held, subsampled=False))
 
-    # One pair of weights serves the whole field, here in units of its median noise.
-    noise, seen = state.likelihood.noise, data.coverage > data.coverage.max() / 2
-    null = model.gradient(held, residuals, state.spectrum[:, None], reversed_rotation=True).images
-    excess = np.maximum(calibration(null * noise, data.annuli, data.annuli.seen), 1)
-    weight, epsilon = (np.median(own[seen]) + 0 * noise for own in (excess / noise, excess * noise))
-    prior = Regularization(
-        weight, epsilon, isotropic(noise), weight, 0 * noise, 0 * np.array([noise, noise]), lower=0
-    )
-    return replace(state, regularization=prior.scaled(*state.plan.weights))
+    noise, seen = state.probed.noise, annuli.coverage > 0.5 * annuli.coverage.max()
+    excess = noise_excess(problem, state)
+    of_gradient, of_flux = (float(np.median(own[seen])) for own in (excess / noise, excess * noise))
+    prior = uniform_regularization(of_gradient, of_flux, noise).scaled(*problem.plan.weights)
+    return replace(state.with_images(len(state.spectrum)), regularization=prior)

@@ -1,22 +1,21 @@
-"""The form of the regularization (Flasseur et al. 2024, section 3.2)."""
+"""The regularization of the sky (Flasseur et al. 2024, section 3.2)."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._kernels.variation import add_pointwise, add_variation
-from .._operators.annuli import smooth
+from .._operators.annuli import Annuli
 from .._runtime.threads import Team
 
 
 @dataclass(frozen=True)
 class Regularization:
-    """Equation 30 and a little more, for images (n, y, x). It is convex.
+    """Equation 30, with weights that are float32 maps (y, x), for images (n, y, x).
 
-    The weights are float32 maps (y, x). ``smooth`` weighs sqrt(mean d' G d + epsilon^2), with d the
-    gradient of an image over the ``trend`` and G the ``metric``. ``sparse`` weighs the images'
-    mean, ``colour`` half their variance, and ``ridge`` half their mean square. No pixel may lie
-    below ``lower``.
+    ``smooth`` weighs sqrt(mean d' G d + epsilon^2), with d the gradient of an image less ``floor``
+    and G the ``metric``. ``sparse`` weighs the images' mean, and ``colour`` half their variance.
+    No pixel may lie below ``lower``.
     """
 
     smooth: np.ndarray
@@ -24,65 +23,61 @@ class Regularization:
     metric: np.ndarray  # (3, y, x): xx, xy, yy
     sparse: np.ndarray
     colour: np.ndarray
-    ridge: np.ndarray  # (2, y, x): above 0, and below
-    trend: np.ndarray | float = 1.0
-    lower: float = -np.inf
-    tempering: np.ndarray | float = 1.0  # the factor in all weights for the model's own error
+    floor: np.ndarray | float = 0.0
+    lower: np.ndarray | float = 0.0
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether the whole sky may lie below 0."""
+        return bool(np.all(np.less(self.lower, 0)))
 
     def scaled(self, smooth: float, sparse: float) -> "Regularization":
-        ridge = np.array([self.ridge[0] * sparse, self.ridge[1] * max(sparse, 1)])
-        return replace(self, smooth=self.smooth * smooth, sparse=self.sparse * sparse, ridge=ridge)
-
-    def tangent(self, images: np.ndarray) -> "Regularization":
-        """The Gaussian prior with this one's curvature near ``images``, and no bound."""
-        large = np.full_like(self.smooth, 1 / np.finfo(np.float32).eps)
-        metric = self.curvature(images.mean(axis=0)) * self.trend**2
-        ridge = self.ridge_at(images) + self.sparse**2
-        return Regularization(
-            large, large, metric, 0 * large, self.colour, np.array([ridge, ridge]), self.trend
-        )
-
-    def gradient_draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """(count, y, x): a `tangent`'s gradient at a draw from it: it varies as the Hessian."""
-        a, b, tints, values = random.standard_normal((4, count, *self.smooth.shape), np.float32)
-        xx, xy, yy = self.metric
-        along_x = np.sqrt(xx) * a
-        along_y = xy / np.sqrt(xx + 1e-30) * a + np.sqrt((yy - xy**2 / (xx + 1e-30)).clip(0)) * b
-        along_x[..., -1], along_y[..., -1, :] = 0, 0
-        slopes = np.diff(along_x, axis=2, prepend=0) + np.diff(along_y, axis=1, prepend=0)
-        tints -= tints.mean(axis=0)
-        total = slopes / self.trend + np.sqrt(self.colour) * tints + np.sqrt(self.ridge[0]) * values
-        return (total / np.sqrt(count)).astype(np.float32)
-
-    def ridge_at(self, images: np.ndarray) -> np.ndarray:
-        """(y, x): the ridge's weight, by the share of the nearby pixels that lie below 0."""
-        negative = smooth((images <= 0).astype(np.float32).mean(axis=0), 1)
-        return self.ridge[0] + negative * (self.ridge[1] - self.ridge[0])
+        return replace(self, smooth=self.smooth * smooth, sparse=self.sparse * sparse)
 
     def add_gradient(self, images: np.ndarray, gradient: np.ndarray, team: Team) -> float:
         """Add to ``gradient``, and return the value."""
-        relative, of_relative = images / self.trend, np.zeros_like(images)
+        above = images - self.floor
 
         def rows(start: int, stop: int) -> float:
-            weights = self.smooth, self.epsilon, self.metric
-            value = add_variation(relative, *weights, start, stop, of_relative)
-            weights = self.sparse, self.colour, self.ridge
-            return value + add_pointwise(images, *weights, start, stop, gradient)
+            where = start, stop, gradient
+            value = add_variation(above, self.smooth, self.epsilon, self.metric, *where)
+            return value + add_pointwise(images, self.sparse, self.colour, *where)
 
-        value = sum(team.spans(rows, images.shape[1]))
-        gradient += of_relative / self.trend
-        return value
+        return sum(team.spans(rows, images.shape[1]))
 
     def curvature(self, image: np.ndarray) -> np.ndarray:
-        """(3, y, x): that of the parabola in the gradient which touches the cost at ``image``."""
-        image = image / self.trend
+        """(y, x): about the Hessian with respect to the gradient of ``image``."""
+        image = image - self.floor
         dx = np.diff(image, axis=1, append=image[:, -1:])
         dy = np.diff(image, axis=0, append=image[-1:])
         xx, xy, yy = self.metric
         power = np.maximum(xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy, 0)
-        return self.metric * self.smooth / self.trend**2 / np.sqrt(power + self.epsilon**2)
+        return self.smooth * (xx + yy) / 2 / np.sqrt(power + self.epsilon**2)
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What a prior may know when it sets its weights. Maps are (y, x)."""
+
+    images: np.ndarray  # (n, y, x) the current estimate
+    noise: np.ndarray  # of one pixel's flux, were all others known
+    annuli: Annuli
+    floor: np.ndarray | float = 0.0  # the disk's rotation-invariant part
+    points: np.ndarray | float = 0.0  # 1 on a clear point source, less on a sharp tip
+    sources: np.ndarray | float = 0.0  # 1 under a source that is fitted beside the disk
+    dark: float = 1.0  # share of the disk's surroundings that holds no evident light
+    near: np.ndarray | float = 1.0  # 1 within those surroundings, 0 far outside them
+    excess: float = 1.0  # the gradient's real noise over the model's
 
 
 def isotropic(like: np.ndarray) -> np.ndarray:
     """The metric of equation 30."""
     return np.array([1, 0, 1], np.float32)[:, None, None] * np.ones_like(like)
+
+
+def uniform_regularization(of_gradient: float, of_flux: float, like: np.ndarray) -> Regularization:
+    """The paper's: one pair of weights for the whole field, here in units of its noise."""
+    ones = np.ones_like(like)
+    return Regularization(
+        ones * of_gradient, ones * of_flux, isotropic(ones), ones * of_gradient, 0 * ones
+    )

@@ -2,37 +2,51 @@
 
 from dataclasses import replace
 
+from .._likelihood.hessian import noise_gradients
 from .._runtime.threads import team_of
 from .._solvers.cost import dot
-from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
 from .descent import Unknowns, cost_of
-from .state import State, Strategy
+from .reconstruction import noise_excess
+from .state import Problem, State, Strategy
 
-SMOOTH_FACTORS = tuple(3.0**power for power in range(-2, 3))
-SPARSE_FACTORS = tuple(2.0**power for power in range(-2, 3))
-_NUDGE = 1 / 3  # of the noise's standard deviation, for the finite difference
+SMOOTH_FACTORS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)
+SPARSE_FACTORS = (1 / 4, 1 / 2, 1.0, 2.0, 4.0)
+_NUDGE = 0.3  # of the noise's standard deviation, for the finite difference
 
 
-def risks(state: State, sparse: float) -> list[float]:
+def risks(finished: tuple[Problem, State], sparse: float) -> list[float]:
     """For each of `SMOOTH_FACTORS`, times a finished estimate's own weights, under its statistics.
 
     The risk is the error of the model's whitened data, up to a constant.
     """
-    with team_of(state.likelihood.model.team.size) as team:
-        likelihood, plan = state.likelihood.on(team), replace(state.plan, strategy=Strategy())
-        state = replace(state, likelihood=likelihood, plan=plan, subsampled=False)
-        unknowns, grid = Unknowns(state, False), next(likelihood.noise_gradients(1, seed=1))
-        noise, values = unknowns.gradient(likelihood.model.adjoint(grid, state.colours)), []
+    problem, state = finished
+    with team_of(problem.approximate.team.size) as team:
+        model, plan = (
+            replace(problem.approximate, team=team),
+            replace(problem.plan, strategy=Strategy()),
+        )
+        problem, unknowns = (
+            replace(problem, approximate=model, model=model, plan=plan),
+            Unknowns(state),
+        )
+        draw = model.adjoint(
+            next(noise_gradients(model.data, state.statistics, team, 1, seed=1)), state.colours
+        )
+        noise = unknowns.gradient(draw._replace(images=draw.images * noise_excess(problem, state)))
+        values = []
         for smooth in SMOOTH_FACTORS:
-            trial = replace(state, regularization=state.prior.scaled(smooth, sparse))
-            cost = cost_of(trial, unknowns)
+            trial = replace(
+                state, regularization=state.prior.scaled(smooth, sparse), subsampled=False
+            )
+            cost, hessian = cost_of(problem, trial, unknowns, TUNING.last_damping)
             # Both solves take the same steps from the same start, so that their errors cancel.
             plain, nudged = (
-                vmlmb(cost._replace(gradient=cost.gradient - push * noise), 3 * TUNING.iterations).x
+                plan.solver(cost._replace(gradient=cost.gradient - push * noise), 30)
                 for push in (0, _NUDGE)
             )
             step, freedom = plain - cost.start, dot(noise, nudged - plain) / _NUDGE
-            misfit = dot(step, 2 * cost.gradient + cost.hessian(step, False))
-            values.append(misfit + 2 * TUNING.sure_freedom * freedom)
+            values.append(
+                dot(step, 2 * cost.gradient + hessian(step)) + 2 * TUNING.sure_freedom * freedom
+            )
     return values

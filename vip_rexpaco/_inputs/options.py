@@ -186,6 +186,11 @@ class Options:
                 "the approximate model's solution in hierarchical rounds",
             ),
             (
+                full and self.errors,
+                "errors=True cannot be combined with forward='full': its replicas turn the sky the "
+                "other way, which only the approximate model can",
+            ),
+            (
                 self.mode == "adi" and sure,
                 "regularization='sure' cannot be combined with mode='adi': each channel would get "
                 "its own weights; pass the channels one by one",

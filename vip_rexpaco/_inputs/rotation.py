@@ -6,7 +6,6 @@ from scipy import fft
 from .._calibration.window import Window, derotated, equalised, on_circles
 from .._runtime.warn import warn
 from ..exceptions import InputWarning
-from .angles import LEAST_ROTATION
 
 # Of a mean fourth power of the S/N, in which a point and a disk both show. Noise gives 1 to 4.
 _PLAIN = 12.0
@@ -21,7 +20,8 @@ def checked_rotation(window: Window, angles: np.ndarray) -> np.ndarray | None:
     the sky; None if nothing stands out.
     """
     angles, places = angles[window.frames], window.star + window.circles
-    if not places.size or np.ptp(angles) < LEAST_ROTATION:
+    arc = np.deg2rad(np.ptp(angles)) * np.max(abs(window.circles), initial=0)
+    if arc < window.fwhm / 2:  # a sky that hardly moves looks alike whichever way it turns
         return None
     values = on_circles(window.speckles, places)
     skies = _signal_to_noise(values, angles)

@@ -82,7 +82,7 @@ def thin_precision(
     missed: np.ndarray,
     roughness: np.ndarray,
 ) -> np.ndarray:
-    """Carry each group's precision ``in_time`` to fewer nodes; see `_grids.thinning.Thinning`."""
+    """Carry each group's precision ``in_time`` to fewer nodes, as a `Subsampling` says."""
     out = np.empty((len(in_time), len(roughness), len(roughness)), np.float32)
     for g in range(len(in_time)):
         lost = 0.0

@@ -67,16 +67,11 @@ def add_pointwise(
     images: np.ndarray,
     sparse: np.ndarray,
     colour: np.ndarray,
-    ridge: np.ndarray,
     start: int,
     stop: int,
     gradient: np.ndarray,
 ) -> float:
-    """Likewise for the terms of single pixels.
-
-    ``sparse`` weighs the images' mean, ``colour`` half their variance, and ``ridge`` (2, y, x) half
-    the mean square of what lies above 0, and of what lies below.
-    """
+    """Likewise for ``sparse`` times the images' mean and ``colour`` / 2 times their variance."""
     count, _, width = images.shape
     mean, share = np.empty(width, np.float32), np.float32(1 / count)
     cost = 0.0
@@ -89,9 +84,7 @@ def add_pointwise(
         for n in range(count):
             here, own = images[n, y], gradient[n, y]
             for x in range(width):
-                tint, value = here[x] - mean[x], here[x]
-                weight = ridge[1, y, x] if value < 0 else ridge[0, y, x]
-                own[x] += share * (sparse[y, x] + colour[y, x] * tint + weight * value)
-                squares = colour[y, x] * tint * tint + weight * value * value
-                cost += share * (sparse[y, x] * value + squares / 2)
+                tint = here[x] - mean[x]
+                own[x] += share * (sparse[y, x] + colour[y, x] * tint)
+                cost += share * (sparse[y, x] * here[x] + colour[y, x] * tint * tint / 2)
     return cost

@@ -10,8 +10,8 @@ from .._covariance.learning import Residuals, Statistics
 from .._kernels.warp import spread_rotated
 from .._operators.geometry import mirrored
 from .._operators.imaging import Imaging
-from .._operators.nuisances import Nuisances
 from .._operators.patchwork import Patchwork
+from .._operators.patterns import Nuisances
 from .._runtime.threads import Team
 from .hessian import Hessian
 
@@ -51,7 +51,6 @@ class ApproximateModel:
     nuisances: Nuisances
     team: Team
     frame_psf: np.ndarray | None = None  # (channels, n, n) as the frames see it, not derotated
-    transmission: np.ndarray | float = 1.0  # (y, x) of the coronagraph, made round, on the sky grid
 
     def grid(self, signal: Signal, rough: bool = False) -> np.ndarray:
         """The signal on the model grid, (y, x, channels)."""
@@ -78,28 +77,21 @@ class ApproximateModel:
         reversed_rotation: bool = False,
     ) -> Signal:
         """With ``reversed_rotation``, for a sky that turned the other way: mostly noise."""
-        patches = self.data.patches
-        grid = self.derotated(
-            lambda n: statistics[n].weigh(residuals(n), -patches[n].blend), reversed_rotation
-        )
-        return self.adjoint(grid, colours)
-
-    def derotated(self, at_nodes: Residuals, reversed_rotation: bool = False) -> np.ndarray:
-        """The sum on the model grid of each patch's values (nodes, pixels, depth)."""
         data, shares = self.data, self.data.shares(self.team.size)
 
         def add(member: int, grid: np.ndarray) -> None:
             for n in shares[member]:
                 patch, star = data.patches[n], data.geometry.model_star
+                values = statistics[n].weigh(residuals(n), -patch.blend)
                 turns = (
                     mirrored(patch.turns, data.middle_angle) if reversed_rotation else patch.turns
                 )
-                spread_rotated(at_nodes(n), star, patch.points, turns, patch.transmission, grid)
+                spread_rotated(values, star, patch.points, turns, patch.transmission, grid)
 
-        return self.team.accumulate(add, data.grid_shape)
+        return self.adjoint(self.team.accumulate(add, data.grid_shape), colours)
 
     def hessian(self, statistics: Statistics, hold_mean: bool = False) -> Callable[..., Signal]:
         on_grid = Hessian(self.data, statistics, self.team, hold_mean)
-        return lambda step, thinned=False: self.adjoint(
-            on_grid(self.grid(step, thinned), thinned), step.colours, thinned
+        return lambda step, subsampled=False: self.adjoint(
+            on_grid(self.grid(step, subsampled), subsampled), step.colours, subsampled
         )

@@ -32,8 +32,8 @@ class FullModel:
     def hessian(self, statistics: Statistics) -> Callable[..., Signal]:
         random = np.random.default_rng(0)
 
-        def apply(step: Signal, thinned: bool = False) -> Signal:
-            rows = self._rows(random if thinned and self.batch else None)
+        def apply(step: Signal, subsampled: bool = False) -> Signal:
+            rows = self._rows(random if subsampled and self.batch else None)
             return self._weighed(statistics, self._seen(step, *rows), step.colours, *rows)
 
         return apply

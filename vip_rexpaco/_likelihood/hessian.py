@@ -12,10 +12,13 @@ from .._covariance.covariances import PatchStatistics
 from .._covariance.learning import Statistics
 from .._kernels.hessian import add_hessian, copy_channels, pack_patch, sum_and_clear
 from .._kernels.lanes import WIDE
+from .._kernels.patterns import add_turned_products, still_products
 from .._kernels.precision import colour_noise, pack_precision, products_of_channels, thin_precision
 from .._kernels.products import aligned
 from .._kernels.warp import spread_rotated
+from .._operators.patches import Patch
 from .._operators.patchwork import Patchwork
+from .._operators.patterns import ORDERS, RADIAL_STEP, Patterns, harmonics
 from .._runtime.threads import Team
 
 
@@ -31,18 +34,18 @@ class Hessian:
         self._shape = team.size + 1, *data.grid_shape[:2], _padded(data.grid_shape[2], data)
         self._idle: list[np.ndarray] = []  # work space, of which each calling thread takes its own
 
-    def __call__(self, grid: np.ndarray, thinned: bool = False) -> np.ndarray:
-        """Applied to ``grid`` (y, x, channels); if ``thinned``, with fewer nodes: about right."""
+    def __call__(self, grid: np.ndarray, subsampled: bool = False) -> np.ndarray:
+        """Applied to ``grid`` (y, x, channels); if ``subsampled`` in angle, it is about right."""
         try:
             grids = self._idle.pop()
         except IndexError:
-            spare = np.zeros(math.prod(self._shape) + 16, np.float32)
+            spare = np.zeros(math.prod(self._shape) + 16, np.float32)  # NumPy asks for large pages
             grids = aligned(spare).reshape(self._shape)
         team, padded, parts, out = self._team, grids[0], grids[1:], np.empty_like(grid)
 
         def add(member: int) -> None:
             if self._blocks[member]:
-                add_hessian(padded, self._star, *self._blocks[member][thinned], parts[member])
+                add_hessian(padded, self._star, *self._blocks[member][subsampled], parts[member])
 
         team.spans(lambda a, b: copy_channels(grid, a, b, padded), len(grid))
         team.each(add)
@@ -66,9 +69,9 @@ def _packed(
     widest = _padded(data.grid_shape[2], data)
     room = sum(statistics[n].spatial.size + (data.side**2 + 2 * widest) * widest for n in share)
     floats, at = np.zeros(room, np.float32), 0
-    sizes, exact, thinned = [], [], []
+    sizes, exact, subsampled = [], [], []
     for n in share:
-        patch, own, thinning = data.patches[n], statistics[n], data.thinnings[n]
+        patch, own, subsampling = data.patches[n], statistics[n], data.subsamplings[n]
         mean = own.best_precision if hold_mean else own.mean_precision
         in_space, in_time = pack_precision(
             patch.blend, own.spatial, own.temporal, own.weights, mean
@@ -79,10 +82,12 @@ def _packed(
         ends = [*own.ends.tolist(), *[own.ends[-1]] * (most - len(own.ends))]
         sizes.append([pixels, width, depth, *ends])
         exact.append((patch.turns, in_time))
-        if thinning is None:
-            thinned.append(exact[-1])
+        if subsampling is None:
+            subsampled.append(exact[-1])
         else:
-            thinned.append((patch.turns[thinning.kept], thin_precision(in_time, *thinning[1:])))
+            subsampled.append(
+                (patch.turns[subsampling.kept], thin_precision(in_time, *subsampling[1:]))
+            )
     points = np.concatenate([data.patches[n].points for n in share])
     return [
         (
@@ -92,7 +97,7 @@ def _packed(
             floats[:at],
             np.concatenate([in_time.ravel() for _, in_time in nodes]),
         )
-        for nodes in (exact, thinned)
+        for nodes in (exact, subsampled)
     ]
 
 
@@ -116,8 +121,61 @@ def channel_products(
     return sum(team.spans(lambda a, b: sum(map(products, chosen[a:b]), zero), len(chosen)), zero)
 
 
+def pattern_products(
+    data: Patchwork, statistics: Statistics, patterns: Patterns, team: Team
+) -> np.ndarray:
+    """The Hessian between all ``patterns``, without rotating any image."""
+    lit = np.ascontiguousarray(np.asarray(patterns.profiles.any(axis=2))[patterns.profile].T)
+
+    def add(member: int) -> np.ndarray:
+        total = np.zeros((len(patterns.profile),) * 2)
+        for n in data.numbers[member :: team.size]:
+            _add_pattern_products(data.patches[n], statistics[n], patterns, lit, total)
+        return total
+
+    return np.sum(team.each(add), axis=0)
+
+
+def _add_pattern_products(
+    patch: Patch,
+    statistics: PatchStatistics,
+    patterns: Patterns,
+    lit: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """A turned cosine or sine is a sum of both, so space and time are whitened apart.
+
+    ``lit`` (radii, patterns) says where each pattern is not 0.
+    """
+    x, y = patch.offsets.T
+    sample = np.round(np.hypot(x, y) / RADIAL_STEP).astype(int)
+    seen = np.flatnonzero(lit[sample].any(axis=0))
+    if not len(seen):
+        return
+    kind = patterns.harmonic[seen]
+    in_space = still_products(
+        patterns.profiles, patterns.profile[seen], harmonics(np.arctan2(y, x))[kind], sample,
+        patch.transmission, statistics.ends, statistics.modes, statistics.spatial,
+    )  # fmt: skip
+    cosine, sine = (2 * ORDERS[kind] - 1).clip(0), 2 * ORDERS[kind]
+    sign = np.where(kind == 0, 0, np.where(kind == cosine, -1, 1))
+    partner = np.arange(len(seen)) - sign
+    turned = patch.blend @ harmonics(np.deg2rad(patch.angles)).T
+    in_time = np.concatenate(
+        [
+            statistics.temporal @ turned,
+            (np.sqrt(statistics.mean_precision)[:, None] * (statistics.weights @ turned))[:, None],
+        ],
+        axis=1,
+    )
+    add_turned_products(
+        in_space, in_time.transpose(0, 2, 1) @ in_time,
+        seen, partner, sign, cosine, sine, total,
+    )  # fmt: skip
+
+
 def noise_gradients(
-    data: Patchwork, statistics: Statistics, team: Team, count: int, seed: int | tuple[int, int]
+    data: Patchwork, statistics: Statistics, team: Team, count: int, seed: int
 ) -> Iterator[np.ndarray]:
     """Model-grid gradients of noise drawn from the statistics: their covariance is the Hessian."""
     patches, shares, star = data.patches, data.shares(team.size), data.geometry.model_star

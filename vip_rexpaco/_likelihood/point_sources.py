@@ -1,30 +1,19 @@
 """Point sources: their model, and their measurement under the statistics."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from .._covariance.learning import Statistics
 from .._operators.align import resampling_matrix
-from .._operators.frame_imaging import exposed_points
 from .._operators.geometry import Geometry, derotate
-from .._operators.patches import along_time
 from .._operators.patchwork import Patchwork
 from .._tuning import TUNING
 from .approximate_model import ApproximateModel, Signal
 from .hessian import channel_products
 
 _SHIFT = 0.05  # pixels, for derivatives
-
-
-class Products(NamedTuple):
-    """The Hessian between every channel of a source and of its two shifts, and where it holds."""
-
-    hessian: np.ndarray
-    position: np.ndarray
-    statistics: Statistics
+_LONGEST_STEP = 0.7  # pixels, over which a shift is still about linear
 
 
 @dataclass(frozen=True)
@@ -37,28 +26,11 @@ class Measurement:
     covariance: np.ndarray  # of the channels' fluxes, then x and y
     evidence: np.ndarray  # PACO's b: the flux weighed by its precision
     precision: np.ndarray  # PACO's a
-    products: Products
 
     def amplitude(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """S/N and flux for each prior spectrum."""
         power = np.einsum("pl,lm,pm->p", spectra, self.precision, spectra) + 1e-30
         return spectra @ self.evidence / np.sqrt(power), spectra @ self.evidence / power
-
-    def widened(
-        self, excess: float, of_flux: float, of_place: float, spectrum: np.ndarray
-    ) -> "Measurement":
-        """With all errors times ``excess``, and with what a disk of this ``spectrum`` could take.
-
-        That multiplies the errors on the flux in the disk's colour, and on the position.
-        """
-        shared = (of_flux**2 - 1) * np.outer(spectrum, spectrum)
-        shared /= spectrum @ self.precision @ spectrum + 1e-30
-        scales = excess * np.append(np.ones(len(spectrum)), [of_place, of_place])
-        return replace(
-            self,
-            covariance=(self.covariance + np.pad(shared, (0, 2))) * np.outer(scales, scales),
-            smooth_covariance=(self.smooth_covariance + shared) * excess**2,
-        )
 
 
 @dataclass(frozen=True)
@@ -89,65 +61,31 @@ class Sources:
         return replace(self, active=self.active & ~which, fluxes=self.fluxes * ~which[:, None])
 
     def shifted(self, steps: np.ndarray) -> "Sources":
-        """No step goes further than a shift is about linear."""
-        steps = (
-            steps * np.minimum(1, 0.2 * self.geometry.fwhm / (np.hypot(*steps.T) + 1e-30))[:, None]
-        )
+        steps = steps * np.minimum(1, _LONGEST_STEP / (np.hypot(*steps.T) + 1e-30))[:, None]
         return replace(self, positions=np.clip(self.positions + steps, *self.boxes.swapaxes(0, 1)))
-
-    def drawn(self, random: np.random.Generator) -> "Sources":
-        """With the lit ones' fluxes and positions moved at random, by their errors."""
-        fluxes, positions = self.fluxes.copy(), self.positions.copy()
-        for n in np.flatnonzero(self.lit):
-            one = self.measurements[n]
-            for values, covariance in (
-                (fluxes, one.smooth_covariance),
-                (positions, one.covariance[-2:, -2:]),
-            ):
-                values[n] = random.multivariate_normal(values[n], covariance, check_valid="ignore")
-        return replace(self, fluxes=fluxes, positions=positions)
 
     def at_edge(self) -> np.ndarray:
         """Which sources were stopped by their box."""
         return np.any(self.positions[:, None] == self.boxes, axis=(1, 2))
 
-    def best_snr(self) -> np.ndarray:
-        """(n,): that of a flat spectrum or, if it is higher, of the source's own smooth one.
-
-        The second is reduced by what noise would add to it, and the noise is not calibrated.
-        """
-        return np.array(
-            [
-                np.sqrt(
-                    max(
-                        one.amplitude(np.ones((1, len(one.flux))))[0][0] ** 2,
-                        one.smooth_flux @ one.evidence - len(one.flux),
-                    )
-                )
-                for one in self.measurements
-            ]
-        )
-
-    def nearness(self, width: float, active_only: bool = True) -> np.ndarray:
-        """(y, x): 1 on a source, falling as a Gaussian whose sigma is ``width`` FWHM."""
+    def nearness(self, width: float) -> np.ndarray:
+        """(y, x): 1 on an active source, falling as a Gaussian whose sigma is ``width`` FWHM."""
         y, x = np.indices(self.geometry.sky_shape)
         squared = np.full(x.shape, np.inf)
-        for place in self.positions[self.active | (not active_only)]:
+        for place in self.positions[self.active]:
             squared = np.minimum(squared, (x - place[0]) ** 2 + (y - place[1]) ** 2)
         exponent = squared / (2 * (width * self.geometry.fwhm) ** 2)
-        return np.exp(-exponent).astype(np.float32)
+        return np.exp(-np.minimum(exponent, 30)).astype(np.float32)
 
-    @property
-    def lit(self) -> np.ndarray:
-        return np.asarray(self.fluxes.any(axis=1))
-
-    def beside(self, disk: Signal) -> Signal:
-        """The sources, and a ``disk`` that has colours."""
-        assert disk.colours is not None
-        if not self.lit.any():
+    def signal(self, disk: Signal | None = None) -> Signal | None:
+        """The sources, beside a ``disk`` that has colours; None if there is neither."""
+        lit = self.fluxes.any(axis=1)
+        if not lit.any():
             return disk
-        images = np.array([stamp(self.geometry, place) for place in self.positions[self.lit]])
-        colours = np.hstack([disk.colours, self.fluxes[self.lit].T])
+        images = np.array([stamp(self.geometry, place) for place in self.positions[lit]])
+        if disk is None or disk.colours is None:
+            return Signal(images, self.fluxes[lit].T)
+        colours = np.hstack([disk.colours, self.fluxes[lit].T])
         return Signal(np.concatenate([disk.images, images]), colours, disk.amplitudes)
 
     def sky(self) -> np.ndarray:
@@ -187,9 +125,9 @@ def refitted(
     measurements, crowding = [], _crowding(sources)
     for index, (position, before) in enumerate(zip(sources.positions, sources.fluxes)):
         stamps = stamp_and_shifts(sources.geometry, position)
-        last = sources.measurements[index : index + 1]
-        known = _products(model, statistics, position, stamps, last[0].products if last else None)
-        products = known.hessian
+        grids = [model.grid(Signal(one[None], np.ones((channels, 1)))) for one in stamps]
+        near = patches_near(model.data, position)
+        products = channel_products(model.data, statistics, grids, model.team, near)
         pulls = -np.tensordot(stamps, gradient, ((1, 2), (1, 2))).astype(float)
 
         precision = products[:channels, :channels]
@@ -206,61 +144,15 @@ def refitted(
         flux = np.linalg.solve(fisher[:channels, :channels], evidence + vague * smooth_flux)
         covariance = np.linalg.inv(fisher)
         measurements.append(
-            Measurement(
-                flux, smooth_flux, smooth_covariance, covariance, evidence, precision, known
-            )
+            Measurement(flux, smooth_flux, smooth_covariance, covariance, evidence, precision)
         )
-        shines = sources.active[index]
+        shines = sources.active[index] and smooth_flux.sum() > 0
         fluxes[index] = before + (smooth_flux * shines - before) / crowding[index]
         if shines and smooth_flux @ evidence > 4:
             left = pulls.ravel() - products[:, :channels] @ (smooth_flux - before)
             steps[index] = np.linalg.solve(fisher[-2:, -2:], chain[:, -2:].T @ left)
     moved = sources.shifted(steps / crowding[:, None])
     return replace(moved, fluxes=fluxes, measurements=tuple(measurements))
-
-
-def _products(
-    model: ApproximateModel,
-    statistics: Statistics,
-    position: np.ndarray,
-    stamps: np.ndarray,
-    last: Products | None,
-) -> Products:
-    """They are dear, and hardly change while the source stays within a pixel."""
-    if last and last.statistics is statistics and np.hypot(*(position - last.position)) < 0.5:
-        return last
-    grey, near = np.ones((model.data.grid_shape[2], 1)), patches_near(model.data, position)
-    grids = [model.grid(Signal(one[None], grey)) for one in stamps]
-    hessian = channel_products(model.data, statistics, grids, model.team, near)
-    return Products(hessian, position, statistics)
-
-
-def corrected_for(
-    model: ApproximateModel, sources: Sources, before: Sources | None
-) -> ApproximateModel:
-    """With data from which the model subtracts ``sources`` exactly, in place of those ``before``.
-
-    Its PSF turns with the sky, which would leave a thousandth of a source behind.
-    """
-    data, geometry = model.data, model.data.geometry
-    positions, fluxes = sources.positions, sources.fluxes
-    if before is not None:
-        positions = np.vstack([positions, before.positions])
-        fluxes = np.vstack([fluxes, -before.fluxes])
-    grid = model.grid(Signal(np.array([stamp(geometry, place) for place in positions]), fluxes.T))
-    dimming = np.broadcast_to(model.imaging.dimming, geometry.sky_shape)
-    fluxes = fluxes * ndimage.map_coordinates(dimming, positions.T[::-1], order=1)[:, None]
-    assert model.frame_psf is not None
-    offsets, rows = positions - geometry.sky_star, data.timeline.shares.toarray().astype(np.float32)
-    exact = exposed_points(geometry, data.timeline.angles, model.frame_psf, offsets, fluxes)
-
-    def corrected(n: int) -> np.ndarray:
-        patch, (y, x) = data.patches[n], data.patches[n].pixels
-        seen = exact[:, y, x, : patch.data.shape[2]] * patch.transmission
-        modelled = along_time(patch.blend, patch.sample(grid, geometry.model_star))
-        return patch.data + modelled - along_time(rows[patch.rows], seen)
-
-    return replace(model, data=data.holding(corrected))
 
 
 def _crowding(sources: Sources) -> np.ndarray:
@@ -273,8 +165,8 @@ def _crowding(sources: Sources) -> np.ndarray:
 def patches_near(data: Patchwork, position: np.ndarray) -> list[int]:
     """Those that a source's core and first rings cross."""
     geometry = data.geometry
-    reach = data.side * geometry.data_step / 2**0.5 + 3 * geometry.fwhm
-    track = (position - geometry.sky_star) / geometry.zooms[:, None]
+    reach = 0.71 * data.side * geometry.data_step + 2.5 * geometry.fwhm
+    track = (position - geometry.sky_star) / np.linspace(1, geometry.zooms.max(), 12)[:, None]
     radii = np.hypot(*track.T)
     return [
         n
@@ -289,7 +181,7 @@ def smoothed_spectrum(precision: np.ndarray, evidence: np.ndarray) -> tuple[np.n
     channels = len(evidence)
     differences = np.diff(np.eye(channels), axis=0)
     scale = np.trace(precision) / channels + 1e-30
-    weights = scale * np.logspace(-6, 4)
+    weights = scale * np.logspace(-6, 4, 41)
     trials = precision + weights[:, None, None] * (differences.T @ differences)
     trials += 1e-9 * scale * np.eye(channels)
     spectra = np.linalg.solve(trials, evidence[None, :, None])[..., 0]

@@ -1,236 +1,194 @@
-"""The Hessian, averaged around the star: one small matrix for each azimuthal order.
+"""A cheap approximation of the Hessian, whose inverse guides the solver.
 
-Rotation does not mix the orders, so their inverses guide the solver well. They also say how much
-the data show of each shape: least of those that rotation and the wavelength hardly change.
+The data say least about shapes that are smooth along circles, as rotation hardly changes them. So
+there are four levels: pixels, tents in separation and azimuth, spokes, and the smoothest shapes.
+The first two are scaled by random probes. The last is solved exactly, together with the halo, which
+it resembles, and the spokes follow from it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import linalg, ndimage
 
-from .._covariance.covariances import PatchStatistics
 from .._covariance.learning import Statistics
-from .._operators.patches import Patch
-from .._operators.patchwork import Patchwork
-from .._operators.polar import PolarBasis
+from .._operators.annuli import Annuli
+from .._operators.imaging import Imaging
+from .._operators.patterns import ORDERS, Patterns, SmoothSky, joined
 from .._tuning import TUNING
-from .approximate_model import ApproximateModel
-from .hessian import noise_gradients
+from .approximate_model import ApproximateModel, Signal
+from .hessian import pattern_products
+from .spokes import Spokes, polar_tents
 
 Pair = tuple[np.ndarray, np.ndarray]  # images, and the amplitudes of the halo and the background
+
+_CURVATURE_SHARE = 3.0  # a penalty on gradients has about this on its Hessian's diagonal
+
+
+class Levels:
+    """The shapes of the coarser levels."""
+
+    def __init__(self, imaging: Imaging) -> None:
+        geometry, (step, sectors) = imaging.geometry, TUNING.tents
+        self.smooth = SmoothSky(geometry)
+        self.patterns = self.smooth.patterns(imaging.psf, imaging.dimming)
+        self.tents = polar_tents(geometry, step, sectors)
+        # One channel cannot tell spokes from starlight: this level would only add false light.
+        self.spokes = Spokes(self.smooth) if len(geometry.zooms) > 1 else None
+        y, x = np.indices(geometry.sky_shape)
+        index = np.arange(x.size).reshape(x.shape)
+        right = self.tents[index[y, np.minimum(x + 1, x.max())].ravel()] - self.tents
+        up = self.tents[index[np.minimum(y + 1, y.max()), x].ravel()] - self.tents
+        self.sums, self.squares = self.tents.T, (self.tents * self.tents).T
+        self.roughness = (right * right + up * up).T
 
 
 @dataclass(frozen=True)
 class Preconditioner:
-    """A block's rows are the rings in each of a few spectra, then the nuisances' profiles."""
+    """The Hessian for one image of a given spectrum, on each level."""
 
-    basis: PolarBasis
-    kinds: np.ndarray  # as in `Nuisances`
-    spectra: int  # the disk's own, and perhaps a slope across the band
-    blocks: np.ndarray  # (orders, rows, rows)
-    of_pixels: np.ndarray  # (y, x) the Hessian's diagonal, where each ring is well seen
-    frequency_response: tuple[np.ndarray, np.ndarray]  # radians a pixel; gain over that diagonal
+    levels: Levels
+    of_pixels: np.ndarray  # (y, x) the diagonal, where each ring is well seen
+    of_tents: np.ndarray
+    of_patterns: (
+        np.ndarray
+    )  # between all smooth shapes, the halo, the background, the shapes again with a slope
 
-    @cached_property
+    @property
     def noise(self) -> np.ndarray:
         """(y, x): of one pixel's flux, were all others known."""
         return self.of_pixels**-0.5
 
-    @cached_property
-    def _leak(self) -> np.ndarray:
-        """What the exact Hessian has and its average lacks, as no pixel, PSF or grid is round."""
-        basis, own, (of_values, of_slopes) = self.basis, self.of_pixels, TUNING.damping
-        border = np.pad(np.zeros(np.subtract(own.shape, 2)), 1, constant_values=1)
-        values = of_values * own + border * np.median(own) * of_slopes
-        return basis.products(values, of_slopes * np.array([own, 0 * own, own]))
-
-    @cached_property
-    def grey(self) -> "Preconditioner":
-        """Without the slope across the band."""
-        rings = len(self.basis.splines)
-        rows = np.r_[:rings, self.spectra * rings : self.blocks.shape[1]]
-        return replace(self, spectra=1, blocks=self.blocks[:, rows[:, None], rows])
-
-    def of_nuisances(self, precision: np.ndarray) -> np.ndarray:
-        """The Hessian between the nuisances' amplitudes, with their prior's ``precision``."""
-        order, rows, wave = self.kinds[:, :, None] + [[[0]], [[self._first_nuisance]], [[0]]]
-        alike = (order == order.T) & (wave == wave.T)
-        return self.blocks[order, rows, rows.T] * alike / np.where(order, 2, 1) + precision
-
-    @property
-    def _first_nuisance(self) -> int:
-        return self.spectra * len(self.basis.splines)
-
-    def axisymmetric(self, precision: np.ndarray) -> np.ndarray:
-        """(rings, rings): the Hessian of order 0, with nuisances of this ``precision`` set free."""
-        rings, own = len(self.basis.splines), np.flatnonzero(self.kinds[0] == 0)
-        rows, block = self._first_nuisance + self.kinds[1, own], self.blocks[0]
-        of_nuisances = self.of_nuisances(precision)[np.ix_(own, own)]
-        shared = block[rows, :rings]
-        return block[:rings, :rings] - shared.T @ np.linalg.solve(of_nuisances, shared)
-
-    def covariances(
-        self, curvature: np.ndarray, ridge: np.ndarray, colour: np.ndarray, precision: np.ndarray
-    ) -> np.ndarray:
-        """The blocks' inverses, once a prior's Hessian is added.
-
-        That has the weights ``curvature`` (3, y, x) on the gradient, ``ridge`` on the values,
-        ``colour`` on their slope across the band, and ``precision`` on the nuisances.
-        """
-        basis, whole = self.basis, self.blocks.copy()
-        rings, first = len(basis.splines), self.spectra * len(basis.splines)
-        prior = basis.products(ridge, curvature) + self._leak
-        whole[:, :rings, :rings] += prior
-        if self.spectra > 1:
-            whole[:, rings:first, rings:first] += prior + basis.products(colour)
-        halo = first + np.unique(self.kinds[1, self.kinds[0] > 0])
-        whole[:, halo, halo] += TUNING.halo_damping * self.blocks[2, halo, halo]
-        for order, block in enumerate(whole):
-            own = np.flatnonzero((self.kinds[0] == order) & (self.kinds[2] == 0))
-            rows = first + self.kinds[1, own]
-            absent = np.setdiff1d(np.arange(first, len(block)), rows)
-            block[absent], block[:, absent], block[absent, absent] = 0, 0, 1
-            block[np.ix_(rows, rows)] += precision[np.ix_(own, own)] * (2 if order else 1)
-        scale = (np.einsum("mii->mi", whole) + 1e-30) ** -0.5
-        scale = scale[:, None] * scale[..., None]
-        inverses = scale * np.linalg.inv(whole * scale + 1e-6 * np.eye(whole.shape[1]))
-        inverses[1:] *= 2
-        return inverses
-
-    def rows(self, images: np.ndarray, amplitudes: np.ndarray | None) -> np.ndarray:
-        """(orders, rows, 2): a gradient, on the cosines and the sines of the blocks' rows."""
-        blended = np.tensordot(self._blends(len(images)), images, 1)
-        first, out = self.spectra * len(self.basis.splines), np.zeros((*self.blocks.shape[:2], 2))
-        out[:, :first] = np.concatenate([self.basis.adjoint(own) for own in blended], axis=1)
-        out[self.kinds[0], first + self.kinds[1], self.kinds[2]] = amplitudes
-        return out
-
-    def _blends(self, count: int) -> np.ndarray:
-        return np.array([np.ones(count), band_slope(count)][: self.spectra], np.float32)
+    def floor_error(self, precision: np.ndarray, halo_size: int, rings: int) -> np.ndarray:
+        """(rings,): standard deviation of the mean over each, when the halo may follow."""
+        smooth, size = self.levels.smooth, self.levels.smooth.size + halo_size
+        vague = smooth.products(TUNING.vague_floor * self.of_pixels, 0 * self.of_pixels)
+        prior = linalg.block_diag(vague, precision[:halo_size, :halo_size])
+        means = slice(0, smooth.size, len(ORDERS))
+        covariance = _inverse(self.of_patterns[:size, :size] + prior)[means, means]
+        variance = np.sum(smooth.splines * (covariance @ smooth.splines), axis=0)
+        return np.interp(np.arange(rings) + 0.5, smooth.radii, np.sqrt(variance))
 
     def inverse(
         self,
         curvature: np.ndarray,
-        ridge: np.ndarray,
         colour: np.ndarray,
+        free: np.ndarray,
         precision: np.ndarray,
-        count: int,
+        damping: float,
     ) -> Callable[[np.ndarray, np.ndarray], Pair]:
-        """For gradients of ``count`` images. Single pixels are added to the orders."""
-        if count < self.spectra:
-            return self.grey.inverse(curvature, ridge, colour, precision, count)
-        basis, inverses = self.basis, self.covariances(curvature, ridge, colour, precision)
-        rings, first = len(basis.splines), self.spectra * len(basis.splines)
-        diagonal = TUNING.pixel_overlap * self.of_pixels + ridge + 2 * (curvature[0] + curvature[2])
-        for_mean, for_colour = count / diagonal, count / (diagonal + colour)
-        blends = self._blends(count)
-        nuisances = self.kinds[0], first + self.kinds[1], self.kinds[2]
+        """With the prior's Hessian added, and the coarse shapes pinned where pixels are not free.
+
+        ``free`` is (n, y, x); ``precision`` is that of the amplitudes' prior.
+        """
+        levels, count, shape = self.levels, len(free), free.shape[1:]
+        # Unchecked, the solver would put vast values where the data say little: under a mask.
+        cap = np.full_like(curvature, damping * self.of_pixels.max())
+        diagonal = self.of_pixels + _CURVATURE_SHARE * curvature + TUNING.damping_shares[0] * cap
+        for_mean, for_tint = count / diagonal, count / (diagonal + 0.5 * self.of_pixels + colour)
+        of_tents = (
+            self.of_tents
+            + levels.roughness @ curvature.ravel()
+            + TUNING.damping_shares[0] * levels.squares @ cap.ravel()
+        )
+        tinted = of_tents + levels.sums @ colour.ravel() / 2
+        scales = (count / np.array([of_tents, tinted])).astype(np.float32)
+        pinned = (
+            damping * self.of_pixels
+            + TUNING.damping_shares[1] * cap
+            + 0.1 * (1 - free.mean(axis=0)) * diagonal
+        )
+        size, slope = levels.smooth.size, np.linspace(-1, 1, count, dtype=np.float32)
+        own = np.diag(self.of_patterns)[size : size + len(precision)]
+        blocks = [
+            levels.smooth.products(pinned, curvature),
+            precision + np.diag(TUNING.damping_shares[2] * damping * own),
+        ]
+        tilted = len(self.of_patterns) > size + len(precision) and count > 1
+        if tilted:
+            blocks.append(np.mean(slope**2) * levels.smooth.products(pinned + colour, curvature))
+        prior = linalg.block_diag(*blocks)
+        whole = self.of_patterns[: len(prior), : len(prior)] + prior
+        shapes = np.r_[:size, size + len(precision) : len(prior)]
+        coarse, of_shapes = _inverse(whole), whole[np.ix_(shapes, shapes)]
+        on_spokes = levels.spokes.inverse(of_shapes) if levels.spokes else np.zeros_like
+        # The coarse levels move all images alike, and perhaps with a slope across the band.
+        blends = np.array([np.ones_like(slope), slope][: 1 + tilted])
+
+        def on_tents(image: np.ndarray, kind: int) -> np.ndarray:
+            return (levels.tents @ (scales[kind] * (levels.sums @ image.ravel()))).reshape(shape)
 
         def apply(images: np.ndarray, amplitudes: np.ndarray) -> Pair:
-            solved = inverses @ self.rows(images, amplitudes)
-            steps = np.array(
-                [basis.forward(solved[:, n : n + rings]) for n in range(0, first, rings)]
-            )
-            steps[0] += (for_mean - for_colour) * images.mean(axis=0)
-            out = images * for_colour + np.tensordot(blends.T, steps, 1)
-            return out, solved[nuisances].astype(np.float32)
+            blended = np.tensordot(blends, images, 1)
+            mean, pulls = blended[0] / count, [levels.smooth.adjoint(own) for own in blended]
+            solved = coarse @ np.concatenate([pulls[0], amplitudes, *pulls[1:]])
+            steps = on_spokes(blended)
+            for step, own in zip(steps, solved[shapes].reshape(len(blends), size)):
+                step += levels.smooth.forward(own)
+            steps[0] += (for_mean - for_tint) * mean + on_tents(mean, 0)
+            out = images * for_tint + np.tensordot(blends.T, steps, 1)
+            if 1 < count <= TUNING.colour_images:
+                tints = np.array([on_tents(own - mean, 1) for own in images[1:]])
+                out[1:] += tints
+                out[0] -= tints.sum(axis=0)
+            return out, solved[size : size + len(amplitudes)].astype(np.float32)
 
         return apply
 
 
-def band_slope(count: int) -> np.ndarray:
-    """A slope across ``count`` images, with a mean of 0 and a mean square of 1."""
-    slope = np.arange(count) - (count - 1) / 2
-    return slope / (slope.std() or 1)
-
-
-def preconditioner_of(
-    model: ApproximateModel, statistics: Statistics, colours: np.ndarray, basis: PolarBasis
+def probed_preconditioner(
+    model: ApproximateModel,
+    statistics: Statistics,
+    spectrum: np.ndarray,
+    slope: np.ndarray | None,
+    levels: Levels,
+    annuli: Annuli,
 ) -> Preconditioner:
-    """For a disk whose channel ``l`` is ``colours[l] @ images``."""
-    data, count = model.data, colours.shape[1]
-    spectra = np.array([colours.sum(axis=1), colours @ band_slope(count)][:count], np.float32)
-    profiles = np.concatenate(
-        [*(basis.profiles * spectra[:, None, None]), model.nuisances.profiles]
+    hessian, random, shape = (
+        model.hessian(statistics),
+        np.random.default_rng(0),
+        annuli.radius.shape,
     )
-    peaks = np.abs(profiles).max(axis=2)
-    lit = peaks > TUNING.profile_reach * peaks.max(axis=1, keepdims=True)
 
-    def of_ring(patches: list[tuple[int, float]]) -> tuple[np.ndarray, np.ndarray]:
-        radii = [np.hypot(*data.patches[n].offsets.T) for n, _ in patches]
-        samples = [np.round(own / TUNING.radial_step).astype(int) for own in radii]
-        rows, total = np.flatnonzero(lit[:, np.concatenate(samples)].any(axis=1)), np.float32(0)
-        for (n, weight), sample in zip(patches, samples):
-            patch = data.patches[n]
-            seen = profiles[rows[:, None], sample, : patch.data.shape[2]] * patch.transmission
-            seen *= weight**0.5
-            total = total + _products(patch, statistics[n], seen, basis.orders, data.geometry.fwhm)
-        return rows, np.asarray(total)
+    def answer(probe: np.ndarray, subsampled: bool) -> np.ndarray:
+        return hessian(Signal(probe.reshape(1, *shape), spectrum[:, None]), subsampled).images[0]
 
-    blocks = np.zeros((len(basis.orders), len(profiles), len(profiles)))
-    for rows, products in model.team.map(of_ring, _around_each_ring(data)):
-        blocks[:, rows[:, None], rows] += products
-    grids = noise_gradients(data, statistics, model.team, TUNING.noise_draws, seed=0)
-    draws = np.array([model.adjoint(grid, spectra[:1].T).images[0] for grid in grids], float)
-    diagonal = data.annuli.typical(np.mean(draws**2, axis=0), data.geometry.fwhm / 2)
-    # Beyond the frames and under a mask, the prior and the solver still need a scale.
-    radius, edge = data.annuli.radius, data.annuli.last_whole
-    at_edge = np.median(diagonal[np.abs(radius - edge) < data.geometry.fwhm])
-    diagonal = np.where(radius > edge, np.maximum(diagonal, at_edge), diagonal)
-    diagonal = diagonal.clip(1e-6 * diagonal.max())
-    response = _frequency_response(draws / np.sqrt(diagonal))
-    return Preconditioner(basis, model.nuisances.kinds, len(spectra), blocks, diagonal, response)
+    probes = int(np.clip(TUNING.probing_budget / (annuli.radius.size * len(spectrum)), 2, 24))
+    signs = [random.choice(np.array([-1, 1], np.float32), shape) for _ in range(probes)]
+    total = np.mean([own * answer(own, False) for own in signs], axis=0, dtype=float)
+    # Where a coronagraph or a mask leaves nothing, the prior still needs a scale.
+    filled = np.abs(annuli.typical(total, 2 * annuli.fwhm))
+    diagonal = annuli.typical(total, annuli.fwhm / 2).clip(1e-2 * filled).clip(1e-6 * filled.max())
 
+    expected = levels.squares @ diagonal.ravel() + 1e-30
+    probe = (random.choice([-1, 1], len(expected)) / np.sqrt(expected)).astype(np.float32)
+    ratios = probe * (levels.sums @ answer(levels.tents @ probe, True).ravel())
+    by_ring = ndimage.gaussian_filter1d(ratios.reshape(-1, TUNING.tents[1]).mean(axis=1), 1)
+    of_tents = np.repeat(np.maximum(by_ring, 0.01), TUNING.tents[1]) * expected
 
-def _frequency_response(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The power of some noise ``draws`` (n, y, x) by spatial frequency, with a mean of 1."""
-    power = np.mean(np.abs(fft.fft2(draws)) ** 2, axis=0).ravel()
-    along_y, along_x = (2 * np.pi * fft.fftfreq(size) for size in draws.shape[1:])
-    frequency = np.hypot(along_y[:, None], along_x).ravel()
-    edges = np.linspace(0, np.pi, TUNING.frequencies + 1)
-    sums, counts = (np.histogram(frequency, edges, weights=own)[0] for own in (power, None))
-    gains = sums / np.maximum(counts, 1) / power.mean()
-    return (edges[1:] / 2 + edges[:-1] / 2).astype(np.float32), gains.astype(np.float32)
+    def coloured(colour: np.ndarray) -> Patterns:
+        return replace(
+            levels.patterns, profiles=levels.patterns.profiles * colour.astype(np.float32)
+        )
+
+    parts = [coloured(spectrum)]
+    if model.nuisances.size:
+        parts.append(model.nuisances.patterns)
+    if slope is not None:
+        parts.append(coloured(slope))
+    products = pattern_products(model.data, statistics, joined(*parts), model.team)
+    return Preconditioner(levels, diagonal, of_tents, products)
 
 
-def _around_each_ring(data: Patchwork) -> list[list[tuple[int, float]]]:
-    """A few patches at each separation, and how many each stands for."""
-    radii = np.array([np.hypot(*patch.centre) for patch in data.patches])
-    rings = np.round(radii / (data.side * data.geometry.data_step))
-    chosen = []
-    for ring in np.unique(rings):
-        members = np.flatnonzero(rings == ring)
-        runs = np.array_split(members[np.argsort(radii[members])], TUNING.patches_a_ring)
-        chosen.append([(int(run[len(run) // 2]), float(len(run))) for run in runs if len(run)])
-    return chosen
-
-
-def _products(
-    patch: Patch, statistics: PatchStatistics, seen: np.ndarray, orders: np.ndarray, fwhm: float
-) -> np.ndarray:
-    """(orders, n, n): the patch's Hessian between ``seen`` (n, pixels, depth) times each harmonic.
-
-    As it turns, a harmonic only changes its phase, so time and space are whitened apart. The part
-    in space changes slowly with the order, and is interpolated from a few.
-    """
-    turning = patch.blend @ np.exp(1j * np.outer(np.deg2rad(patch.angles), orders))
-    in_time = np.sum(np.abs(statistics.temporal @ turning) ** 2, axis=1)
-    in_time += statistics.mean_precision[:, None] * np.abs(statistics.weights @ turning) ** 2
-    some = orders[-1] * np.linspace(0, 1, TUNING.sampled_orders) ** 2
-    x, y = patch.offsets.T
-    blur = np.exp(-((some[:, None] * fwhm) ** 2) / (16 * np.log(2) * (x**2 + y**2 + 1)))
-    waves = blur * np.exp(1j * some[:, None] * np.arctan2(y, x))
-    waves = np.stack([waves.real, waves.imag], axis=1).astype(np.float32)
-    by_mode = np.ascontiguousarray((seen @ statistics.modes.T).swapaxes(1, 2))
-    in_space = []
-    for spatial, group in zip(statistics.spatial, statistics.groups()):
-        whiteners = (waves[:, :, None] * spatial).reshape(len(some), -1, len(x))
-        white = by_mode[:, group].reshape(-1, len(x)) @ whiteners.swapaxes(1, 2)
-        white = white.reshape(len(some), len(seen), -1)
-        in_space.append(white @ white.swapaxes(1, 2))
-    shares = np.array([np.interp(orders, some, one) for one in np.eye(len(some))])
-    weights = (in_time[:, None] * shares).astype(np.float32)
-    return np.tensordot(weights, np.array(in_space), ((0, 1), (0, 1)))
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a matrix that is positive but for the rounding of float32."""
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
+    scaled = matrix * np.outer(scale, scale)
+    root, failed = linalg.lapack.dpotrf(scaled + 1e-6 * np.eye(len(scale)))
+    if not failed:
+        vectors = linalg.lapack.dtrtri(root)[0] * scale[:, None]
+        return vectors @ vectors.T
+    values, vectors = np.linalg.eigh(scaled)
+    vectors *= scale[:, None]
+    return (vectors / (np.abs(values) + 1e-6)) @ vectors.T

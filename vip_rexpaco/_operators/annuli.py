@@ -15,9 +15,18 @@ class Annuli:
         self.radius = geometry.sky_radius().astype(np.float32)
         self.coverage = coverage
         self._ring = self.radius.astype(np.intp)
-        self.seen = (coverage > TUNING.opaque * coverage.max()) & (self.radius > self.fwhm / 2**0.5)
-        shares = self.total(coverage, 1) / (2 * np.pi * np.arange(1, self._ring.max() + 2))
-        self.last_whole = int(np.flatnonzero(shares >= 2 / 3 * shares.max())[-1])
+        self.rings = int(self._ring.max()) + 1
+        points = (np.arange(self.rings)[:, None] + 0.5) * np.exp(2j * np.pi * np.arange(90) / 90)
+        self._circles = geometry.sky_star[1] + points.imag, geometry.sky_star[0] + points.real
+        self._seen = self._on_circles(coverage) > 0.3 * coverage.max()
+        shares = self._seen.mean(axis=1)
+        self._measured = np.flatnonzero(shares >= min(0.15, shares.max()))
+        self.outermost = int(self._measured[-1])
+        self.last_whole = int(np.flatnonzero(shares >= 0.9 * shares.max())[-1])
+
+    def _on_circles(self, image: np.ndarray) -> np.ndarray:
+        """(rings, directions): the image in polar coordinates."""
+        return ndimage.map_coordinates(image, self._circles, order=1)
 
     def total(self, image: np.ndarray, width: float) -> np.ndarray:
         """Sum over each ring, smoothed over ``width`` pixels of separation."""
@@ -28,25 +37,38 @@ class Annuli:
         """The image of one value a ring."""
         return np.interp(self.radius, np.arange(len(profile)) + 0.5, profile).astype(np.float32)
 
-    def typical(self, image: np.ndarray, width: float) -> np.ndarray:
-        """Image of the value where a ring is well seen, for a quantity that grows with coverage."""
-        seen = self.total(self.coverage, width) + 1e-12
-        return self.paint(self.total(image, width) * self.total(self.coverage**2, width) / seen**2)
+    def typical(
+        self, image: np.ndarray, width: float, apart: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Image of the value where a ring is well seen, for a quantity that grows with coverage.
+
+        Pixels are left out as far as ``apart`` is 1.
+        """
+        kept = 1.001 - apart
+        seen = self.total(kept * self.coverage, width) + 1e-12
+        best = self.total(kept * self.coverage**2, width) / seen
+        return self.paint(self.total(kept * image, width) / seen * best)
 
     def ratio(self, above: np.ndarray, below: np.ndarray, width: float) -> np.ndarray:
         """Image of the ratio of two sums over rings."""
         return self.paint(self.total(above, width) / (self.total(below, width) + 1e-30))
 
+    def spokes(self, image: np.ndarray, rings: np.ndarray) -> np.ndarray:
+        """(rings, directions): the image along the directions in which those are best seen."""
+        seen = self._seen[rings].sum(axis=0)
+        return self._on_circles(image)[rings][:, seen == seen.max()]
+
     def quantile(self, image: np.ndarray, share: float) -> np.ndarray:
-        """Image of a quantile over the best-seen part of each ring."""
-        rings = np.arange(self._ring.max() + 1)
-        best = np.array(ndimage.maximum(self.coverage, self._ring, rings))
-        labels = np.where(self.coverage >= best[self._ring] / 2, self._ring, -1)
-        return self.paint(
-            ndimage.labeled_comprehension(
-                image, labels, rings, lambda own: np.sort(own)[int(share * len(own))], float, 0
-            )
-        )
+        """(rings,): the level that all but ``share`` of each ring's well-seen part exceeds."""
+        values = np.sort(np.where(self._seen, self._on_circles(image), np.inf), axis=1)
+        # A mean over neighbouring ranks does not jump when two values change places.
+        ranks = np.outer(self._seen.sum(axis=1), share + np.linspace(-0.05, 0.05, 9)).astype(int)
+        return np.nan_to_num(np.take_along_axis(values, ranks, 1).mean(axis=1), posinf=0)
+
+    def floor(self, image: np.ndarray) -> np.ndarray:
+        """Image of the level that most of each ring exceeds; it goes on over those not seen."""
+        levels = self.quantile(image, TUNING.floor_quantile)[self._measured]
+        return self.paint(np.interp(np.arange(self.rings), self._measured, levels))
 
     def blur(self, image: np.ndarray) -> np.ndarray:
         """At about the PSF's resolution."""

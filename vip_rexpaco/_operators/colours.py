@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from .._tuning import TUNING
+
+_FAINTEST = 0.02
+
 
 def linear_splines(zooms: np.ndarray, count: int) -> np.ndarray:
     """(channels, count): linear interpolation between images spread evenly over the band."""
@@ -17,3 +21,22 @@ def band_places(zooms: np.ndarray) -> np.ndarray:
     """From 0 to 1 over the band; by rank if all channels have one wavelength."""
     span = np.ptp(zooms)
     return (zooms - zooms.min()) / span if span > 0 else np.linspace(0, 1, len(zooms))
+
+
+def refit_spectrum(
+    spectrum: np.ndarray, hessian: np.ndarray, gradient: np.ndarray, zooms: np.ndarray
+) -> np.ndarray:
+    """The spectrum that the chi-square's ``hessian`` and ``gradient`` in it favour."""
+    apart = band_places(zooms)[:, None] - band_places(zooms)
+    of_slopes, of_lines = TUNING.spectrum_spread
+    prior = of_slopes**2 * np.exp(-2 * apart**2) + of_lines**2 * np.eye(len(zooms))
+    pull = hessian @ (spectrum - 1) - gradient
+    fitted = 1 + np.linalg.solve(prior @ hessian + np.eye(len(zooms)), prior @ pull)
+    return np.maximum(fitted, _FAINTEST * max(fitted.max(), 1))
+
+
+def common_tint(images: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Each image's best multiple of their mean, given the pixels' ``precision``; kept near 1."""
+    grey = images.mean(axis=0)
+    weighed = grey * precision
+    return np.clip(np.tensordot(images, weighed, 2) / (np.vdot(grey, weighed) + 1e-30), 0.6, 1.6)

@@ -11,7 +11,7 @@ from .._kernels.warp import sample_rotated, subtract_rotated
 from .._runtime.threads import Team
 from .._tuning import TUNING
 from .geometry import Geometry, turns_of
-from .thinning import sky_correlation
+from .subsampling import sky_correlation
 
 LEAST_ROWS = 2  # of which one goes to the mean
 

@@ -9,10 +9,10 @@ from scipy.spatial import KDTree
 
 from .._runtime.threads import Team
 from .._tuning import TUNING
-from .annuli import Annuli, radial_profile, smooth
+from .annuli import smooth
 from .geometry import Geometry, derotate
 from .patches import Patch, Timeline
-from .thinning import Thinning, thinning
+from .subsampling import Subsampling, subsampling
 
 
 @dataclass(frozen=True)
@@ -39,18 +39,14 @@ class Patchwork:
         return *self.geometry.model_shape, len(self.geometry.zooms)
 
     @cached_property
-    def annuli(self) -> Annuli:
-        return Annuli(self.geometry, self.coverage)
-
-    @cached_property
     def live_channels(self) -> np.ndarray:
         return np.unique(np.concatenate([patch.channels for patch in self.patches]))
 
     @cached_property
-    def thinnings(self) -> list[Thinning | None]:
+    def subsamplings(self) -> list[Subsampling | None]:
         fwhm, middle = self.geometry.fwhm, self.middle_angle
         return [
-            thinning(patch.arc(middle) / fwhm, np.random.default_rng(np.abs(patch.tile)))
+            subsampling(patch.arc(middle) / fwhm, np.random.default_rng(np.abs(patch.tile)))
             for patch in self.patches
         ]
 
@@ -64,6 +60,7 @@ class Patchwork:
             near = np.array(sorted(found))
             apart = np.sum((centres[near] - centres[n]) ** 2, axis=1) / length**2
             closeness = np.exp(-0.5 * (apart + ((radii[near] - radii[n]) / width) ** 2))
+            closeness[near == n] = TUNING.own_share
             pools.append((near[closeness > 0.02], closeness[closeness > 0.02]))
         return pools
 
@@ -73,14 +70,6 @@ class Patchwork:
         levels = np.log([np.abs(values(n)[::4]).mean() + 1e-30 for n in self.numbers])
         closeness = np.exp(-8 * np.log((separations + 1) / radii.reshape(-1, 1)) ** 2) + 1e-30
         return np.exp(closeness @ levels / closeness.sum(axis=1))
-
-    def at_patches(self, image: np.ndarray) -> np.ndarray:
-        """For each patch, the value of a round sky ``image`` at the separation that it sees."""
-        geometry = self.geometry
-        radii = [
-            np.hypot(*patch.offsets.T).mean() * geometry.zooms.mean() for patch in self.patches
-        ]
-        return np.interp(radii, *radial_profile(image, self.annuli.radius))
 
     def shares(self, members: int) -> list[np.ndarray]:
         """Runs of neighbouring patches that cost about the same."""

@@ -19,27 +19,15 @@ class Cost(NamedTuple):
     start: np.ndarray
     lower: np.ndarray
     gradient: np.ndarray  # the likelihood's, at the start
-    hessian: Callable[[np.ndarray, bool], np.ndarray]  # (step, whether about right will do)
-    gradient_at: Linear | None  # given if the likelihood is not quadratic
+    change: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # (x, its gradient, step)
     prior: Linear  # its gradient at x
     preconditioner: Callable[[np.ndarray, np.ndarray], Linear]  # at x, given which are free
-    scale: np.ndarray  # the size of each unknown
+    scale: np.ndarray  # a small step for each unknown
     team: Team
-    subsampled: bool = False  # whether to try the Hessian that is only about right
-    worth: float = np.inf  # a fall of the cost, an iteration, for which to go on beyond the plan
-    most: int = 0  # iterations, if it may go on
+    quadratic: bool = True  # False if the statistics follow every step
 
 
-class Solution(NamedTuple):
-    """Where a solver ended, and the work that it took."""
-
-    x: np.ndarray
-    iterations: int
-    evaluations: int  # of the likelihood
-    overshot: bool = False  # whether the cheaper Hessian misled it
-
-
-Solver = Callable[[Cost, int], Solution]  # plans so many iterations
+Solver = Callable[[Cost, int], np.ndarray]  # returns x after so many iterations
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from scipy import ndimage
 from .._inputs.observation import Observation, whole
 from .._inputs.options import flag
 from .._inputs.prepare import Needs, prepare
+from .._inputs.register import star_positions
 from .._inputs.sky import disk_of, require_result
 from .._runtime.vip import safe_angles, vip_module
 from .._runtime.warn import warn
@@ -127,14 +128,13 @@ def _observation_of(cube: Any, result: Result, psf: Any, cxy: Any, **about: Any)
             f"cube must be the one that gave result, of shape {expected}; got {np.shape(cube)}"
         )
     about["cxy"] = setup.cxy if cxy is None else cxy
+    star = tuple(star_positions(about["cxy"], np.shape(cube))[0, 0].tolist())
+    if not np.allclose(star, setup.cxy, atol=1e-3):
+        raise ValueError(f"cxy must be the one that gave result, {setup.cxy}; got {star}")
     about["self_calibrate"] = setup.conditions is not None
     about["needs"] = Needs(joint_channels=bool(np.ptp(setup.scale_list) > 0))
     angles = setup.angles * units.deg
     observation = prepare(cube, angles, setup.scale_list, psf, setup.fwhm, **about)
-    if not np.allclose(observation.cxy, setup.cxy, atol=1e-3):
-        raise ValueError(
-            f"cxy must be the one that gave result, {setup.cxy}; got {observation.cxy}"
-        )
     _require_same_psf(observation, result)
     return observation.in_memory()
 

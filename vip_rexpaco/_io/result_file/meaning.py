@@ -14,8 +14,6 @@ _IMAGES_IN_CUBE_UNITS = {
     "reblurred",
     "residual",
     "sigma",
-    "sigma_statistical",
-    "sigma_unseen",
     "error_samples",
     "disk_history",
 }

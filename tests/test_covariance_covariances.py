@@ -9,7 +9,6 @@ from engine_support import (
     PAPER,
     STRUCTURES,
     chi_square,
-    correlation_of,
     decaying,
     dense_precision,
     draw,
@@ -45,6 +44,10 @@ def weighed(statistics, block):
 def in_time(statistics, blend, mean_precision):
     factors = statistics.spatial, statistics.temporal, statistics.weights
     return pack_precision(blend, *factors, mean_precision)[1]
+
+
+def correlation_of(covariance):
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
 
 def unit_trace(matrix):
@@ -151,21 +154,6 @@ def test_a_temporal_correlation_is_recovered_from_neighbouring_patches():
     assert error(unit_trace(np.eye(rows) - 1 / rows), unit_trace(expected)) > 0.5
 
 
-def test_a_pooled_spatial_correlation_is_closer_to_the_truth_than_a_lone_patchs():
-    spatial = np.kron(*[decaying(5, 0.7)] * 2)
-    blocks = [draw(np.eye(12), spatial, np.eye(1), seed) for seed in range(30)]
-
-    def miss(statistics):
-        found = [correlation_of(np.linalg.inv(gram(own.spatial[0]))) for own in statistics]
-        return np.array([error(own, spatial) for own in found])
-
-    pooled = miss(statistics_of(blocks, DEFAULT, sweeps=3))
-    unpooled = miss(statistics_of(blocks, replace(DEFAULT, pooled=False), sweeps=3))
-    lone = miss(statistics_of([block], DEFAULT, sweeps=3)[0] for block in blocks)
-    assert pooled.max() < min(unpooled.min(), lone.min())
-    assert pooled.mean() < 0.5 * unpooled.mean()
-
-
 def test_speckles_and_noise_get_factors_of_their_own():
     rows, pixels, channels = 40, 16, 8
     blocks = [
@@ -179,7 +167,8 @@ def test_speckles_and_noise_get_factors_of_their_own():
         return np.mean(np.diag(correlation_of(np.linalg.pinv(gram(whitener), 1e-6)), 1))
 
     assert abs(statistics.modes[0].sum()) > 0.99 * np.abs(statistics.modes[0]).sum()
-    assert neighbours(statistics.spatial[0]) == pytest.approx(0.8, abs=0.07)
+    shrunk = 0.8 * (1 - statistics.shrinkages[1])
+    assert 0.6 < shrunk == pytest.approx(neighbours(statistics.spatial[0]), abs=0.07)
     assert neighbours(statistics.temporal[0]) > 0.6
     assert neighbours(statistics.spatial[-1]) == pytest.approx(0, abs=0.05)
     assert neighbours(statistics.temporal[-1]) == pytest.approx(0, abs=0.1)

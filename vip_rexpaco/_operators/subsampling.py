@@ -13,7 +13,7 @@ from .._tuning import TUNING
 _JITTER = 0.35  # of the spacing: a wave in step with regular nodes would seem to stand still
 
 
-class Thinning(NamedTuple):
+class Subsampling(NamedTuple):
     """A precision P at all nodes becomes A' P A + sum(P * missed) * roughness at those kept.
 
     A is the ``interpolation``, which is right for a smooth sky. The second term, which a smooth sky
@@ -31,9 +31,9 @@ def sky_correlation(distance: np.ndarray) -> np.ndarray:
     return np.exp(-2 * np.log(2) * distance**2)
 
 
-def thinning(arc: np.ndarray, random: np.random.Generator) -> Thinning | None:
+def subsampling(arc: np.ndarray, random: np.random.Generator) -> Subsampling | None:
     """For nodes at the positions ``arc``, in FWHM; None if they are too few to be worth it."""
-    most = TUNING.thinned_nodes
+    most = TUNING.subsampled_nodes
     if len(arc) <= 1.2 * most:
         return None
     steps = np.arange(most, dtype=float)
@@ -50,7 +50,7 @@ def thinning(arc: np.ndarray, random: np.random.Generator) -> Thinning | None:
 
     sharp = sky_correlation(arc - arc[:, None])
     at_kept = sharp[np.ix_(kept, kept)]
-    missed = TUNING.thinning_caution * (sharp - interpolation @ at_kept @ interpolation.T)
+    missed = TUNING.subsampling_caution * (sharp - interpolation @ at_kept @ interpolation.T)
     missed /= np.sum(roughness * at_kept)
     matrices = (np.ascontiguousarray(m, np.float32) for m in (interpolation, missed, roughness))
-    return Thinning(kept, *matrices)
+    return Subsampling(kept, *matrices)
