@@ -16,10 +16,9 @@ from .._io.result_file.result_file import is_finished, read_header
 from .._runtime.parallel import outcomes
 from .._runtime.warn import recording
 from .console import describe, one_line
-from .job import Job, make_job
+from .job import Job, make_job, require_command
 from .reduce import run_job
 from .saving import ARCHIVE, Output, unfinished_job
-from .settings import FUNCTIONS
 from .targets import Target, read_targets
 
 _Stop = Callable[[], bool] | None
@@ -77,8 +76,7 @@ def run_batch(
         In the table's order: ``name``; ``status``, one of ``"done"``, ``"skipped"``,
         ``"unfinished"`` and ``"failed"``; ``output``; and ``message``, the error and warnings.
     """
-    if command not in FUNCTIONS:
-        raise ValueError(f"command is {command!r}; expected one of {', '.join(FUNCTIONS)}")
+    require_command(command)
     if stop is not None and executor is not None:
         raise ValueError("stop cannot reach an executor's workers; expected one of them to be None")
     targets = read_targets(table)

@@ -115,10 +115,15 @@ def make_job(command: str, texts: Mapping[str, str], folder: Path = Path()) -> J
     return job
 
 
-def parse_settings(command: str, texts: Mapping[str, str], folder: Path = Path()) -> dict[str, Any]:
-    """The values of settings given as text. The cube's has one file, folder or pattern a line."""
+def require_command(command: str) -> None:
+    """Refuse a command that no job can run."""
     if command not in FUNCTIONS:
         raise ValueError(f"command is {command!r}; expected one of {', '.join(FUNCTIONS)}")
+
+
+def parse_settings(command: str, texts: Mapping[str, str], folder: Path = Path()) -> dict[str, Any]:
+    """The values of settings given as text. The cube's has one file, folder or pattern a line."""
+    require_command(command)
     settings = {}
     for name, text in texts.items():
         setting, value = SETTINGS[name], _value(name, text, folder)
