@@ -205,8 +205,8 @@ class RexpacoResult(NamedTuple):
     ----------
     frame : ndarray, (y, x)
         The restored image, in the cube's units: the channel mean of ``reblurred``, plus what that
-        model left in the data, scaled so that a point has its true flux. It has real noise. In a
-        file of format 1 or 2, it is the model alone.
+        model left in the data, scaled by the response to a point. It has real noise, and a faint
+        point can lack much of its flux. In a file of format 1 or 2, it is the model alone.
     deconvolved : ndarray, (channels, y, x), or (y, x) for a 3D cube
         Flux in each pixel.
     reblurred : ndarray, like ``deconvolved``
@@ -242,8 +242,8 @@ class PacoDetails:
     channel_snr : ndarray, (channels, y, x)
         S/N of a source that would shine in that channel alone.
     contrast : ndarray, (y, x)
-        Flux detected at 5 sigma half of the time, for the first prior. Infinite where the
-        observation is blind.
+        Five times the noise on a flux, for the first prior. In real speckles, fewer than half of
+        the sources with that flux are detected. Infinite where the observation is blind.
     contrast_curve : astropy.table.Table
         By ``separation`` in pixels: the median ``contrast``, and ``calibration``, the measured
         noise on a flux over the model's.

@@ -71,7 +71,7 @@ def warn_of_doubtful_light(problem: Problem, state: State, converged: bool) -> N
 
 
 def residual_image(problem: Problem, state: State, units: Units) -> np.ndarray:
-    """(y, x), in the cube's units: what the model left, scaled to a point's true flux."""
+    """(y, x), in the cube's units: what the model left, scaled by the response to a point."""
     return units.geometry.crop(residual_flux(problem, state)).astype(float) * units.observation.unit
 
 
