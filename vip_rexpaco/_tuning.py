@@ -25,14 +25,8 @@ class Tuning:
     node_tolerance: float = 1e-5  # share of a speckle's variance that interpolation may miss
     subsampled_nodes: int = 12  # in the solver's steps, so that a pixel costs the same anywhere
     blur_tolerance: float = 5e-3  # of the blur in those steps: each round starts from the exact one
-    subsampling_caution: float = (
-        1.3  # too large a Hessian slows the rounds; too small, they overshoot
-    )
-    subsampling_range: Triple = (
-        0.6,
-        1.3,
-        3.0,
-    )  # exact over subsampled: keep, mend, or redo exactly
+    subsampling_caution: float = 1.3  # too large a Hessian is slow; too small, it overshoots
+    subsampling_range: Triple = (0.6, 1.3, 3.0)  # exact over subsampled: keep, mend, or redo
     mending_iterations: int = 4
 
     # Statistics
@@ -159,9 +153,7 @@ class Tuning:
     candidate: float = 3.5  # S/N from which a peak is listed
     most_sources: int = 40
     sidelobe: float = 0.4  # a peak under this share of the strongest waits until that is subtracted
-    brightest_share: float = (
-        0.4  # share of the variance along its track that a very bright source explains
-    )
+    brightest_share: float = 0.4  # of the variance on its track that a very bright source explains
     source_box: float = 1.5  # pixels that a given source may move: the paper's 3 x 3 box
     source_tolerance: float = 1e-3  # relative change of the fluxes: the paper's eta
     settling_rounds: int = 8  # after which false sources are looked for, settled or not
