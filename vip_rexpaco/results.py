@@ -14,6 +14,8 @@ from astropy.table import Table
 __all__ = [
     "Conditions",
     "Diagnostics",
+    "FitDetails",
+    "FitResult",
     "PacoDetails",
     "PacoResult",
     "Progress",
@@ -181,6 +183,12 @@ class RexpacoDetails:
         With ``errors=True``: True where the pixel may lack light that these data cannot show, as
         under a coronagraph, or in one channel without a reference star. ``sigma`` allows for that
         light, but does not measure it.
+    sigma_statistical, sigma_unseen : ndarray, (y, x), or None
+        With ``errors=True``: the part of ``sigma`` that comes from the noise, and the part that
+        allows for light which the data cannot show. They add in quadrature.
+    sources : astropy.table.Table or None
+        The point sources in ``deconvolved`` and ``reblurred``, with the columns of `UnmixResult`'s
+        table. None in the disk of an `UnmixResult`, which holds none, and in older files.
     """
 
     setup: Setup
@@ -196,6 +204,9 @@ class RexpacoDetails:
     background: np.ndarray | None = None
     warnings: tuple[str, ...] | None = None
     blind: np.ndarray | None = None
+    sigma_statistical: np.ndarray | None = None
+    sigma_unseen: np.ndarray | None = None
+    sources: Table | None = None
 
 
 class RexpacoResult(NamedTuple):
@@ -242,8 +253,9 @@ class PacoDetails:
     channel_snr : ndarray, (channels, y, x)
         S/N of a source that would shine in that channel alone.
     contrast : ndarray, (y, x)
-        Five times the noise on a flux, for the first prior. In real speckles, fewer than half of
-        the sources with that flux are detected. Infinite where the observation is blind.
+        The detection limit for the first prior: the flux at which a share ``completeness`` of the
+        sources pass the threshold that noise passes with the probability ``false_alarm``. Both
+        are in ``setup.options``. Infinite where the observation is blind.
     contrast_curve : astropy.table.Table
         By ``separation`` in pixels: the median ``contrast``, and ``calibration``, the measured
         noise on a flux over the model's.
@@ -303,6 +315,10 @@ class UnmixDetails:
         themselves, and the others are of the data less the last disk.
     warnings : tuple of str, or None
         As in `RexpacoDetails`.
+    snr, contrast : ndarray, (y, x), or None
+    contrast_curve, candidates : astropy.table.Table or None
+        As in `PacoResult` and `PacoDetails` for a flat spectrum, but on top of the disk: they allow
+        for what its image could absorb. None in a file of format 1 or 2.
     """
 
     setup: Setup
@@ -312,6 +328,10 @@ class UnmixDetails:
     disk_history: np.ndarray
     snr_history: np.ndarray | None = None
     warnings: tuple[str, ...] | None = None
+    snr: np.ndarray | None = None
+    contrast: np.ndarray | None = None
+    contrast_curve: Table | None = None
+    candidates: Table | None = None
 
 
 class UnmixResult(NamedTuple):
@@ -336,6 +356,71 @@ class UnmixResult(NamedTuple):
     disk: RexpacoResult
     sources: Table
     details: UnmixDetails
+
+
+@dataclass(frozen=True)
+class FitDetails:
+    """How well a disk model fits.
+
+    Attributes
+    ----------
+    setup : Setup
+        Of the first night.
+    misfit : float
+        The size of what the model leaves in the data, over that of noise. Above 1, the errors were
+        widened by it.
+    fits : bool
+        False if the model does not describe the disk; a warning then says so.
+    samples : ndarray, (samples, parameters), or None
+        From the posterior, if they were asked for.
+    warnings : tuple of str
+        As in `RexpacoDetails`.
+    """
+
+    setup: Setup
+    misfit: float
+    fits: bool
+    samples: np.ndarray | None
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """A fitted disk model. Every error is one standard deviation.
+
+    Attributes
+    ----------
+    parameters : astropy.table.Table
+        ``name``, ``value``, ``error`` and ``unit`` (``"pix"``, ``"deg"`` or empty) of each.
+    covariance : ndarray, (parameters, parameters)
+    deconvolved, reblurred : ndarray, (channels, y, x), or (y, x) for a 3D cube
+        The model, point sources included, as in `RexpacoResult`.
+    snr : ndarray, (y, x)
+        The S/N of what the model leaves in the data, for a point on each pixel.
+    spectrum : astropy.table.Table
+        By ``channel``, and ``wavelength`` if known: the disk's ``flux`` in the frame, where 1 is
+        one ``psf``; its ``reflectance``, which is that over its mean; and the ``_err`` of each.
+    profile : astropy.table.Table or None
+        By deprojected ``radius`` in pixels: the ``brightness``, which is the flux of a pixel at a
+        scattering angle of 90 degrees, and ``brightness_err``. None for a user's model.
+    phase_function : astropy.table.Table or None
+        By ``scattering_angle`` in degrees: the ``value``, which is 1 at 90 degrees, and
+        ``value_err``. The brighter side is taken to be the nearer. None for a user's model.
+    sources : astropy.table.Table
+        The point sources that were fitted with the disk, as in `UnmixResult`.
+    details : FitDetails
+    """
+
+    parameters: Table
+    covariance: np.ndarray
+    deconvolved: np.ndarray
+    reblurred: np.ndarray
+    snr: np.ndarray
+    spectrum: Table
+    profile: Table | None
+    phase_function: Table | None
+    sources: Table
+    details: FitDetails
 
 
 class Progress(NamedTuple):

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from .._inference.detection import Search, detect
 from .._inference.matched_filter import calibration, calibration_samples, peaks, value_at
 from .._inference.state import completed
-from .._inputs.options import Options, flag
+from .._inputs.options import FIVE_SIGMA, Options, flag
 from .._inputs.sky import prior_spectra, source_positions
 from .._likelihood.point_sources import no_sources
 from .._runtime.warn import recorded, warn
@@ -45,6 +45,8 @@ def paco(
     sources: Any = None,
     radial_gradient: bool = True,
     self_calibrate: bool = True,
+    false_alarm: float = FIVE_SIGMA,
+    completeness: float = 0.5,
 ) -> Any:
     """Detect and measure point sources, in the manner of PACO ASDI (Flasseur et al. 2020).
 
@@ -65,6 +67,12 @@ patch_size, cube_ref, imlib, interpolation, radial_gradient, self_calibrate
     sources : (x, y) pairs, optional
         Rough positions in the derotated frame, each measured within 1.5 pixels in x and y. By
         default the detections are measured. Naming a noise peak raises its S/N: detect without.
+    false_alarm : float
+        For the detection limits: the probability that noise passes the threshold at one place. The
+        default is that of 5 sigma. The threshold rises near the star, where few samples measure
+        the noise (Mawet et al. 2014).
+    completeness : float
+        The share of the sources at the limit that pass that threshold.
 
     Returns
     -------

@@ -11,7 +11,7 @@ from .._inference.alternation import Iteration, alternate
 from .._inference.detection import detect
 from .._inference.joint_fit import fit_jointly, flat_snr, with_disk_errors
 from .._inference.state import Problem, Rounds, State, completed, first_state
-from .._inputs.options import Options
+from .._inputs.options import FIVE_SIGMA, Options
 from .._inputs.sky import initial_image, source_positions
 from .._likelihood.point_sources import Sources
 from .._runtime.warn import warn
@@ -53,6 +53,8 @@ def unmix(
     radial_gradient: bool = True,
     self_calibrate: bool = True,
     preset: str | None = None,
+    false_alarm: float = FIVE_SIGMA,
+    completeness: float = 0.5,
 ) -> Any:
     """Separate point sources from a disk, so that neither biases the other.
 
@@ -77,6 +79,8 @@ radial_gradient, self_calibrate
         A disk to start from.
     preset : None or "paper"
         ``"paper"`` runs the paper's Algorithm 1, and fills ``details.snr_history``.
+    false_alarm, completeness : float
+        As in `paco`.
 
     Returns
     -------

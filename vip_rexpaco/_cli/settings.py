@@ -34,6 +34,7 @@ def _from_declaration(name: str, kind: Any) -> Setting:
     one_of = partial(values.one_of, metavar.split("|"))
     parsers: dict[Any, Callable[[str], Any]] = {
         bool: values.flag,
+        float: values.positive,
         int | None: values.count,
         float | None: values.finite,
         str: one_of,

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 _ALL = ("rexpaco", "paco", "unmix", "DiskLikelihood")
 _SOLVING = ("rexpaco", "unmix")
+_DETECTING = ("paco", "unmix")
+FIVE_SIGMA = 2.87e-7  # the probability that a normal variable exceeds it
 
 
 def _plain(value: Any) -> Any:
@@ -69,6 +71,14 @@ def weights(name: str, value: Any) -> str | tuple[float, float]:
     if not (0 <= smooth < math.inf and 0 <= sparse < math.inf):
         raise refusal
     return smooth, sparse
+
+
+def probability(name: str, value: Any) -> float:
+    """`value` as a float between 0 and 1, both left out."""
+    number = _plain(value)
+    if not isinstance(number, float) or not 0 < number < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {reprlib.repr(number)}")
+    return number
 
 
 def thread_count(nproc: Any) -> int:
@@ -137,6 +147,12 @@ class Options:
     solver: str = _one_of(("vmlmb", "adam"), "adam solves the full model on subsets of frames")
     errors: bool = _option(False, flag, "estimate error bars of the disk", _SOLVING)
     max_iter: int | None = _option(None, positive_int, "most iterations", _SOLVING, "N")
+    false_alarm: float = _option(
+        FIVE_SIGMA, probability, "of the detection limits, at one place", _DETECTING, "P"
+    )
+    completeness: float = _option(
+        0.5, probability, "share of the sources that are found at the limit", _DETECTING, "SHARE"
+    )
 
     @classmethod
     def of(cls, method: str, arguments: Mapping[str, Any]) -> "Options":
