@@ -1,7 +1,9 @@
 """Results with known contents, for testing what reads them without running a solver."""
 
+from dataclasses import replace
+
 import numpy as np
-from astropy.table import Table
+from astropy.table import Table, vstack
 from scipy.ndimage import gaussian_filter
 
 from vip_rexpaco import results
@@ -14,7 +16,25 @@ def made_setup(channels):
     wavelengths = np.linspace(1, 1.3, channels)
     angles = np.linspace(0, 40, 12)
     scales = wavelengths.max() / wavelengths
-    return results.Setup((20.0, 20.0), angles, scales, wavelengths, "um", 3.5 * wavelengths, {})
+    options = {"psf": "given", "psf_sum": [15.0] * channels}
+    options |= {"false_alarm": 2.87e-7, "completeness": 0.5}
+    return results.Setup(
+        (20.0, 20.0), angles, scales, wavelengths, "um", 3.5 * wavelengths, options
+    )
+
+
+def with_details(result, **fields):
+    details = replace(result.details, **fields)
+    return (
+        result._replace(details=details)
+        if isinstance(result, tuple)
+        else replace(result, details=details)
+    )
+
+
+def with_options(result, **options):
+    setup = result.details.setup
+    return with_details(result, setup=replace(setup, options=setup.options | options))
 
 
 def correlation(size):
@@ -78,6 +98,15 @@ def made_sources(channels):
     )
 
 
+def negative_source(channels):
+    sources = made_sources(channels)[:1]
+    sources["x"], sources["y"], sources["snr"] = 11.0, 30.0, -9.0
+    sources.replace_column("status", ["negative"])
+    for name in ("flux", "flux_smooth"):
+        sources[name] *= -0.6
+    return sources
+
+
 def spot(x, y):
     rows, columns = np.indices((SIZE, SIZE))
     return np.exp(-((columns - x) ** 2 + (rows - y) ** 2) / 6)
@@ -108,3 +137,48 @@ def unmix_result(channels=4, sources=3, errors=False):
     history = np.array([frame, disk.frame])
     details = results.UnmixDetails(disk.details.setup, True, False, Table(), history)
     return results.UnmixResult(frame, disk, made_sources(channels)[:sources], details)
+
+
+def searched_unmixing(channels=4, errors=False):
+    """With the maps and limits on top of its disk, and a negative source."""
+    result, found = unmix_result(channels, 2, errors), paco_result(channels)
+    result = result._replace(sources=vstack([result.sources, negative_source(channels)]))
+    maps = {"snr": found.snr - 9 * spot(11, 30), "contrast": 2 * found.details.contrast}
+    tables = {name: getattr(found.details, name) for name in ("contrast_curve", "candidates")}
+    return with_details(result, **maps, **tables)
+
+
+def fit_result(channels=4, own_model=False):
+    disk, rng = disk_result(channels, errors=False), np.random.default_rng(3)
+    parameters = Table(
+        rows=[
+            ("radius", 13.2468, 0.0432, "pix"),
+            ("inclination", 61.27, 1.31, "deg"),
+            ("position_angle", 128.512, 0.254, "deg"),
+            ("flux", 3.14159e-5, 2.7e-7, ""),
+        ],
+        names=("name", "value", "error", "unit"),
+    )
+    setup, flux = disk.details.setup, np.atleast_1d(disk.deconvolved.sum(axis=(-2, -1)))
+    spectrum = Table({"channel": np.arange(channels), "wavelength": setup.wavelengths})
+    for name, value in (("flux", flux), ("reflectance", flux / flux.mean())):
+        spectrum[name], spectrum[f"{name}_err"] = value, 0.04 * value
+    radius, angle = np.arange(2.0, 20), np.linspace(29, 151, 13)
+    ring = 1e-6 * np.exp(-((radius - 13) ** 2) / 5)
+    profile = Table({"radius": radius, "brightness": ring, "brightness_err": 1e-4 / radius**3})
+    value = (1.16 / (1.16 - 0.8 * np.cos(np.radians(angle)))) ** 1.5
+    phase = Table({"scattering_angle": angle, "value": value, "value_err": 0.1 * abs(value - 1)})
+    noise = gaussian_filter(rng.standard_normal((SIZE, SIZE)), 1.5)
+    samples = rng.normal(parameters["value"], parameters["error"], (30, 4))
+    return results.FitResult(
+        parameters=parameters,
+        covariance=np.diag(np.array(parameters["error"]) ** 2),
+        deconvolved=disk.deconvolved,
+        reblurred=disk.reblurred + 1e-4 * spot(30.2, 28),
+        snr=noise / noise.std(),
+        spectrum=spectrum,
+        profile=None if own_model else profile,
+        phase_function=None if own_model else phase,
+        sources=made_sources(channels)[:1],
+        details=results.FitDetails(setup, 1.04, True, None if own_model else samples, ()),
+    )

@@ -155,7 +155,7 @@ def test_unmix_measures_the_source(night, capsys):
 
 
 def test_warnings_are_one_line_and_a_plotting_failure_keeps_the_result(night, monkeypatch, capsys):
-    monkeypatch.setattr("vip_rexpaco.plots.summary", lambda result: 1 / 0)
+    monkeypatch.setattr("vip_rexpaco.plots.summary", lambda result, **_: 1 / 0)
     assert (
         run("detect cube.fits --angles angles.txt --wavelengths wavelengths.txt --fwhm 4 -q") == 0
     )

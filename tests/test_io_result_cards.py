@@ -10,6 +10,14 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 from files_support import assert_same, made_up
+from made_results import (
+    disk_result,
+    fit_result,
+    paco_result,
+    searched_unmixing,
+    with_details,
+    with_options,
+)
 from methods_support import may_be_blind
 
 from vip_rexpaco import load, rexpaco, save
@@ -102,6 +110,67 @@ def test_surface_brightness_adds_up_to_the_disk_s_flux(path, star_flux):
     assert u.allclose(total, result.disk.deconvolved.sum(axis=(1, 2)) * [2, 5] * u.Jy)
     assert WCS(header).has_celestial and WCS(header).has_spectral
     assert_same(load(path), result)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_surface_brightness_has_its_error_at_the_resolution_of_the_psf(path, channels):
+    sums, flat = np.array([10.0, 40.0])[:channels], np.ones((channels, 41, 41))
+    blurred = 1e-6 * sums[:, None, None] * flat
+    result = disk_result(channels)._replace(reblurred=blurred.squeeze())
+    result = with_details(result, error_samples=np.multiply.outer([0.1, -0.7], blurred))
+    save(with_options(result, psf_sum=list(sums)), path, pixel_scale=0.02, star_flux=2)
+    # A millionth of 2000 mJy, in 0.0004 square arcseconds.
+    for name, expected in (("BLURRED", 5), ("BLURRED_ERR", 2.5)):
+        image, header = fits.getdata(path, f"SURFACE_BRIGHTNESS_{name}", header=True)
+        np.testing.assert_allclose(image, expected)
+        assert image.shape == result.reblurred.shape
+        assert header["BUNIT"] == "mJy/arcsec2" and WCS(header).has_celestial
+        assert WCS(header).has_spectral == (channels > 1)
+
+
+def test_a_fit_has_units_and_coordinates(path):
+    save(fit_result(), path, pixel_scale=0.01, star_flux=2, unit="adu")
+    with fits.open(path) as hdus:
+        images = {"PRIMARY": "adu", "DECONVOLVED": "", "SURFACE_BRIGHTNESS": "mJy/arcsec2"}
+        for name, unit in (images | {"SNR": ""}).items():
+            wcs = WCS(hdus[name].header)
+            assert hdus[name].header["BUNIT"] == unit
+            assert wcs.has_celestial and wcs.has_spectral == (name in images)
+        assert not any("CTYPE1" in hdus[name].header for name in ("COVARIANCE", "SAMPLES"))
+        assert hdus["PROFILE"].columns["radius"].unit == "pixel"
+        assert hdus["PHASE_FUNCTION"].columns["scattering_angle"].unit == "deg"
+        assert hdus["SPECTRUM"].columns["wavelength"].unit == "um"
+
+
+def test_both_parts_of_sigma_have_its_cards(path):
+    parts = dict.fromkeys(("sigma_statistical", "sigma_unseen"), np.ones((41, 41)))
+    save(with_details(disk_result(), **parts), path, pixel_scale=0.01, unit="adu")
+    for header in (fits.getheader(path, name) for name in parts):
+        assert header["BUNIT"] == "adu" and WCS(header).has_celestial
+
+
+@pytest.mark.parametrize(("made", "magnitude"), [(paco_result, 13.2526), (searched_unmixing, 12.5)])
+def test_detection_limits_say_what_they_mean(path, made, magnitude):
+    save(with_options(made(), false_alarm=1e-3, completeness=0.9), path, pixel_scale=0.01)
+    table = Table.read(path, "DETECTION_LIMITS")
+    assert u.allclose(table["separation_arcsec"].quantity[9], 90 * u.mas)
+    assert u.allclose(table["delta_mag"].quantity[9], 15 * u.mag)
+    with fits.open(path) as hdus:
+        hdus.verify("exception")
+        for name in ("CONTRAST", "CONTRAST_CURVE", "DELTA_MAG", "DETECTION_LIMITS"):
+            assert (hdus[name].header["FALSEALM"], hdus[name].header["COMPLETE"]) == (1e-3, 0.9)
+        assert all(
+            WCS(hdus[name].header).has_celestial for name in ("SNR", "CONTRAST", "DELTA_MAG")
+        )
+        np.testing.assert_allclose(hdus["DELTA_MAG"].data, magnitude, atol=1e-4)
+
+
+def test_a_file_says_why_it_has_no_magnitudes(path):
+    save(with_options(paco_result(), psf="gaussian"), path)
+    with fits.open(path) as hdus:
+        limits = hdus["DETECTION_LIMITS"]
+        assert "DELTA_MAG" not in hdus and "delta_mag" not in limits.columns.names
+        assert "No magnitudes" in str(limits.header["COMMENT"])
 
 
 def test_cards_about_the_input_s_pixels_are_not_inherited(path):

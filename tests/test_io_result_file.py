@@ -12,8 +12,9 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 from astropy.wcs import WCS
 from files_support import assert_same, made_up, ramp
+from made_results import disk_result, fit_result, made_sources, searched_unmixing, with_details
 
-from vip_rexpaco import __version__, load, results, save
+from vip_rexpaco import __version__, load, save
 from vip_rexpaco._io.paths import atomic_write, check_writable
 from vip_rexpaco._io.result_file import result_file
 from vip_rexpaco._io.result_file.result_file import FORMAT
@@ -62,21 +63,22 @@ def test_files_of_earlier_formats_open_whole(version, kind):
                 assert value.dtype == json.loads(text)["dtype"]
 
 
-def test_a_new_class_of_result_needs_no_frame(path, monkeypatch):
-    @dataclasses.dataclass(frozen=True)
-    class Fit:
-        parameters: Table
-        covariance: np.ndarray
-        deconvolved: np.ndarray
-        setup: results.Setup
-
-    monkeypatch.setitem(result_file._KINDS, "fit", Fit)
-    disk = made_up("rexpaco")
-    parameters = Table({"name": ["radius"], "value": [9.5]})
-    fit = Fit(parameters, ramp(1, 1), disk.deconvolved, disk.details.setup)
+@pytest.mark.parametrize(("channels", "own_model"), [(4, False), (1, True)])
+def test_a_fit_comes_back_equal(path, channels, own_model):
+    fit = fit_result(channels, own_model)
+    fit.parameters.add_row(("β_max [$'\"] ", np.nan, np.inf, ""))
+    fit = with_details(fit, fits=np.False_, warnings=("InputWarning: β",))
     save(fit, path, pixel_scale=0.01, star_flux=2)
     assert_same(load(path), fit)
-    assert WCS(fits.getheader(path, "SURFACE_BRIGHTNESS")).has_celestial
+    with fits.open(path) as hdus:
+        hdus.verify("exception")
+        np.testing.assert_array_equal(hdus[0].data, fit.reblurred)
+
+
+def test_sources_and_limits_on_a_disk_come_back_equal(path):
+    for result in (searched_unmixing(), with_details(disk_result(), sources=made_sources(4))):
+        save(result, path, pixel_scale=0.01, overwrite=True)
+        assert_same(load(path), result)
 
 
 def test_other_programs_find_the_images_and_tables(path):

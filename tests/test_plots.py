@@ -2,8 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from astropy.table import Table
-from made_results import disk_result, paco_result, spot, unmix_result
+from astropy.table import Table, vstack
+from made_results import (
+    disk_result,
+    fit_result,
+    negative_source,
+    paco_result,
+    searched_unmixing,
+    spot,
+    unmix_result,
+    with_details,
+    with_options,
+)
 from matplotlib.text import Text
 from photutils.aperture import CircularAperture
 from untidy_night import clean
@@ -40,6 +50,7 @@ def shows(figure, array):
         (paco_result(), "14.0"),
         (paco_result(1, sources=0), "no source"),
         (unmix_result(errors=True), "2: disk"),
+        (searched_unmixing(), "2: negative"),
         (unmix_result(1, sources=0), "no source"),
     ],
 )
@@ -156,9 +167,10 @@ def test_invariant_flux_is_given_as_a_share():
 def test_region_spectrum_has_its_error_bars(region):
     result = disk_result()
     figure = plots.region_spectrum(result, region)
-    bars = figure.axes[2].containers[0].lines[2][0].get_segments()
-    expected = regions.region_spectrum(result, region)["brightness_err"]
-    np.testing.assert_allclose([np.ptp(bar[:, 1]) / 2 for bar in bars], expected)
+    for axes, name in zip(figure.axes[1:], ("flux_err", "brightness_err"), strict=True):
+        bars = axes.containers[0].lines[2][0].get_segments()
+        expected = regions.region_spectrum(result, region)[name]
+        np.testing.assert_allclose([np.ptp(bar[:, 1]) / 2 for bar in bars], expected)
     assert "wavelength (um)" in drawn_text(figure)
 
 
@@ -166,6 +178,66 @@ def test_candidates_are_ringed_at_x_y():
     rings = plots.detections(paco_result()).axes[0].patches
     assert [ring.center for ring in rings] == [(30.2, 28), (12, 9.5)]
     assert [ring.get_linestyle() for ring in rings] == ["-", "--"]
+
+
+@pytest.mark.parametrize(("measured", "listed"), [(True, False), (True, True), (False, True)])
+def test_a_negative_source_is_marked_once_on_top_of_the_disk(measured, listed):
+    result = searched_unmixing()
+    candidates = vstack([result.details.candidates, negative_source(4)["x", "y", "snr"][:listed]])
+    result = with_details(
+        result._replace(sources=result.sources[: 2 + measured]), candidates=candidates
+    )
+    (axes,) = plots.detections(result).axes
+    np.testing.assert_array_equal(axes.images[0].get_array(), result.details.snr)
+    rings = [
+        (*ring.center, ring.get_linestyle(), text.get_text())
+        for ring, text in zip(axes.patches, axes.texts)
+    ]
+    expected = [(11, 30, ":", "-9.0, negative"), (12, 9.5, "--", "4.1"), (30.2, 28, "-", "14.0")]
+    assert sorted(rings) == expected
+
+
+def test_the_contrast_curve_is_in_arcseconds_and_magnitudes():
+    result = with_options(searched_unmixing(), false_alarm=1e-3, completeness=0.95)
+    axes, magnitudes = plots.contrast_curve(result, 0.0125).axes
+    np.testing.assert_allclose(axes.lines[0].get_xydata()[9], [0.1125, 1e-6])
+    assert "probability 0.001, completeness 95 %" in axes.get_title().replace("\n", " ")
+    axes.set_ylim(1e-7, 1e-3)
+    np.testing.assert_allclose(magnitudes.get_ylim(), [17.5, 7.5])
+
+
+def test_curves_state_what_differs_and_why_there_are_no_magnitudes():
+    other = with_options(paco_result(), completeness=0.9, psf="gaussian")
+    figure = plots.contrast_curve({"one": paco_result(), "other": other})
+    text = drawn_text(figure)
+    assert len(figure.axes) == 1 and "No magnitudes" in text
+    assert "completeness 50 %" in text and "completeness 90 %" in text
+
+
+def test_the_summary_of_a_fit():
+    fit = fit_result()
+    figure = plots.summary(fit)
+    model, residual, parameters, profile, phase, spectrum = figure.axes
+    np.testing.assert_allclose(model.images[0].get_array(), fit.reblurred.mean(axis=0))
+    np.testing.assert_array_equal(residual.images[0].get_array(), fit.snr)
+    assert all(image.colorbar is not None for image in pictures(figure))
+    for axes, table, x, y in (
+        (profile, fit.profile, "radius", "brightness"),
+        (phase, fit.phase_function, "scattering_angle", "value"),
+        (spectrum, fit.spectrum, "wavelength", "reflectance"),
+    ):
+        np.testing.assert_array_equal(axes.lines[0].get_data(), [table[x], table[y]])
+    for words in ("13.247 ± 0.043 pix", "61.3 ± 1.3 deg", "(3.142 ± 0.027)e-5"):
+        assert words in parameters.texts[0].get_text()
+
+
+def test_the_summary_of_a_user_s_model_that_does_not_fit():
+    rows = [(AWKWARD, 0.0, np.inf, ""), *((f"p{n}", -1e9 * n, 10.0**-n, "") for n in range(20))]
+    fit = with_details(fit_result(1, own_model=True), fits=False)
+    fit = replace(fit, parameters=Table(rows=rows, names=fit.parameters.colnames))
+    text = drawn_text(plots.summary(fit))
+    for words in (AWKWARD, "DOES NOT FIT", "and 8 more", "not known for this model"):
+        assert words in text
 
 
 def test_spectra_leave_out_what_faded_into_the_disk():
@@ -229,6 +301,9 @@ def test_iterations_of_the_joint_fit_have_no_snr_maps(sources, words):
     [
         (lambda: plots.summary(np.eye(3)), "full_output=True"),
         (lambda: plots.detections(disk_result()), "must be PacoResult"),
+        (lambda: plots.detections(unmix_result()), "holds no S/N map"),
+        (lambda: plots.contrast_curve(unmix_result()), "holds no detection limits"),
+        (lambda: plots.contrast_curve(paco_result(), "fine"), "pixel_scale is 'fine'"),
         (lambda: plots.errors(disk_result(errors=False)), "errors=True"),
         (lambda: plots.sure_curve(disk_result(errors=False)), 'regularization="sure"'),
         (lambda: plots.correlations(disk_result(), 2), "patch must be .* 0 to 1"),

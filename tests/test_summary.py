@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from made_results import disk_result, made_sources, paco_result, spot, unmix_result
+from made_results import disk_result, made_sources, paco_result, spot, unmix_result, with_details
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 from methods_support import FIELD, call, night
@@ -24,10 +24,6 @@ X, Y = 33, 27
 def with_source(flux=1e-4):
     empty = night(2, 12)
     return empty._replace(cube=inject_source(empty.cube, empty.angles, empty.psf, (X, Y), flux))
-
-
-def with_details(result, **fields):
-    return result._replace(details=replace(result.details, **fields))
 
 
 def words(figure):

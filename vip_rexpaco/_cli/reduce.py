@@ -64,7 +64,7 @@ def run_job(
         result = result._replace(details=replace(result.details, warnings=warnings))
         path = output.save_result(
             result,
-            lambda: _summary(result),
+            lambda: _summary(result, reading.pixel_scale),
             header=_header(job, reading, digest),
             pixel_scale=reading.pixel_scale,
             star_flux=reading.star_flux,
@@ -92,10 +92,10 @@ def _function(command: str) -> Callable[..., Any]:
     return getattr(import_module(f".._api.{name}", __package__), name)
 
 
-def _summary(result: Result) -> Any:
+def _summary(result: Result, pixel_scale: float | None) -> Any:
     from ..plots import summary
 
-    return summary(result)
+    return summary(result, pixel_scale=pixel_scale)
 
 
 def _header(job: Job, reading: Reading, digest: str) -> fits.Header:

@@ -6,13 +6,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from ..results import RexpacoResult, Setup
+from ..results import Setup
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 CUBE_UNITS = "cube units"
@@ -82,12 +84,6 @@ def labelled(name: str, given: Any) -> dict[Any, Any]:
     return things
 
 
-def model_image(disk: RexpacoResult) -> np.ndarray:
-    """The mean of ``reblurred`` over the channels, of which a dead one is all 0."""
-    planes = disk.reblurred.reshape(-1, *disk.frame.shape)
-    return planes.sum(axis=0) / max(np.count_nonzero(planes.any(axis=(1, 2))), 1)
-
-
 def bottom_of_scale(top: float, *images: np.ndarray) -> float:
     """0, or a little below it if there is noise to show."""
     lowest = min(float(np.min(each, where=np.isfinite(each), initial=0)) for each in images)
@@ -117,6 +113,35 @@ def show(
     if unit is not None:
         colour_bar(drawn, axes, unit, _exceeds(style["vmax"], image))
     return drawn
+
+
+def show_signed(
+    axes: Axes, image: np.ndarray, title: str, unit: str, star: tuple[float, float], top: float
+) -> None:
+    """Draw a residual, on a scale that is the same for both signs."""
+    show(axes, image, title, unit, star, cmap="RdBu_r", vmin=-top, vmax=top)
+
+
+def ring(axes: Axes, row: Mapping, setup: Setup, text: str, status: str) -> None:
+    """Ring a source: dotted if its status is "negative", and otherwise dashed unless "source"."""
+    x, y, radius = row["x"], row["y"], float(np.mean(setup.fwhm))
+    style = {"source": "-", "negative": ":"}.get(status, "--")
+    colour = "cyan" if status == "negative" else "white"
+    axes.add_artist(Circle((x, y), radius, fill=False, color=colour, linestyle=style))
+    # Near an edge of the image, the label goes on the inner side.
+    across, up = axes.transLimits.transform((x, y + radius))
+    align = "left" if across < 0.1 else "right" if across > 0.9 else "center"
+    height, anchor = (y + radius, "bottom") if up < 0.93 else (y - 1.1 * radius, "top")
+    axes.text(x, height, text, color=colour, ha=align, va=anchor, clip_on=True)
+
+
+def ring_sources(axes: Axes, sources: Table | None, setup: Setup) -> None:
+    """Number the sources by their rows, with any status but "source"."""
+    for index, source in enumerate(sources or ()):
+        status = source["status"]
+        ring(
+            axes, source, setup, f"{index}" if status == "source" else f"{index}: {status}", status
+        )
 
 
 def _exceeds(top: float, *images: np.ndarray) -> bool:

@@ -23,6 +23,7 @@ from ._canvas import (
     peak,
     show,
     show_row,
+    show_signed,
     whole_numbers,
 )
 
@@ -181,8 +182,7 @@ def draw_residual(axes: Axes, details: RexpacoDetails) -> None:
     image = details.diagnostics.residual
     sizes = np.abs(image[np.isfinite(image) & (image != 0)])
     top = np.percentile(sizes, 99.5) if sizes.size else 1.0
-    style = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
-    show(axes, image, "Derotated residual", CUBE_UNITS, details.setup.cxy, **style)
+    show_signed(axes, image, "Derotated residual", CUBE_UNITS, details.setup.cxy, top)
 
 
 def draw_snr_both_ways(pair: list[Axes], details: RexpacoDetails, of: str = "the data") -> None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import regions
 from .._inputs.sky import disk_of
+from ..regions._parts import model_image
 from ..results import RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
@@ -18,7 +19,6 @@ from ._canvas import (
     bottom_of_scale,
     labelled,
     legend,
-    model_image,
     panels,
     peak,
     show,
@@ -127,13 +127,8 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
     show(where, model_image(disk), title, star=disk.details.setup.cxy)
     _draw_border(where, region)
     for axes, column, title, unit in (
-        (flux, "flux", "Deconvolved, summed (no error bars)", FLUX_UNITS),
-        (
-            brightness,
-            "brightness",
-            "Re-blurred, averaged: tinted by the PSF",
-            f"brightness ({CUBE_UNITS})",
-        ),
+        (flux, "flux", "Flux, deconvolved", FLUX_UNITS),
+        (brightness, "brightness", "Mean brightness: tinted by the PSF", CUBE_UNITS),
     ):
         wavelengths, order = spectral_axis(axes, disk.details.setup)
         error = table[f"{column}_err"][order] if f"{column}_err" in table.colnames else None

@@ -1,26 +1,27 @@
 """Figures of point sources."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
 from .._inputs.sky import require_result
+from ..regions._parts import model_image, sources_of
 from ..results import PacoResult, Setup, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
     FLUX_UNITS,
     bottom_of_scale,
     chart,
-    labelled,
     legend,
-    model_image,
     note,
     panels,
     peak,
+    ring,
+    ring_sources,
     show,
     show_row,
     spectral_axis,
@@ -32,69 +33,49 @@ _MOST_DRAWN = 10
 _MOST_ITERATIONS = 4
 
 
-def detections(result: PacoResult) -> Figure:
+def detections(result: PacoResult | UnmixResult) -> Figure:
     """Show the S/N map, with the ten strongest candidates ringed: dashed under a S/N of 5.
 
-    Bright spots without a ring, beside a strong source, are its side lobes.
+    A negative source, as over-subtraction leaves, has a dotted ring. Bright spots without a ring,
+    beside a strong source, are its side lobes.
 
     Parameters
     ----------
-    result : PacoResult
+    result : PacoResult or UnmixResult
+        The map of an unmixing is on top of its disk.
     """
-    require_result(result, PacoResult)
+    require_result(result, PacoResult, UnmixResult)
+    if isinstance(result, UnmixResult) and result.details.snr is None:
+        raise ValueError(
+            "result holds no S/N map: it was stopped early, or saved by an earlier release. Run "
+            "unmix again"
+        )
     figure, (axes,) = panels(1, size=(6, 5))
     draw_detections(axes, result)
     return figure
 
 
-def draw_detections(axes: Axes, result: PacoResult) -> None:
-    setup = result.details.setup
-    # A bright source must not push the faint ones into the dark.
-    top = np.clip(peak(result.snr), _DETECTION, 3 * _DETECTION)
-    show(axes, result.snr, "S/N and candidates", "S/N", setup.cxy, vmin=-3, vmax=top)
+def draw_detections(axes: Axes, result: Any) -> None:
+    setup, on_disk = result.details.setup, isinstance(result, UnmixResult)
+    snr = result.details.snr if on_disk else result.snr
+    title = "S/N and candidates" + "\non top of the disk" * on_disk
+    show(axes, snr, title, "S/N", setup.cxy, **_snr_scale(snr))
+    # Candidates have no status, and a source that was named need not be among them.
+    negative = [row for row in sources_of(result) if row["status"] == "negative"][:_MOST_DRAWN]
+    for row in negative:
+        ring(axes, row, setup, f"{row['snr']:.1f}, negative", "negative")
     for row in result.details.candidates[:_MOST_DRAWN]:
-        _ring(axes, row, setup, f"{row['snr']:.1f}", row["snr"] >= _DETECTION)
+        if row["snr"] < 0:
+            text, status = f"{row['snr']:.1f}, negative", "negative"
+        else:
+            text, status = f"{row['snr']:.1f}", "source" if row["snr"] >= _DETECTION else "faint"
+        if all(np.hypot(row["x"] - own["x"], row["y"] - own["y"]) > 1 for own in negative):
+            ring(axes, row, setup, text, status)
 
 
-def _ring(axes: Axes, row: Mapping, setup: Setup, text: str, firm: bool) -> None:
-    x, y, radius = row["x"], row["y"], float(np.mean(setup.fwhm))
-    style = "-" if firm else "--"
-    axes.add_artist(Circle((x, y), radius, fill=False, color="white", linestyle=style))
-    # Near an edge of the image, the label goes on the inner side.
-    across, up = axes.transLimits.transform((x, y + radius))
-    align = "left" if across < 0.1 else "right" if across > 0.9 else "center"
-    height, anchor = (y + radius, "bottom") if up < 0.93 else (y - 1.1 * radius, "top")
-    axes.text(x, height, text, color="white", ha=align, va=anchor, clip_on=True)
-
-
-def contrast_curve(results: PacoResult | Mapping[str, PacoResult]) -> Figure:
-    """Plot the flux detected at 5 sigma against the separation.
-
-    Parameters
-    ----------
-    results : PacoResult, or a mapping of labels to them
-    """
-    results = labelled("results", results)
-    for result in results.values():
-        require_result(result, PacoResult)
-    figure, axes = chart()
-    draw_contrast(axes, results)
-    return figure
-
-
-def draw_contrast(axes: Axes, results: Mapping[str, PacoResult]) -> None:
-    lines = []
-    for result in results.values():
-        curve = result.details.contrast_curve
-        seen = np.isfinite(curve["contrast"]) & (curve["contrast"] > 0)
-        lines += axes.plot(curve["separation"], np.where(seen, curve["contrast"], np.nan))
-        if seen.any():
-            axes.set_yscale("log")
-    axes.set(xlabel="separation (px)", ylabel=FLUX_UNITS)
-    axes.set_title("5σ detection limit", fontsize="medium")
-    axes.grid(alpha=0.3, which="both")
-    if any(results):
-        legend(axes, lines, results)
+def _snr_scale(*maps: np.ndarray) -> dict[str, Any]:
+    """A bright source must not push the faint ones into the dark."""
+    return {"vmin": -3, "vmax": np.clip(peak(*maps), _DETECTION, 3 * _DETECTION)}
 
 
 def source_spectra(result: PacoResult | UnmixResult) -> Figure:
@@ -109,8 +90,7 @@ def source_spectra(result: PacoResult | UnmixResult) -> Figure:
     """
     require_result(result, PacoResult, UnmixResult)
     figure, axes = chart()
-    sources = result.sources if isinstance(result, UnmixResult) else result.details.sources
-    draw_spectra(axes, sources, result.details.setup)
+    draw_spectra(axes, sources_of(result), result.details.setup)
     return figure
 
 
@@ -127,7 +107,8 @@ def draw_spectra(axes: Axes, sources: Table, setup: Setup) -> None:
         handles.append(axes.errorbar(wavelengths, flux, error, fmt=".", color=colour, capsize=2))
         axes.plot(wavelengths, smooth, color=colour, linewidth=1)
         axes.fill_between(wavelengths, smooth - band, smooth + band, color=colour, alpha=0.15)
-        labels.append(f"{index}: ({row['x']:.1f}, {row['y']:.1f}), S/N {row['snr']:.1f}")
+        sign = ", negative" * (row["status"] == "negative")
+        labels.append(f"{index}: ({row['x']:.1f}, {row['y']:.1f}), S/N {row['snr']:.1f}{sign}")
     if handles:
         axes.axhline(0, color="grey", linewidth=0.5)
         legend(axes, handles, labels)
@@ -141,7 +122,7 @@ def draw_spectra(axes: Axes, sources: Table, setup: Setup) -> None:
 def unmixing(result: UnmixResult) -> Figure:
     """Show the frame, the model of the disk and that of the sources, on one colour scale.
 
-    Rings are numbered by row of the source table, and dashed unless the status is "source".
+    Rings are numbered by row of the source table, and give any status but "source".
 
     Parameters
     ----------
@@ -163,9 +144,7 @@ def draw_unmixing(row: list[Axes], result: UnmixResult) -> None:
     # The scale is the disk's, which a bright source would otherwise hide.
     top = peak(disk) if disk.any() else peak(result.frame)
     show_row(row, images, CUBE_UNITS, setup.cxy, vmin=bottom_of_scale(top, result.frame), vmax=top)
-    for index, source in enumerate(result.sources):
-        firm = source["status"] == "source"
-        _ring(row[-1], source, setup, f"{index}" if firm else f"{index}: {source['status']}", firm)
+    ring_sources(row[-1], result.sources, setup)
 
 
 def iterations(result: UnmixResult) -> Figure:
@@ -194,8 +173,7 @@ def iterations(result: UnmixResult) -> Figure:
         cell.remove()
     if maps is not None:
         shown = {f"S/N, iteration {n}": maps[n - 1] for n in numbers}
-        top = np.clip(peak(*shown.values()), _DETECTION, 3 * _DETECTION)
-        show_row(cells[:count], shown, "S/N", setup.cxy, vmin=-3, vmax=top)
+        show_row(cells[:count], shown, "S/N", setup.cxy, **_snr_scale(*shown.values()))
     # The scale is the last disk's, as the first may still hold a bright source.
     shown = {f"Disk, iteration {n}": disks[n - 1] for n in numbers}
     top = peak(disks[-1]) if disks[-1].any() else peak(disks)
@@ -204,7 +182,8 @@ def iterations(result: UnmixResult) -> Figure:
     for axes, number in zip(cells, numbers):
         for row in rows:
             if row["iteration"] == number:
-                _ring(axes, row, setup, f"{row['source']}", bool(np.any(row["flux"])))
+                status = "source" if np.any(row["flux"]) else "disk"
+                ring(axes, row, setup, f"{row['source']}", status)
     axes = figure.add_subplot(cells[0].get_gridspec()[-1, :])  # type: ignore[index]
     _draw_fluxes(axes, rows)
     axes.set_xlim(0.5, len(disks) + 0.5)

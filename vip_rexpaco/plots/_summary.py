@@ -1,19 +1,22 @@
 """One page about a result."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._inputs.sky import require_result
-from ..results import PacoResult, RexpacoResult, UnmixResult
+from ..regions._parts import model_image
+from ..results import FitResult, PacoResult, RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
     FLUX_UNITS,
     PLAIN,
     bottom_of_scale,
     footer,
-    model_image,
     panels,
     peak,
+    ring_sources,
     show,
     show_row,
     wrapped,
@@ -26,10 +29,16 @@ from ._diagnostics import (
     draw_whitened,
 )
 from ._disk import draw_errors
-from ._sources import draw_contrast, draw_detections, draw_spectra, draw_unmixing
+from ._fit import fit_page
+from ._limits import draw_contrast
+from ._sources import draw_detections, draw_spectra, draw_unmixing
 
 
-def summary(result: RexpacoResult | PacoResult | UnmixResult, title: str = "") -> Figure:
+def summary(
+    result: RexpacoResult | PacoResult | UnmixResult | FitResult,
+    title: str = "",
+    pixel_scale: Any = None,
+) -> Figure:
     """Draw a result's main images beside the checks on it, above every warning of its call.
 
     For a disk, the frame, which holds the noise, shares a colour scale with the model. So do the
@@ -38,26 +47,27 @@ def summary(result: RexpacoResult | PacoResult | UnmixResult, title: str = "") -
     bad frames have low weights. A result made with ``errors=True`` also shows its significance and
     standard deviation.
 
+    A fit shows its model, its parameters, and its curves with their 1-sigma errors. Where the model
+    describes the disk, the S/N map of what it leaves looks like noise.
+
     Parameters
     ----------
-    result : RexpacoResult, PacoResult or UnmixResult
+    result : RexpacoResult, PacoResult, UnmixResult or FitResult
     title : str
         Heading of the page, such as the target's name.
+    pixel_scale : float or astropy.units.Quantity, optional
+        Arcseconds per pixel, or an angle, for the detection limits.
     """
-    require_result(result, RexpacoResult, PacoResult, UnmixResult)
-    if isinstance(result, PacoResult):
-        figure, method = _detection_page(result), "PACO"
+    require_result(result, RexpacoResult, PacoResult, UnmixResult, FitResult)
+    if isinstance(result, FitResult):
+        figure = fit_page(result)
+        heading = "Disk fit" if result.details.fits else "Disk fit: THE MODEL DOES NOT FIT"
+    elif isinstance(result, PacoResult):
+        figure, heading = _detection_page(result, pixel_scale), _heading("PACO", result)
     elif isinstance(result, UnmixResult):
-        figure, method = _unmixing_page(result), "Unmixing"
+        figure, heading = _unmixing_page(result, pixel_scale), _heading("Unmixing", result)
     else:
-        figure, method = _disk_page(result), "REXPACO"
-    setup = result.details.setup
-    height, width = result.frame.shape
-    heading = f"{method}: {len(setup.scale_list)} × {len(setup.angles)} × {height} × {width} cube"
-    if getattr(result.details, "interrupted", False):
-        heading += ", UNFINISHED (interrupted)"
-    elif not getattr(result.details, "converged", True):
-        heading += ", not converged"
+        figure, heading = _disk_page(result), _heading("REXPACO", result)
     warnings = result.details.warnings
     if warnings:
         heading += f", {len(warnings)} warning{'s' * (len(warnings) > 1)} (below)"
@@ -68,10 +78,18 @@ def summary(result: RexpacoResult | PacoResult | UnmixResult, title: str = "") -
     return figure
 
 
-def _grid(disk: RexpacoResult) -> tuple[Figure, list[list[Axes]]]:
-    """Three rows of three panels. Error maps, if any, fill the top of one more column."""
+def _heading(method: str, result: RexpacoResult | PacoResult | UnmixResult) -> str:
+    setup, (height, width) = result.details.setup, result.frame.shape
+    heading = f"{method}: {len(setup.scale_list)} × {len(setup.angles)} × {height} × {width} cube"
+    if getattr(result.details, "interrupted", False):
+        return f"{heading}, UNFINISHED (interrupted)"
+    return heading if getattr(result.details, "converged", True) else f"{heading}, not converged"
+
+
+def _grid(disk: RexpacoResult, rows: int = 3) -> tuple[Figure, list[list[Axes]]]:
+    """Rows of three panels. Error maps, if any, fill the top of one more column."""
     columns = 3 + (disk.details.sigma is not None)
-    figure, flat = panels(3 * columns, columns, (4.5, 3.9))
+    figure, flat = panels(rows * columns, columns, (4.5, 3.9))
     grid = [flat[start : start + columns] for start in range(0, len(flat), columns)]
     if disk.details.sigma is not None:
         draw_errors(grid[1].pop(), grid[0].pop(), disk)
@@ -84,6 +102,7 @@ def _disk_page(result: RexpacoResult) -> Figure:
     images = {"Frame: model and residual": result.frame, "Model, re-blurred": model_image(result)}
     highest = peak(*images.values())
     show_row(top[:2], images, CUBE_UNITS, star, vmin=bottom_of_scale(highest, result.frame))
+    ring_sources(top[1], details.sources, details.setup)
     sharp = result.deconvolved.reshape(-1, *result.frame.shape).mean(axis=0)
     show(top[2], sharp, "Model, deconvolved", FLUX_UNITS, star)
     draw_snr_both_ways(middle[:2], details)
@@ -96,25 +115,31 @@ def _disk_page(result: RexpacoResult) -> Figure:
     return figure
 
 
-def _detection_page(result: PacoResult) -> Figure:
+def _detection_page(result: PacoResult, pixel_scale: Any) -> Figure:
     setup = result.details.setup
     figure, (snr, flux, contrast, spectra) = panels(4, 2, (5.5, 4.3))
     draw_detections(snr, result)
     show(flux, result.flux, "Flux of a source on each pixel", FLUX_UNITS, setup.cxy)
-    draw_contrast(contrast, {"": result})
+    draw_contrast(contrast, {"": result}, pixel_scale)
     draw_spectra(spectra, result.details.sources, setup)
     return figure
 
 
-def _unmixing_page(result: UnmixResult) -> Figure:
-    details = result.disk.details
-    figure, (top, middle, bottom) = _grid(result.disk)
+def _unmixing_page(result: UnmixResult, pixel_scale: Any) -> Figure:
+    details, searched = result.disk.details, result.details.snr is not None
+    figure, (top, middle, *lower) = _grid(result.disk, 3 + searched)
     draw_unmixing(top, result)
     draw_snr_both_ways(middle[:2], details, "the data less the sources")
     draw_residual(middle[2], details)
-    draw_spectra(bottom[0], result.sources, result.details.setup)
-    draw_whitened(bottom[1], {"": details})
-    draw_frame_weights(bottom[2], details)
-    if details.sigma is not None:
-        draw_convergence(bottom[3], {"": details})
+    free = [axes for row in lower for axes in row]
+    if searched:
+        draw_detections(free.pop(0), result)
+        draw_contrast(free.pop(0), {"": result}, pixel_scale)
+    draw_spectra(free.pop(0), result.sources, result.details.setup)
+    draw_whitened(free.pop(0), {"": details})
+    draw_frame_weights(free.pop(0), details)
+    if free:
+        draw_convergence(free.pop(0), {"": details})
+    for unused in free:
+        unused.remove()
     return figure

@@ -22,26 +22,38 @@ def calibrated(
     pixel_scale: float | None,
     cube_unit: str,
 ) -> dict[str, np.ndarray]:
-    """The star's flux a channel in Jy and, for a disk, its surface brightness in mJy/arcsec²."""
+    """The star's flux a channel in Jy and, for a disk, its surface brightness in mJy/arcsec².
+
+    Only the blurred image has errors: the data say little of one pixel of the sharp one.
+    """
     if star_flux is None:
         return {}
     star = _in_jansky(star_flux, setup)
     # The model, and never ``frame``, which also holds the noise.
-    disk = getattr(getattr(result, "disk", result), "deconvolved", None)
-    if disk is None:
+    disk = getattr(result, "disk", result)
+    if not hasattr(disk, "deconvolved"):
         return {"star_flux": star}
     if pixel_scale is None:
         raise ValueError("star_flux gives a surface brightness only with pixel_scale; pass both")
-    one_psf = star
-    if setup.options.get("psf_sum") is not None:
-        sums = np.array(setup.options["psf_sum"], float)
+    one_psf, sums = star, np.array(setup.options.get("psf_sum") or [], float)
+    if sums.size:  # The oldest files lack them.
         jansky = _jansky_a_pixel(cube_unit, pixel_scale)
         if jansky is None:
-            _warn_if_normalised(sums, disk, cube_unit)
+            _warn_if_normalised(sums, disk.deconvolved, cube_unit)
         else:
             one_psf = _flux_of_psf(star, sums, jansky, cube_unit)
-    millijansky = 1e3 * (one_psf[:, None, None] if disk.ndim == 3 else one_psf)
-    return {"star_flux": star, "surface_brightness": disk * millijansky / pixel_scale**2}
+    by_channel = (*disk.deconvolved.shape[:-2], 1, 1)
+    per_flux = np.reshape(1e3 * one_psf / pixel_scale**2, by_channel)
+    arrays = {"star_flux": star, "surface_brightness": disk.deconvolved * per_flux}
+    if sums.size:
+        per_count = per_flux / sums.reshape(by_channel)
+        arrays["surface_brightness_blurred"] = disk.reblurred * per_count
+        if (samples := getattr(disk.details, "error_samples", None)) is not None:
+            error = np.sqrt(np.mean(np.square(samples, dtype=float), axis=0))
+            arrays["surface_brightness_blurred_err"] = (
+                error.reshape(disk.reblurred.shape) * per_count
+            )
+    return arrays
 
 
 def _in_jansky(star_flux: Any, setup: Setup) -> np.ndarray:

@@ -21,16 +21,17 @@ def to_json(value: Any) -> str:
     )
 
 
-def pack_array(array: np.ndarray) -> tuple[fits.ImageHDU, dict[str, Any]]:
-    """An image extension and its description."""
-    array = np.asarray(array)
+def pack(value: np.ndarray | Table) -> tuple[Any, dict[str, Any]]:
+    """An extension and its description."""
+    if isinstance(value, Table):
+        return _pack_table(value)
+    array = np.asarray(value)
     stored = array.astype(np.uint8) if array.dtype == bool else array
     hdu = fits.ImageHDU(np.array(stored, ndmin=1, order="C") if array.size else None)
     return hdu, {"dtype": array.dtype.name, "shape": array.shape}
 
 
-def pack_table(table: Table) -> tuple[fits.BinTableHDU, dict[str, Any]]:
-    """A binary table extension and its description."""
+def _pack_table(table: Table) -> tuple[fits.BinTableHDU, dict[str, Any]]:
     stored, columns = Table(), []
     for column in Table(table).itercols():
         values = np.array(np.ma.getdata(column.data))

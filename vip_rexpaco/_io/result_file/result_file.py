@@ -1,8 +1,8 @@
 """One multi-extension FITS file for a whole result.
 
 The layout follows the fields of the result's classes, so a new field needs no code here; its name
-in `meaning` gives it a unit and coordinates. A new class of result needs its line in `_KINDS`, and
-a field ``setup`` of its own or in its ``details``.
+in `meaning` gives it a unit and coordinates. A new class of result needs its line in `_KINDS`, a
+``details.setup``, and an image as its ``frame`` or its ``reblurred``.
 """
 
 import dataclasses
@@ -22,16 +22,22 @@ from astropy.table import Table
 from ..._runtime.warn import warn
 from ..._version import __version__
 from ...exceptions import InputWarning
-from ...results import PacoResult, RexpacoResult, UnmixResult
+from ...results import FitResult, PacoResult, RexpacoResult, UnmixResult
 from ..images.fits_input import card_value, open_fits, read_data
 from ..paths import PathLike, atomic_write
 from . import coordinates, extensions, headers
 from .calibration import calibrated
-from .meaning import Meaning, label_columns, unit_text
+from .limits import detection_limits, magnitudes
+from .meaning import Meaning, unit_text
 
 FORMAT = 3
-Result = RexpacoResult | PacoResult | UnmixResult
-_KINDS: dict[str, type] = {"rexpaco": RexpacoResult, "paco": PacoResult, "unmix": UnmixResult}
+Result = RexpacoResult | PacoResult | UnmixResult | FitResult
+_KINDS: dict[str, type] = {
+    "rexpaco": RexpacoResult,
+    "paco": PacoResult,
+    "unmix": UnmixResult,
+    "fit_disk": FitResult,
+}
 _INDEX = "FIELDS"
 
 
@@ -49,20 +55,23 @@ def save(
 
     Parameters
     ----------
-    result : RexpacoResult, PacoResult or UnmixResult
-        As returned with ``full_output=True``. Its ``frame`` is the primary image.
+    result : RexpacoResult, PacoResult, UnmixResult or FitResult
+        As returned with ``full_output=True``. The primary image is its ``frame``, or a fit's
+        ``reblurred``.
     path : str or path
         Compressed if it ends in ``.gz``.
     overwrite : bool
         Whether to replace an existing file.
     pixel_scale : float or astropy.units.Quantity, optional
-        Arcseconds per pixel. Images then get a celestial WCS, with north up.
+        Arcseconds per pixel. Images then get a celestial WCS, with north up, and the extension
+        ``DETECTION_LIMITS`` gets separations in arcseconds.
     header : astropy.io.fits.Header or dict, optional
         Cards for the primary header, such as the cube's. Those that describe the cube's array or
         WCS are left out, and so, with a warning, are malformed ones.
     star_flux : float, array of (channels,) or astropy.units.Quantity, optional
         Flux density in Jy of the star that ``psf`` shows, at the cube's exposure. With
-        ``pixel_scale``, a disk then gets the extension ``SURFACE_BRIGHTNESS``, in mJy/arcsec².
+        ``pixel_scale``, a disk then gets the extension ``SURFACE_BRIGHTNESS``, in mJy/arcsec²,
+        and the same at the PSF's resolution, with its error after ``errors=True``.
         If ``psf`` was divided by some number, divide ``star_flux`` by it too. In a cube whose unit
         is like Jy or MJy/sr, a ``psf`` of any normalisation serves as it is.
     unit : str or astropy.units.Unit, optional
@@ -83,20 +92,19 @@ def save(
     if kind is None:
         raise ValueError(
             f"result is a {type(result).__name__}; expected what rexpaco, paco or unmix returns "
-            "with full_output=True"
+            "with full_output=True, or a fit"
         )
     if header is not None and not isinstance(header, fits.Header | Mapping):
         raise ValueError(f"header is a {type(header).__name__}; expected a FITS header or a dict")
-    setup, given = _details(result).setup, headers.values_of(header or {})
+    setup, given = result.details.setup, headers.values_of(header or {})
     scale = coordinates.arcsec_per_pixel(pixel_scale)
     if unit is None and isinstance(given.get("BUNIT"), str):
         unit = given["BUNIT"]
     sky = coordinates.sky_cards(setup.cxy, scale, given)
     spectral, lookup = coordinates.spectral_axis(setup)
-    meaning = Meaning(sky, spectral, unit_text(unit), setup.wavelength_unit)
-    hdus = _build(
-        result, kind, meaning, calibrated(result, setup, star_flux, scale, meaning.cube_unit)
-    )
+    meaning = Meaning(sky, spectral, unit_text(unit), setup)
+    derived = calibrated(result, setup, star_flux, scale, meaning.cube_unit)
+    hdus = _build(result, kind, meaning, derived | _limits(result, scale))
     if lookup is not None:
         hdus.insert(len(hdus) - 1, lookup)
     malformed = headers.inherit(hdus[0].header, header or {})
@@ -118,7 +126,7 @@ def load(path: PathLike) -> Result:
 
     Returns
     -------
-    RexpacoResult, PacoResult or UnmixResult
+    RexpacoResult, PacoResult, UnmixResult or FitResult
         Equal to the one saved, and wholly in memory. A field that the release which wrote the
         file did not have takes its default value, or None.
 
@@ -149,11 +157,17 @@ def read_header(path: PathLike) -> fits.Header:
 
 def is_finished(result: Result) -> bool:
     """False if a callback stopped the computation."""
-    return not getattr(_details(result), "interrupted", False)
+    return not getattr(result.details, "interrupted", False)
 
 
-def _details(result: Any) -> Any:
-    return getattr(result, "details", result)
+def _limits(result: Result, pixel_scale: float | None) -> dict[str, Any]:
+    """The detection limits, if there are any, in the units of a paper."""
+    if not isinstance(result, PacoResult | UnmixResult) or result.details.contrast_curve is None:
+        return {}
+    limits = {"detection_limits": detection_limits(result, pixel_scale)}
+    if "delta_mag" in limits["detection_limits"].colnames and result.details.contrast is not None:
+        limits["delta_mag"] = magnitudes(result.details.contrast)
+    return limits
 
 
 def _field_names(cls: Any) -> list[str]:
@@ -173,39 +187,35 @@ def _leaves(record: Any, path: str = "", label: str = "") -> Iterator[tuple[str,
             yield path + name, (label + name).upper(), value
 
 
-def _build(
-    result: Result, kind: str, meaning: Meaning, derived: dict[str, np.ndarray]
-) -> fits.HDUList:
-    hdus = fits.HDUList([_primary(result, kind, meaning)])
-    index = []
+def _build(result: Result, kind: str, meaning: Meaning, derived: dict[str, Any]) -> fits.HDUList:
+    """``derived`` holds arrays and tables for other programs, which the index leaves out."""
+    main = "frame" if hasattr(result, "frame") else "reblurred"
+    hdus, index = fits.HDUList([_primary(result, kind, getattr(result, main))]), []
+    meaning.label(hdus[0], main)
     for field, name, value in _leaves(result):
-        if isinstance(value, Table):
-            hdu, description = extensions.pack_table(value)
-            label_columns(hdu)
-        elif isinstance(value, np.ndarray):
-            hdu, description = extensions.pack_array(value)
-            hdu.header.extend(meaning.cards(field, value.shape))
-        else:
+        if not isinstance(value, Table | np.ndarray):
             index.append((field, "", extensions.to_json(value)))
             continue
-        if field == "frame":
+        hdu, description = extensions.pack(value)
+        if field == main:
             name = "PRIMARY"
         else:
             hdu.name = name = field.upper() if name in hdus or name == _INDEX else name
+            meaning.label(hdu, field)
             hdus.append(hdu)
         index.append((field, name, extensions.to_json(description)))
-    for name, array in derived.items():
-        hdus.append(fits.ImageHDU(np.array(array, order="C"), name=name))
-        hdus[-1].header.extend(meaning.cards(name, array.shape))
+    for name, value in derived.items():
+        hdu = fits.table_to_hdu(value) if isinstance(value, Table) else extensions.pack(value)[0]
+        hdu.name = name.upper()
+        meaning.label(hdu, name)
+        hdus.append(hdu)
     table = Table(rows=index, names=("field", "extension", "value"))
     hdus.append(fits.BinTableHDU(table, name=_INDEX))  # Last, so that a truncated file lacks it.
     return hdus
 
 
-def _primary(result: Result, kind: str, meaning: Meaning) -> fits.PrimaryHDU:
-    """It holds the result's ``frame``, if it has such a field."""
-    frame = np.array(result.frame, order="C") if "frame" in _field_names(type(result)) else None
-    hdu, now = fits.PrimaryHDU(frame), datetime.now(timezone.utc)
+def _primary(result: Result, kind: str, image: np.ndarray) -> fits.PrimaryHDU:
+    hdu, now = fits.PrimaryHDU(np.array(image, order="C")), datetime.now(timezone.utc)
     hdu.header.extend(
         [
             ("CREATOR", "vip_rexpaco"),
@@ -214,10 +224,9 @@ def _primary(result: Result, kind: str, meaning: Meaning) -> fits.PrimaryHDU:
             ("RXKIND", kind, "function that gave this result"),
             ("FINISHED", is_finished(result), "F if the computation was interrupted"),
             ("DATE", now.strftime("%Y-%m-%dT%H:%M:%S"), "UTC time of writing"),
-            *meaning.cards("frame", hdu.shape),
         ]
     )
-    for name, value in _details(result).setup.options.items():
+    for name, value in result.details.setup.options.items():
         hdu.header.add_history(headers.escape(f"option {name} = {extensions.to_json(value)}"))
     return hdu
 
