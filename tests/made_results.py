@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from astropy.table import Table, vstack
+from matplotlib.text import Text
 from scipy.ndimage import gaussian_filter
 
 from vip_rexpaco import results
@@ -35,6 +36,13 @@ def with_details(result, **fields):
 def with_options(result, **options):
     setup = result.details.setup
     return with_details(result, setup=replace(setup, options=setup.options | options))
+
+
+def drawn_text(figure):
+    """Render a figure, which is when bad labels and scales fail, and return its words."""
+    figure.set_layout_engine("none")  # It takes most of the time, and has tests of its own.
+    figure.draw_without_rendering()
+    return "\n".join(text.get_text() for text in figure.findobj(Text))
 
 
 def correlation(size):

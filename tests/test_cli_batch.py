@@ -70,6 +70,11 @@ def test_failures_are_reported_and_a_second_run_does_only_the_rest(survey, capsy
     assert main(["batch", targets, "-o", "out", "-q"]) == 0
 
 
+def test_a_target_without_angles_fails_with_the_cause(survey):
+    (report,) = run_batch(Table({"cube": ["a/cube.fits"]}), "out", verbose=False)
+    assert report["status"] == "failed" and "angles is missing" in report["message"]
+
+
 def test_faulty_rows_are_told_before_any_target_runs(survey, capsys):
     rows = row("good"), row("range", channels="3:3"), row("clash", solver="adam")
     run_batch(table(*rows), "out", png=False)

@@ -8,17 +8,17 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from files_support import local_dask, made_up, write_night
+from files_support import made_up, write_night
 from numpy.testing import assert_allclose
 
 import vip_rexpaco
 from vip_rexpaco import __version__, load
 from vip_rexpaco._cli import main
-from vip_rexpaco._cli.parser import COMMANDS
 from vip_rexpaco.regions import RecoveryResult
 from vip_rexpaco.simulate import disk_image
 
 FILES = "cube.fits --angles angles.txt --wavelengths wavelengths.txt --psf psf.fits"
+COMMANDS = ["demo", "disk", "detect", "unmix", "check", "recovery", "benchmark", "speed", "batch"]
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +33,13 @@ def night(written, tmp_path, monkeypatch):
     shutil.copytree(written[0], tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     return written[1]
+
+
+@pytest.fixture(scope="module")
+def computed(written):
+    """What the function gives with the option ``--regularization 1,0.1``."""
+    options = {"regularization": (1, 0.1), "verbose": False, "full_output": True}
+    return vip_rexpaco.rexpaco(**written[1], **options)
 
 
 def run(line):
@@ -121,13 +128,13 @@ def test_the_missing_dask_extra_is_named(night, monkeypatch, capsys):
     assert "pip install" in capsys.readouterr().err
 
 
-def test_disk_gives_what_the_function_gives(night, capsys):
+def test_disk_gives_what_the_function_gives(night, computed, capsys):
     assert run(f"disk {FILES} --pixel-scale 12.25mas --regularization 1,0.1 --quiet") == 0
     printed, warned = capsys.readouterr()
     assert not printed and all("around the star" in line for line in warned.splitlines())
     result = load("cube_disk.fits")
     assert result.details.regularization == (1, 0.1)
-    assert_close(result.frame, vip_rexpaco.rexpaco(**night, regularization=(1, 0.1), verbose=False))
+    assert_close(result.frame, computed.frame)
     header = fits.getheader("cube_disk.fits")
     assert (header["OBJECT"], header["CDELT2A"], header["FINISHED"]) == ("made up", 0.01225, True)
     assert header["CDELT2"] == pytest.approx(0.01225 / 3600)  # the celestial WCS is in degrees
@@ -166,28 +173,39 @@ def test_warnings_are_one_line_and_a_plotting_failure_keeps_the_result(night, mo
     assert not os.path.exists("cube_detect.png")
 
 
-def test_ctrl_c_saves_an_unfinished_result_that_can_be_resumed(night, monkeypatch, capsys):
+def test_ctrl_c_saves_an_unfinished_result_that_can_be_resumed(
+    night, computed, monkeypatch, capsys
+):
+    line = f"disk {FILES} --regularization 1,0.1 -q"
     with monkeypatch.context() as patch:
         at_each_round(patch, lambda: signal.raise_signal(signal.SIGINT))
-        assert run(f"disk {FILES} -q") == 130
+        assert run(line) == 130
     assert "--resume cube_disk.fits" in capsys.readouterr().err
     assert load("cube_disk.fits").details.interrupted
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
-    assert run(f"disk {FILES} -q --no-png --resume cube_disk.fits") == 0
-    resumed = load("cube_disk.fits")
-    whole = vip_rexpaco.rexpaco(**night, verbose=False, full_output=True).reblurred
+    assert run(f"{line} --no-png --resume cube_disk.fits") == 0
+    resumed, whole = load("cube_disk.fits"), computed.reblurred
     assert not resumed.details.interrupted
     assert np.linalg.norm(resumed.reblurred - whole) < 0.1 * np.linalg.norm(whole)
-    assert run(f"disk {FILES} -q --no-png --resume cube_disk.fits") == 1
+    assert run(f"{line} --no-png --resume cube_disk.fits") == 1
     assert "already exists" in capsys.readouterr().err
 
 
 def test_benchmark_scores_the_same_on_dask(night):
     trial = f"benchmark {FILES} -q --shapes ellipse --contrasts 1e-5 --orientations 1 --methods pca"
     assert run(trial) == 0
-    with local_dask(workers=1) as client:
-        assert run(f"{trial} -o dask.fits --no-png --scheduler {client.scheduler.address}") == 0
+    # A worker in this process need not import VIP again. Over TCP, its tasks are still pickled.
+    with pytest.importorskip("distributed").LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    ) as cluster:
+        assert run(f"{trial} -o dask.fits --no-png --scheduler {cluster.scheduler_address}") == 0
     here, there = Table.read("benchmark.ecsv"), Table.read("dask.fits")
     assert list(here["method"]) == ["pca"] and os.path.exists("benchmark.png")
     assert_allclose(there["reblurred"], here["reblurred"], rtol=1e-3)

@@ -51,7 +51,6 @@ def test_a_table_of_targets_from_astropy(tmp_path, name):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("cube,psf\na,b", "no column 'angles'"),
         ("a,b\n", "no header line"),
         ("cube,angles\n", "no targets"),
         ("cube,angles,cxy\na,b,5,6", "line 2 has 4 cells; expected 3"),

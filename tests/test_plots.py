@@ -5,6 +5,7 @@ import pytest
 from astropy.table import Table, vstack
 from made_results import (
     disk_result,
+    drawn_text,
     fit_result,
     negative_source,
     paco_result,
@@ -14,7 +15,6 @@ from made_results import (
     with_details,
     with_options,
 )
-from matplotlib.text import Text
 from photutils.aperture import CircularAperture
 from untidy_night import clean
 
@@ -26,18 +26,12 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 AWKWARD = '_β Pic "$\\frac{$ 5%'
 
 
-def drawn_text(figure):
-    """Render the figure, which is when bad labels and scales fail, and return its words."""
-    figure.draw_without_rendering()
-    return "\n".join(text.get_text() for text in figure.findobj(Text))
-
-
 def pictures(figure):
     return [image for axes in figure.axes for image in axes.images]
 
 
 def shows(figure, array):
-    figure.draw_without_rendering()
+    drawn_text(figure)
     shown = [np.ma.filled(image.get_array(), np.nan) for image in pictures(figure)]
     return any(np.array_equal(image, array, equal_nan=True) for image in shown)
 

@@ -7,9 +7,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from made_results import disk_result, made_sources, paco_result, spot, unmix_result, with_details
+from made_results import (
+    disk_result,
+    drawn_text,
+    fit_result,
+    made_sources,
+    paco_result,
+    searched_unmixing,
+    spot,
+    unmix_result,
+    with_details,
+)
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.text import Text
 from methods_support import FIELD, call, night
 
 from vip_rexpaco import load, paco, plots, rexpaco, save, unmix
@@ -24,11 +33,6 @@ X, Y = 33, 27
 def with_source(flux=1e-4):
     empty = night(2, 12)
     return empty._replace(cube=inject_source(empty.cube, empty.angles, empty.psf, (X, Y), flux))
-
-
-def words(figure):
-    figure.draw_without_rendering()
-    return "\n".join(text.get_text() for text in figure.findobj(Text))
 
 
 @pytest.mark.parametrize(
@@ -118,8 +122,10 @@ def test_the_summary_shows_every_check(made, errors):
     assert all(axes.has_data() for axes in figure.axes)
 
 
-@pytest.mark.parametrize("dpi", [70, 100])
-@pytest.mark.parametrize("made", [disk_result, paco_result, unmix_result])
+@pytest.mark.parametrize(
+    ("made", "dpi"),
+    [(disk_result, 100), (paco_result, 70), (searched_unmixing, 70), (fit_result, 100)],
+)
 def test_warnings_are_printed_whole_under_the_panels(made, dpi):
     given = (AWKWARD, "W" * 400, *(f"{n} " + "many words " * 30 for n in range(8)))
     figure = plots.summary(with_details(made(), warnings=given))
@@ -136,7 +142,7 @@ def test_warnings_are_printed_whole_under_the_panels(made, dpi):
 
 
 def test_the_summary_says_when_there_was_no_warning():
-    assert "No warnings." in words(plots.summary(with_details(paco_result(), warnings=())))
+    assert "No warnings." in drawn_text(plots.summary(with_details(paco_result(), warnings=())))
 
 
 def test_warnings_and_maps_come_back_from_a_file(tmp_path):
@@ -158,6 +164,6 @@ def test_the_summary_of_a_format_1_file_says_what_it_lacks(kind):
         result = result._replace(sources=made_sources(2))
     elif kind == "paco":
         result = with_details(result, sources=made_sources(2), candidates=made_sources(2))
-    text = words(plots.summary(result))
+    text = drawn_text(plots.summary(result))
     assert "Warnings were not kept." in text
     assert ("holds no reversed rotation" in text) == (kind != "paco")

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from .console import FAILED, INTERRUPTED, complain, describe, one_line_warnings
-from .parser import COMMANDS, build_parser
+from .parser import build_parser
 from .stopping import stoppable
 
 __all__ = ["main"]
@@ -18,8 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with stoppable(), one_line_warnings():
-            run = pkgutil.resolve_name(f"{__name__}.{COMMANDS[arguments.command].run}")
-            return run(arguments)
+            return pkgutil.resolve_name(f"{__name__}.{arguments.run}")(arguments)
     except KeyboardInterrupt:
         complain("error", "aborted")
         return INTERRUPTED

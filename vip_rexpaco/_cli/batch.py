@@ -1,9 +1,11 @@
 """Many jobs from one table, of which any may fail, be skipped or be resumed."""
 
 import sys
+from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -15,10 +17,12 @@ from .._io.paths import PathLike, check_writable, split_selector
 from .._io.result_file.result_file import is_finished, read_header
 from .._runtime.parallel import outcomes
 from .._runtime.warn import recording
-from .console import describe, one_line
+from .cluster import executor_at
+from .console import DONE, FAILED, INTERRUPTED, complain, describe, one_line
 from .job import Job, make_job, require_command
 from .reduce import run_job
 from .saving import ARCHIVE, Output, unfinished_job
+from .stopping import stop_requested, winding_up
 from .targets import Target, read_targets
 
 _Stop = Callable[[], bool] | None
@@ -95,6 +99,31 @@ def run_batch(
             bar.update()
     names = ("name", "status", "output", "message")
     return Table(rows=[rows[row] for row in sorted(rows)], names=names)
+
+
+def run(arguments: Namespace) -> int:
+    """The command ``batch``, which reports the targets that need attention."""
+    here = arguments.scheduler is None  # A request to stop cannot reach other machines.
+    with executor_at(arguments.scheduler) as executor, winding_up() if here else nullcontext():
+        report = run_batch(
+            arguments.table,
+            arguments.output or "results",
+            executor,
+            command=arguments.default_command,
+            overwrite=arguments.overwrite,
+            png=arguments.png,
+            verbose=not arguments.quiet,
+            stop=stop_requested if here else None,
+        )
+    for name, status, message in report.iterrows("name", "status", "message"):
+        if status == "failed":
+            complain("error", f"{name}: {message}")
+        elif message and arguments.quiet:
+            complain("warning", f"{name}: {message.removeprefix('warning: ')}")
+    counts = Counter(report["status"].tolist())
+    if not arguments.quiet:
+        print(", ".join(f"{count} {status}" for status, count in sorted(counts.items())))
+    return FAILED if counts["failed"] else INTERRUPTED if counts["unfinished"] else DONE
 
 
 def _make_folder(folder: PathLike) -> Path:

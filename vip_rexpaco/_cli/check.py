@@ -1,22 +1,19 @@
 """What a job would read, and every doubt about it, without computing its result."""
 
 from argparse import Namespace
-from functools import partial
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
-from .._api.session import memory_needed
-from .._inputs.options import Options, thread_count
-from .._inputs.prepare import Needs, prepare
+from .._api.session import session_of
+from .._inputs.options import Options
 from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from .console import DONE, warnings_so_far
 from .job import make_job
 from .parser import setting_texts
 from .settings import FUNCTIONS, SETTINGS
-
-_CHECKED = ("scale_list", "psf", "fwhm", "wavelengths", "transmission", "mask", "cxy", "cube_ref")
 
 
 def run(arguments: Namespace) -> int:
@@ -32,16 +29,9 @@ def run(arguments: Namespace) -> int:
 
 def _check(given: dict[str, Any], options: Options) -> None:
     """Warn and refuse as the functions would before they start."""
-    arguments: dict[str, Any] = {name: given.get(name) for name in _CHECKED}
     if "psf" not in given and "fwhm" not in given:
         warn("there is no PSF; a run will need --psf or --fwhm", InputWarning)
         # A stand-in of an ordinary width lets the other checks go on.
-        arguments["psf"] = 0.5 ** (np.sum((np.indices((13, 13)) - 6) ** 2, axis=0) / 1.5**2)
-    needs = Needs(
-        joint_channels=options.mode != "adi",
-        frame_psf=options.forward == "full",
-        patch_size=options.patch_size,
-        memory=partial(memory_needed, threads=thread_count(options.nproc)),
-    )
-    arguments["self_calibrate"] = options.calibrates
-    prepare(given["cube"], given["angle_list"], **arguments, needs=needs)
+        given["psf"] = 0.5 ** (np.sum((np.indices((13, 13)) - 6) ** 2, axis=0) / 1.5**2)
+    with session_of(options, defaultdict(lambda: None, given)):
+        pass

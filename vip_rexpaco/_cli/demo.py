@@ -1,7 +1,7 @@
 """The demo: one simulated disk, reduced by VIP's median and PCA ASDI and by REXPACO ASDI."""
 
 from argparse import Namespace
-from pathlib import Path
+from functools import partial
 
 from .._api.rexpaco import rexpaco
 from .._runtime.vip import median_frame, pca_frame
@@ -12,27 +12,19 @@ from .console import DONE
 from .saving import Output
 from .stopping import uninterrupted
 
-RESULT_NAME = "rexpaco_demo.fits"
+_SHAPE = (8, 24, 81)  # channels, frames and width
 _CONTRAST = 1e-6
+_say = partial(print, flush=True)
 
 
 def run(arguments: Namespace) -> int:
-    """The command ``demo``."""
+    """Print each method's N-RMSE, and write the result and a figure."""
     folder = arguments.output.expanduser()
     folder.mkdir(parents=True, exist_ok=True)
-    run_demo(folder, arguments.overwrite)
-    return DONE
-
-
-def run_demo(folder: Path, overwrite: bool, shape: tuple[int, int, int] = (8, 24, 81)) -> None:
-    """Print each method's N-RMSE, and write the result and a figure into ``folder``.
-
-    ``shape`` is the cube's channels, frames and width.
-    """
-    output = Output(Path(folder) / RESULT_NAME, overwrite)
+    output = Output(folder / "rexpaco_demo.fits", arguments.overwrite)
     output.check()
 
-    channels, frames, size = shape
+    channels, frames, size = _SHAPE
     _say(f"Simulating {channels} channels of {frames} frames, {size} pixels wide, with a disk...")
     night = simulate(channels, frames, size)
     disk = _CONTRAST * disk_image("ellipse", size, orientation=25)
@@ -59,7 +51,4 @@ def run_demo(folder: Path, overwrite: bool, shape: tuple[int, int, int] = (8, 24
     for name, error in errors.items():
         _say(f"  {name:18} {error:.3f}")
     _say(f"\nWrote {output.path} and {output.picture}")
-
-
-def _say(text: str) -> None:
-    print(text, flush=True)
+    return DONE

@@ -1,20 +1,20 @@
-"""The commands and their arguments.
-
-A new command is one row of `COMMANDS`, and a function that takes the parsed arguments and returns
-the exit code.
-"""
+"""The commands and their arguments."""
 
 import argparse
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 from .._version import __version__
 from . import values
 from .console import PROGRAM, USAGE
 from .settings import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
 
+_REDUCTIONS = {
+    "disk": "reconstruct a disk with REXPACO ASDI",
+    "detect": "detect and measure point sources with PACO ASDI",
+    "unmix": "separate point sources from a disk",
+}
 _ABOUT_ONE_RESULT = ("resume", "errors", "star_flux")
 _GROUPS = {"inputs": INPUTS, "part of the cube": SELECTION, "method": OPTIONS}
 _FILES = "FILE[NAME] selects a FITS extension or a column. Positions are in the cube's pixels."
@@ -31,10 +31,22 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog=PROGRAM, description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     chooser = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (purpose, add_arguments, _) in COMMANDS.items():
-        command = chooser.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        add_arguments(command)
-        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+
+    def command(name: str, run: str, purpose: str) -> Any:
+        """``run`` is "module:function" in this folder, and is imported only when it is chosen."""
+        own = chooser.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        own.add_argument("--traceback", action="store_true", help="show where an error arose")
+        own.set_defaults(run=run)
+        return own
+
+    _add_demo(command("demo", "demo:run", "reconstruct a simulated disk, beside VIP's methods"))
+    for name, purpose in _REDUCTIONS.items():
+        _add_reduction(command(name, "reduce:run", purpose), name)
+    _add_settings(command("check", "check:run", "say what would be read, and every doubt"), "check")
+    _add_recovery(command("recovery", "recovery:run", "measure how much of a disk comes back"))
+    _add_benchmark(command("benchmark", "benchmarks:scores", "score methods on synthetic disks"))
+    _add_speed(command("speed", "benchmarks:speed", "time this package against VIP's PCAs"))
+    _add_batch(command("batch", "batch:run", "run disk, detect or unmix on a table of targets"))
     return parser
 
 
@@ -87,7 +99,7 @@ def _add_demo(parser: Any) -> None:
     add("--overwrite", action="store_true", help="replace existing outputs")
 
 
-def _add_reduction(command: str, parser: Any) -> None:
+def _add_reduction(parser: Any, command: str) -> None:
     _add_settings(parser, command)
     _add_output(parser, f"the result (default: CUBE_{command}.fits, in this folder)")
     if command != "detect":
@@ -175,50 +187,3 @@ def _add_batch(parser: Any) -> None:
         default="disk",
         help="for rows that give none (default: disk)",
     )
-
-
-class Command(NamedTuple):
-    """``run`` is "module:function" in this folder, and is imported only when it is chosen."""
-
-    purpose: str
-    add_arguments: Callable[[Any], None]
-    run: str
-
-
-COMMANDS = {
-    "demo": Command(
-        "reconstruct a simulated disk, beside VIP's median and PCA", _add_demo, "demo:run"
-    ),
-    "disk": Command(
-        "reconstruct a disk with REXPACO ASDI", partial(_add_reduction, "disk"), "reduce:run"
-    ),
-    "detect": Command(
-        "detect and measure point sources with PACO ASDI",
-        partial(_add_reduction, "detect"),
-        "reduce:run",
-    ),
-    "unmix": Command(
-        "separate point sources from a disk", partial(_add_reduction, "unmix"), "reduce:run"
-    ),
-    "check": Command(
-        "say what would be read, and every doubt about it, without computing",
-        partial(_add_settings, command="check"),
-        "check:run",
-    ),
-    "recovery": Command(
-        "inject disks into your cube, and measure how much of each comes back",
-        _add_recovery,
-        "recovery:run",
-    ),
-    "benchmark": Command(
-        "score each method on synthetic disks, in your cube or a simulated one",
-        _add_benchmark,
-        "benchmarks:scores",
-    ),
-    "speed": Command(
-        "time this package against VIP's PCA and iterative PCA on this computer",
-        _add_speed,
-        "benchmarks:speed",
-    ),
-    "batch": Command("run disk, detect or unmix on a table of targets", _add_batch, "survey:run"),
-}

@@ -13,6 +13,7 @@ from astropy.io import fits
 
 from .._io.read import Reading
 from .._io.result_file.result_file import Result, is_finished
+from ..regions._parts import sources_of
 from .cluster import executor_at
 from .console import DONE, INTERRUPTED, complain, print_table, warnings_so_far
 from .job import Job, make_job
@@ -21,7 +22,7 @@ from .saving import Output, same_file, unfinished_job
 from .settings import FUNCTIONS
 from .stopping import stop_requested, uninterrupted, winding_up
 
-_SHOWN_COLUMNS = ("x", "y", "separation", "position_angle", "snr", "status")
+_SHOWN = ("x", "y", "separation", "position_angle", "snr", "status")
 
 
 def run(arguments: Namespace) -> int:
@@ -38,8 +39,10 @@ def run(arguments: Namespace) -> int:
         complain("warning", f"{path} is unfinished; to go on, repeat the command with {again}")
         return INTERRUPTED
     if verbose:
-        if job.command != "disk":
-            _print_sources(result)
+        if sources := sources_of(result):
+            print_table(sources[[name for name in _SHOWN if name in sources.colnames]], ".2f")
+        elif job.command != "disk":
+            print("No source.")
         print(f"Wrote {path}")
     return DONE
 
@@ -108,11 +111,3 @@ def _header(job: Job, reading: Reading, digest: str) -> fits.Header:
     for line in lines:
         header.add_history(ascii(line)[1:-1])
     return header
-
-
-def _print_sources(result: Any) -> None:
-    sources = result.sources if hasattr(result, "sources") else result.details.sources
-    if len(sources):
-        print_table(sources[[name for name in _SHOWN_COLUMNS if name in sources.colnames]], ".2f")
-    else:
-        print("No source.")

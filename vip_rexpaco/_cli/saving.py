@@ -149,12 +149,9 @@ def _refuse_to_replace_inputs(job: Job, output: Path) -> None:
 
 
 def _write_table(table: Table, path: Path, overwrite: bool) -> None:
-    content = io.BytesIO()
-    if path.suffix == ".fits":
-        fits.table_to_hdu(table).writeto(content, checksum=True)
-    else:
-        text = io.StringIO()
-        table.write(text, format=_TABLE_FORMATS[path.suffix])
-        content.write(text.getvalue().encode())
     with atomic_write(path, overwrite) as stream:
-        stream.write(content.getvalue())
+        if path.suffix == ".fits":
+            fits.table_to_hdu(table).writeto(stream, checksum=True)
+        else:
+            table.write(text := io.StringIO(), format=_TABLE_FORMATS[path.suffix])
+            stream.write(text.getvalue().encode())

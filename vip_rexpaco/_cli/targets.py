@@ -21,7 +21,6 @@ from .._io.tables.quantities import parse_unit
 from .._io.tables.text import column_key
 from .._runtime.warn import warn
 from ..exceptions import InputWarning
-from .job import locate
 from .settings import SETTINGS
 
 _COLUMNS = ("name", "command", *SETTINGS)
@@ -53,8 +52,6 @@ def read_targets(table: PathLike | Table) -> list[Target]:
     else:
         label, (names, rows) = str(table), _from_file(table)
     keys = _check_columns(names, label)
-    if "angles" not in keys and not _names_a_folder(table, rows, keys.index("cube")):
-        raise ValueError(f"{label} has no column 'angles'; its columns: {', '.join(names)}")
     targets: dict[str, Target] = {}
     for row in rows:
         place = f"{label}, {row.place}"
@@ -94,13 +91,6 @@ def _check_columns(names: list[str], label: str) -> list[str]:
             hint = f"; did you mean {close[0]}?" if close else ""
             warn(f"{label}: column {name!r} is ignored{hint}", InputWarning)
     return keys
-
-
-def _names_a_folder(table: PathLike | Table, rows: list[_Row], column: int) -> bool:
-    """A pipeline's folder has its own angles."""
-    home = Path() if isinstance(table, Table) else split_selector(table)[0].parent
-    cubes = [cell for row in rows for cell in row.cells[column : column + 1] if cell]
-    return any(locate(cube, home).is_dir() for cube in cubes)
 
 
 def _in_our_unit(cell: str, column_name: str, place: str) -> str:
@@ -146,13 +136,20 @@ def _from_file(path: PathLike) -> tuple[list[str], list[_Row]]:
                 raise ValueError(f"{path} holds no table; expected a table of targets")
             return _from_table(fits_input.table_values(hdu, file))
     content = text.decode(file)
+    header, delimiter, names = _find_header(content, file)
+    below = [line for line in text.filled_lines(content) if line.number > header]
+    for line in below:
+        _doubt_comment(line, delimiter, names, file)
     if text.is_ecsv(content):
-        header, delimiter, names = _find_header(content, file)
-        for line in text.filled_lines(content):
-            if line.number > header:
-                _doubt_comment(line, delimiter, names, file)
         return _from_table(read_ecsv(content, file))
-    return _from_csv(content, file)
+    data = {line.number: line.text for line in below if not line.text.lstrip().startswith("#")}
+    labels = names
+    for line in below:  # A row of units comes first, and may be a comment.
+        if with_units := _with_units(names, line.text, delimiter):
+            labels, data[line.number] = with_units, ""
+        if line.number in data:
+            break
+    return labels, _rows(data, delimiter, names, file)
 
 
 def _from_table(table: Table) -> tuple[list[str], list[_Row]]:
@@ -171,22 +168,9 @@ def _from_table(table: Table) -> tuple[list[str], list[_Row]]:
     return names, rows
 
 
-def _from_csv(content: str, path: Path) -> tuple[list[str], list[_Row]]:
-    header, delimiter, names = _find_header(content, path)
-    below = [line for line in text.filled_lines(content) if line.number > header]
-    labels, filled = names, {line.number for line in below}
-    for first in below:
-        if with_units := _with_units(names, first.text, delimiter):
-            labels, filled = with_units, filled - {first.number}
-        if with_units or not first.text.lstrip().startswith("#"):
-            break
-    for line in below:
-        if line.number in filled:
-            _doubt_comment(line, delimiter, names, path)
-    lines = [
-        line if number in filled and not line.lstrip().startswith("#") else ""
-        for number, line in enumerate(content.split("\n"), start=1)
-    ]
+def _rows(data: dict[int, str], delimiter: str | None, names: list[str], path: Path) -> list[_Row]:
+    """From the lines of a text table, by their numbers."""
+    lines = [data.get(number, "") for number in range(1, max(data, default=0) + 1)]
     if delimiter is None:
         lines = [re.sub(r"\s", " ", line).strip() for line in lines]
     stream = io.StringIO("\n".join(lines))
@@ -205,12 +189,12 @@ def _from_csv(content: str, path: Path) -> tuple[list[str], list[_Row]]:
         if any("\n" in cell and _key(name) in _COLUMNS for name, cell in zip(names, cells)):
             raise ValueError(f"{path}, {place}: a cell spans several lines; is a quote left open?")
         rows.append(_Row(place, cells))
-    return labels, rows
+    return rows
 
 
 def _doubt_comment(line: text.Line, delimiter: str | None, names: list[str], path: Path) -> None:
     """``#51 Eri,...`` may be a target's name, or a row that was switched off; ``# Vega`` is off."""
-    if not re.match(r"\s*#(\s*\d|[^\s#])", line.text):
+    if not re.match(r"\s*#(\s*\d|[^\s#])", line.text) or _with_units(names, line.text, delimiter):
         return
     cells = text.split_cells(line.text, delimiter)
     if len(cells) <= len(names) and "cube" in map(_key, names[1 : len(cells)]):
