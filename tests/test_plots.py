@@ -73,6 +73,20 @@ def test_the_summary_shows_the_frame_and_the_model_on_one_scale():
     assert frame.get_clim() == model.get_clim() and frame.get_clim()[0] < 0
 
 
+def test_a_bright_source_in_the_model_does_not_hide_the_disk():
+    alone, planet = disk_result(), np.pad([[1e-3]], [(8, 32), (32, 8)])
+    images = {name: getattr(alone, name) + planet for name in ("frame", "deconvolved", "reblurred")}
+    sources = Table({"x": [32.0], "y": [8.0], "status": ["source"]})
+    result = with_details(alone._replace(**images), sources=sources)
+    for plot in (plots.summary, plots.errors):
+        found, expected = (pictures(plot(each)) for each in (result, alone))
+        assert [image.get_clim() for image in found] == [image.get_clim() for image in expected]
+        assert any(ring.center == (32, 8) for image in found for ring in image.axes.patches)
+    colours = regions.pseudo_colour(result)
+    np.testing.assert_array_equal(colours[9:], regions.pseudo_colour(alone)[9:])
+    assert colours.max() == 1
+
+
 def test_errors_are_drawn_beside_the_model_of_the_live_channels():
     result = noisy(disk_result())
     result.reblurred[0] = 0

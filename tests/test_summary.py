@@ -57,7 +57,7 @@ def test_a_result_keeps_each_warning_of_its_call(method, options, last):
 @pytest.mark.filterwarnings("ignore")
 def test_unmix_keeps_a_warning_about_its_table(monkeypatch):
     monkeypatch.setattr(Sources, "at_edge", lambda self: np.ones(len(self), bool))
-    result = call(unmix, with_source(), sources=[(X, Y)])
+    result = call(unmix, with_source(), sources=[(X, Y)], max_iter=3)
     assert "edge of its search box" in result.details.warnings[-1]
     assert result.disk.details.warnings == result.details.warnings
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._inputs.sky import disk_of
-from ..results import RexpacoDetails, RexpacoResult, UnmixResult
+from ..results import RexpacoDetails
 from ._canvas import (
     CUBE_UNITS,
     chart,
@@ -26,8 +26,8 @@ from ._canvas import (
     show_signed,
     whole_numbers,
 )
+from ._disk import DiskResult
 
-DiskResult = RexpacoResult | UnmixResult
 _BAD_WEIGHT = 0.5  # of the median weight
 _SIGNED: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1}
 

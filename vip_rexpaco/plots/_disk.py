@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from .. import regions
 from .._inputs.sky import disk_of
-from ..regions._parts import model_image
-from ..results import RexpacoResult, UnmixResult
+from ..regions._parts import disk_peak, model_image, sources_of
+from ..results import FitResult, RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
     FLUX_UNITS,
@@ -21,6 +21,7 @@ from ._canvas import (
     legend,
     panels,
     peak,
+    ring_sources,
     show,
     show_row,
     spectral_axis,
@@ -123,8 +124,7 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
     table = regions.region_spectrum(result, region)
     disk = disk_of(result)
     figure, (where, flux, brightness) = panels(3)
-    title = f"Region of {table.meta['area']:.0f} px"
-    show(where, model_image(disk), title, star=disk.details.setup.cxy)
+    draw_model(where, disk, f"Region of {table.meta['area']:.0f} px")
     _draw_border(where, region)
     for axes, column, title, unit in (
         (flux, "flux", "Flux, deconvolved", FLUX_UNITS),
@@ -161,9 +161,17 @@ def errors(result: DiskResult) -> Figure:
     if disk.details.sigma is None or disk.details.significance is None:
         raise ValueError("result has no error maps; expected one made with errors=True")
     figure, (model, sigma, significance) = panels(3)
-    show(model, model_image(disk), "Model, re-blurred", CUBE_UNITS, disk.details.setup.cxy)
+    draw_model(model, disk)
     draw_errors(sigma, significance, disk)
     return figure
+
+
+def draw_model(
+    axes: Axes, disk: RexpacoResult | FitResult, title: str = "Model, re-blurred"
+) -> None:
+    setup, image = disk.details.setup, model_image(disk)
+    show(axes, image, title, CUBE_UNITS, setup.cxy, vmax=disk_peak(disk, image))
+    ring_sources(axes, sources_of(disk), setup)
 
 
 def draw_errors(sigma: Axes, significance: Axes, disk: RexpacoResult) -> None:

@@ -5,19 +5,16 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..regions._parts import around_sources, model_image
 from ..results import FitResult
 from ._canvas import (
-    CUBE_UNITS,
     PLAIN,
     note,
     panels,
     peak,
-    ring_sources,
-    show,
     show_signed,
     spectral_axis,
 )
+from ._disk import draw_model
 
 _MOST_PARAMETERS = 13
 _LONGEST_NAME = 20
@@ -25,10 +22,8 @@ _LONGEST_NAME = 20
 
 def fit_page(fit: FitResult) -> Figure:
     figure, (model, residual, parameters, profile, phase, spectrum) = panels(6, 3, (4.7, 3.9))
-    setup, image = fit.details.setup, model_image(fit)
-    top = peak(image[~around_sources(fit)])  # A bright source must not hide the disk.
-    show(model, image, "Model, re-blurred", CUBE_UNITS, setup.cxy, vmax=top)
-    ring_sources(model, fit.sources, setup)
+    setup = fit.details.setup
+    draw_model(model, fit)
     top = max(peak(np.abs(fit.snr)), 5)  # so that noise looks faint where the model fits
     title = f"S/N of the data less the model\nmisfit {fit.details.misfit:.2f}"
     show_signed(residual, fit.snr, title, "S/N", setup.cxy, top)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._inputs.sky import require_result
-from ..regions._parts import model_image
+from ..regions._parts import disk_peak, model_image
 from ..results import FitResult, PacoResult, RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
@@ -15,7 +15,6 @@ from ._canvas import (
     bottom_of_scale,
     footer,
     panels,
-    peak,
     ring_sources,
     show,
     show_row,
@@ -100,11 +99,12 @@ def _disk_page(result: RexpacoResult) -> Figure:
     details, star = result.details, result.details.setup.cxy
     figure, (top, middle, bottom) = _grid(result)
     images = {"Frame: model and residual": result.frame, "Model, re-blurred": model_image(result)}
-    highest = peak(*images.values())
-    show_row(top[:2], images, CUBE_UNITS, star, vmin=bottom_of_scale(highest, result.frame))
+    highest = disk_peak(result, *images.values())
+    lowest = bottom_of_scale(highest, result.frame)
+    show_row(top[:2], images, CUBE_UNITS, star, vmin=lowest, vmax=highest)
     ring_sources(top[1], details.sources, details.setup)
     sharp = result.deconvolved.reshape(-1, *result.frame.shape).mean(axis=0)
-    show(top[2], sharp, "Model, deconvolved", FLUX_UNITS, star)
+    show(top[2], sharp, "Model, deconvolved", FLUX_UNITS, star, vmax=disk_peak(result, sharp))
     draw_snr_both_ways(middle[:2], details)
     draw_residual(middle[2], details)
     draw_whitened(bottom[0], {"": details})

@@ -49,3 +49,10 @@ def around_sources(disk: RexpacoResult | FitResult) -> np.ndarray:
         if source["status"] != "disk":
             near |= np.hypot(columns - source["x"], rows - source["y"]) < radius
     return near
+
+
+def disk_peak(disk: RexpacoResult | FitResult, *images: np.ndarray) -> float:
+    """The top of a colour scale for (y, x, ...) images: a point source must not hide the disk."""
+    away = ~around_sources(disk)
+    tops = [np.nanmax([each[part] for each in images], initial=0) for part in (away, ...)]
+    return float(tops[0] or tops[1] or 1)

@@ -10,7 +10,7 @@ from .._io.result_file.limits import GAUSSIAN_PSF
 from .._runtime.warn import warn
 from ..exceptions import InputWarning
 from ..results import RexpacoResult, UnmixResult
-from ._parts import around_sources, live_channels
+from ._parts import around_sources, disk_peak, live_channels
 
 
 def region_spectrum(result: RexpacoResult | UnmixResult, region: Any) -> Table:
@@ -141,4 +141,4 @@ def pseudo_colour(result: RexpacoResult | UnmixResult, reblurred: bool = False) 
     # With each channel listed three times, any number of them splits into equal thirds.
     thirds = np.repeat(red_first, 3).reshape(3, count)
     rgb = np.stack([images[third].mean(axis=0) for third in thirds], axis=-1).clip(min=0)
-    return rgb / (rgb.max() or 1)
+    return np.minimum(rgb / disk_peak(disk, rgb), 1)

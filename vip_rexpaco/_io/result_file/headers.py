@@ -10,9 +10,6 @@ from typing import Any
 
 from astropy.io import fits
 
-from ..._runtime.warn import warn
-from ...exceptions import InputWarning
-
 # Cards that describe the input's array, or its sky before derotation, would be false here.
 _NOT_INHERITED = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|GROUPS|EXT(NAME|VER|LEVEL)|NEXTEND|INHERIT"
@@ -65,13 +62,6 @@ def inherit(target: fits.Header, source: fits.Header | Mapping[str, Any]) -> lis
             except (ValueError, TypeError, fits.VerifyError):
                 malformed.append(keyword)
     return malformed
-
-
-def warn_of_malformed(keywords: list[str]) -> None:
-    """Say which cards a saved file lacks."""
-    if keywords:
-        message = f"malformed header cards were not copied to the result: {', '.join(keywords)}"
-        warn(message, InputWarning)
 
 
 def _cards(source: fits.Header | Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

@@ -7,6 +7,7 @@ in `meaning` gives it a unit and coordinates. A new class of result needs its li
 
 import dataclasses
 import gzip
+import inspect
 import itertools
 import json
 import typing
@@ -114,7 +115,9 @@ def save(
                 hdus.writeto(compressed, output_verify="ignore", checksum=True)
         else:
             hdus.writeto(stream, output_verify="ignore", checksum=True)
-    headers.warn_of_malformed(malformed)
+    if malformed:
+        message = f"malformed header cards were not copied to the result: {', '.join(malformed)}"
+        warn(message, InputWarning)
 
 
 def load(path: PathLike) -> Result:
@@ -264,7 +267,7 @@ def _verified_data(hdus: fits.HDUList, name: str, path: Path) -> Any:
 def _assemble(cls: Any, values: dict[str, Any], prefix: str) -> Any:
     hints = typing.get_type_hints(cls)
     arguments = {}
-    for name in _field_names(cls):
+    for name, parameter in inspect.signature(cls).parameters.items():
         path = prefix + name
         alternatives = (hints[name], *typing.get_args(hints[name]))
         record = next((hint for hint in alternatives if _field_names(hint)), None)
@@ -272,7 +275,7 @@ def _assemble(cls: Any, values: dict[str, Any], prefix: str) -> Any:
             arguments[name] = _with_tuples(values[path], hints[name])
         elif record is not None and any(key.startswith(f"{path}.") for key in values):
             arguments[name] = _assemble(record, values, f"{path}.")
-        elif not _has_default(cls, name):
+        elif parameter.default is parameter.empty:
             arguments[name] = None
     return cls(**arguments)
 
@@ -284,10 +287,3 @@ def _with_tuples(value: Any, hint: Any) -> Any:
             hints = [item for item in typing.get_args(option) if item is not ...]
             return tuple(map(_with_tuples, value, itertools.cycle(hints or [Any])))
     return value
-
-
-def _has_default(cls: Any, name: str) -> bool:
-    if not dataclasses.is_dataclass(cls):
-        return name in cls._field_defaults
-    field = next(field for field in dataclasses.fields(cls) if field.name == name)
-    return any(x is not dataclasses.MISSING for x in (field.default, field.default_factory))
