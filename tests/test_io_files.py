@@ -10,13 +10,17 @@ from files_support import made_up, ramp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_rexpaco import save
-from vip_rexpaco._io.images.fits_input import read_image
+from vip_rexpaco._io.images.fits_input import science_image
 from vip_rexpaco._io.tables import quantities
 from vip_rexpaco._io.tables.quantities import read_angles, read_wavelengths
 from vip_rexpaco.exceptions import InputWarning
 
 CUBE = ramp(3, 20, 30)
 ANGLES = [-12.5, 0.25, 7.0]
+
+
+def read_image(path):
+    return science_image(path).read()
 
 
 @pytest.fixture
@@ -35,7 +39,7 @@ def text_file(tmp_path):
 
 def test_a_plain_cube_is_mapped_to_memory_without_axes_of_length_1(path):
     fits.writeto(path, CUBE[None, :, None])
-    cube = read_image(path)[0]
+    cube = read_image(path)
     assert_array_equal(cube, CUBE)
     while isinstance(cube, np.ndarray):
         cube = cube.base
@@ -50,10 +54,9 @@ def test_a_compressed_cube_or_one_in_an_extension(path, hdu, zipped):
     fits.HDUList([primary, hdu(counts * 0, name="ERR"), hdu(counts, name="SCI")]).writeto(path)
     if zipped:
         path.write_bytes(gzip.compress(path.read_bytes()))
-    cube, header = read_image(path)
-    assert_array_equal(cube, counts)
-    assert header["OBJECT"] == "star"
-    assert not read_image(f"{path}[err]")[0].any() and not read_image(f"{path}[1]")[0].any()
+    assert_array_equal(read_image(path), counts)
+    assert science_image(path).header["OBJECT"] == "star"
+    assert not read_image(f"{path}[err]").any() and not read_image(f"{path}[1]").any()
     with pytest.raises(ValueError, match="no extension 'DQ'; it has PRIMARY, ERR, SCI"):
         read_image(f"{path}[DQ]")
 
@@ -61,7 +64,7 @@ def test_a_compressed_cube_or_one_in_an_extension(path, hdu, zipped):
 def test_a_choice_among_unnamed_images_is_told(path):
     fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(CUBE), fits.ImageHDU(-CUBE)]).writeto(path)
     with pytest.warns(InputWarning, match="2 images and the first was read"):
-        assert_array_equal(read_image(path)[0], CUBE)
+        assert_array_equal(read_image(path), CUBE)
 
 
 @pytest.mark.parametrize(("scale", "zero", "blank"), [(0.5, 10, -7), (1, 32768, -7), (1, 0, 0)])
@@ -71,7 +74,7 @@ def test_scaled_integers(path, scale, zero, blank):
     hdu.header.update(BSCALE=scale, BZERO=zero, BLANK=blank)
     hdu.writeto(path)
     expected = np.where(stored == blank, np.nan, stored * float(scale) + zero)
-    assert_array_equal(read_image(path)[0], expected)
+    assert_array_equal(read_image(path), expected)
 
 
 @pytest.mark.parametrize("card", [b"SEEING  = 0.8.1 x", b"OBJECT  = '\xe9t\xe9", b"no key\t here"])
@@ -80,7 +83,7 @@ def test_a_malformed_card_does_not_hide_the_data(path, card):
     content = path.read_bytes()
     start = content.index(b"SPARE")
     path.write_bytes(content[:start] + card.ljust(80) + content[start + 80 :])
-    assert_array_equal(read_image(path)[0], CUBE)
+    assert_array_equal(read_image(path), CUBE)
 
 
 @pytest.mark.parametrize(
@@ -260,4 +263,4 @@ def test_real_files_load_as_they_are(real_data):
     assert read_wavelengths(irdis / "lambda.fits").shape == (1,)
     assert_array_equal(read_wavelengths(ifs / "wl.fits"), fits.getdata(ifs / "wl.fits"))
     assert quantities.read_transmission(irdis / "transmission.fits").shape == (284, 284)
-    assert read_image(ifs / "psf.fits")[0].shape == (39, 25, 25)
+    assert read_image(ifs / "psf.fits").shape == (39, 25, 25)

@@ -210,7 +210,7 @@ def test_bad_pixels_that_a_file_flags_are_not_used_in_silence():
 def test_a_reference_is_moved_by_the_same_cards_and_its_filter_is_compared():
     write("cube.fits", ({"SX": 8, "SY": 7, "FILTER": "H"}, CUBE[0]))
     write("ref.fits", ({"SX": 10, "SY": 7, "FILTER": "K"}, CUBE[1]))
-    with pytest.warns(InputWarning, match="cube_ref: its FILTER is 'K'"):
+    with pytest.warns(InputWarning, match="cube_ref: ref.fits has FILTER = 'K'"):
         data = read(cube_ref="ref.fits", cxy="SX SY")
     assert_array_equal(data.cube_ref[..., :-2], CUBE[1, ..., 2:])
 
@@ -248,10 +248,10 @@ def psf_with(cube, psf, values=PSF, **options):
         ({"BUNIT": "ADU"}, {"BUNIT": "ADU/s"}, 1, "not contrasts.*--psf-factor"),
         ({"BUNIT": "ADU", "EXPTIME": 66}, {"EXPTIME": 2}, 1, "exposure time.*--psf-factor 33,"),
         ({"DIT": 16}, {"ITIME": 0.1, "COADDS": 20}, 1, "--psf-factor 8,"),
-        ({"NDFILTER": "OPEN"}, {"NDFILTER": "ND_2.0"}, 1, "neutral density is ND_2.0"),
+        ({"NDFILTER": "OPEN"}, {"NDFILTER": "ND_2.0"}, 1, "'ND_2.0'.*neutral density"),
         ({"BUNIT": "ADU/s", "NDFILTER": "OPEN"}, {"NDFILTER": "ND_1"}, 1, "neutral density"),
         ({"FLUXUNIT": "Jy"}, {"FLUXUNIT": "mJy"}, 1e-3, "multiplied by 0.001"),
-        ({"FILTER": "F444W"}, {"FILTER": "F356W"}, 1, "its FILTER is 'F356W'"),
+        ({"FILTER": "F444W"}, {"FILTER": "F356W"}, 1, "psf.fits has FILTER = 'F356W'"),
         ({"PIXSCALE": 0.012}, {"PIXSCALE": 0.027}, 1, "pixel scale .* is 2.25 times"),
     ],
 )

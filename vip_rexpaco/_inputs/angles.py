@@ -6,7 +6,6 @@ import numpy as np
 from astropy import units
 
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .arrays import require_count, unit_of, vector
 
 LEAST_ROTATION = 0.01  # degrees: a tenth of a pixel at 570 pixels from the star
@@ -25,10 +24,14 @@ def checked_angles(angle_list: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
         warn(
             f"angle_list runs from {angles.min():.3g} to {angles.max():.3g}, which looks like "
             "radians, but is read as degrees. Pass np.rad2deg(angle_list); if they are degrees, "
-            "say so with angle_list * astropy.units.deg, or add 360 to them.",
-            InputWarning,
+            "say so with angle_list * astropy.units.deg, or add 360 to them."
         )
     return unwrap(angles)
+
+
+def wrapped(degrees: Any) -> Any:
+    """Less whole turns, so that they lie from -180 to 180."""
+    return (degrees + 180) % 360 - 180
 
 
 def unwrap(angles: np.ndarray) -> np.ndarray:

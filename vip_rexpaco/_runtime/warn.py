@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+from ..exceptions import InputWarning
+
 _OURS = __name__.partition(".")[0], "contextlib"
 
 
@@ -20,7 +22,7 @@ class _Record(NamedTuple):
 _records: ContextVar[tuple[_Record, ...]] = ContextVar("records", default=())
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
     """Warn from the nearest calling line that is outside the package."""
     line = f"{category.__name__}: {message}"
     for record in reversed(_records.get()):

@@ -1,4 +1,4 @@
-"""What header cards say: numbers, exposure times, units, angles and the star's position."""
+"""What header cards say: exposure times, units, angles and the star's position."""
 
 import math
 import re
@@ -6,9 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from astropy import units as u
-from astropy.io import fits
 
-from ..tables.text import to_number
 from .fits_input import Image, card_value
 
 # The time behind one frame's values comes first: ESO's EXPTIME may be that of a whole cube.
@@ -16,8 +14,9 @@ _EXPOSURES = ["ESO DET SEQ1 DIT", "ESO DET DIT", "DIT", "ITIME", "EFFINTTM", "EX
 _EXPOSURES += ["INTTIME", "TINT", "EXP_TIME", "TEXP", "XPOSURE"]
 FILTERS = ("FILTER", "FILTNAME", "IFSFILT", "ESO INS COMB IFLT")
 DENSITIES = ("ESO INS4 FILT2 NAME", "NDFILTER")
-_COUNTED_FROM_ONE = ("CRPIX", "STARCEN", "MASKCEN")
-_SPECTRAL_AXES = ("WAV", "AWAV", "FREQ", "LAMBDA", "CHANNEL")
+SAME_EXPOSURE = 0.01  # times that differ by a smaller share are rounding or clock jitter
+UNITS = ("FLUXUNIT", "BUNIT")
+CENTRE = ("PSFCENTX", "PSFCENTY")
 _COUNTS = (u.adu, u.electron, u.ph)
 _SPELLINGS = (
     (r"(?i)\b(adus?|dn|counts?|cts?|data numbers?)\b", "adu"),
@@ -31,36 +30,34 @@ _SPELLINGS = (
 )
 
 
-def number(header: fits.Header, keyword: str) -> float | None:
-    """A card's finite number, even if it is written as text; None if there is none."""
-    value = card_value(header, keyword)
-    if isinstance(value, str):
-        value = to_number(value)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        return None
-    return float(value)
-
-
-def word(header: fits.Header, *keywords: str) -> str:
-    """The text of the first of these cards that has one."""
-    values = (card_value(header, keyword) for keyword in keywords)
-    return next((value.strip() for value in values if isinstance(value, str) and value.strip()), "")
-
-
 def every(images: Sequence[Image], keyword: str) -> np.ndarray | None:
     """A card's number in each image; None unless all have it."""
-    values = [number(image.header, keyword) for image in images]
+    values = [image.number(keyword) for image in images]
     return None if None in values else np.array(values)
 
 
-def required(images: Sequence[Image], keyword: str, cure: str) -> np.ndarray:
+def all_have(images: Sequence[Image], keywords: Sequence[str]) -> bool:
+    """Whether every image has a number in each of these cards."""
+    return all(image.number(keyword) is not None for image in images for keyword in keywords)
+
+
+def required(images: Sequence[Image], keyword: str, cure: str = "Give --angles") -> np.ndarray:
     """A card's number in each image, or an error that names the first without it."""
     for image in images:
-        if number(image.header, keyword) is None:
+        if image.number(keyword) is None:
             value = card_value(image.header, keyword)
             found = f"no card {keyword}" if value is None else f"{keyword} = {value!r}"
             raise ValueError(f"{image} has {found}; expected a number there. {cure}")
-    return np.array([number(image.header, keyword) for image in images])
+    return np.array([image.number(keyword) for image in images])
+
+
+def differing(image: Image, other: Image, keywords: Sequence[str]) -> str | None:
+    """In words, the first of these cards that both images have, with another text in each."""
+    for keyword in keywords:
+        own, others = image.word(keyword), other.word(keyword)
+        if own and others and own.casefold() != others.casefold():
+            return f"{image} has {keyword} = {own!r} but {other} has {others!r}"
+    return None
 
 
 def angles_in(images: Sequence[Image], keyword: str) -> np.ndarray:
@@ -72,7 +69,7 @@ def angles_in(images: Sequence[Image], keyword: str) -> np.ndarray:
 
 def counts_from_one(keyword: str) -> bool:
     """Whether a card's convention makes the first pixel number 1."""
-    return keyword.upper().startswith(_COUNTED_FROM_ONE)
+    return keyword.upper().startswith(("CRPIX", "STARCEN", "MASKCEN"))
 
 
 def positions_in(images: Sequence[Image], keywords: Sequence[str]) -> np.ndarray:
@@ -81,62 +78,53 @@ def positions_in(images: Sequence[Image], keywords: Sequence[str]) -> np.ndarray
     return np.column_stack([required(images, key, cure) - counts_from_one(key) for key in keywords])
 
 
-def exposure(header: fits.Header) -> tuple[str, float] | None:
-    """The card that gives a frame's exposure time, and that time."""
-    for keyword in _EXPOSURES:
-        time = number(header, keyword)
-        if time is not None and time > 0:
-            coadds = number(header, "COADDS") if keyword == "ITIME" else None
+def star_cards(images: Sequence[Image]) -> tuple[str, str] | None:
+    """The two cards in which a pipeline has measured the star in all these images."""
+    pairs = (("STARCENX", "STARCENY"), CENTRE, ("STARLOCX", "STARLOCY"))
+    return next((pair for pair in pairs if all_have(images, pair)), None)
+
+
+def mjd(image: Image) -> float | None:
+    """The time of an exposure, as a modified Julian date."""
+    return image.number("MJD-OBS") or image.number("MJD")
+
+
+def exposure(image: Image, unit: str) -> tuple[str, float] | None:
+    """The card that gives the time behind values in this unit, and that time."""
+    per_coadd = "coadd" in unit.lower()
+    for keyword in ["ITIME"] * per_coadd + _EXPOSURES:
+        if (time := image.number(keyword) or 0) > 0:
+            coadds = keyword == "ITIME" and not per_coadd and image.number("COADDS")
             return ("ITIME x COADDS", time * coadds) if coadds else (keyword, time)
     return None
 
 
-def integration(header: fits.Header, spelling: str) -> tuple[str, float] | None:
-    """The time behind values in this unit: `exposure`, unless they are per coadd."""
-    time = number(header, "ITIME")
-    if time and time > 0 and "coadd" in spelling.lower():
-        return "ITIME", time
-    return exposure(header)
-
-
-def unit(header: fits.Header) -> str:
-    """How a header spells the unit of its values."""
-    return word(header, "FLUXUNIT", "BUNIT")
-
-
-def sky_matrix(header: fits.Header) -> np.ndarray:
+def sky_matrix(image: Image) -> np.ndarray:
     """From steps in (x, y) to steps (east, north), by CD or else PC and CDELT; 0 without them."""
-
-    def matrix(prefix: str, default: np.ndarray) -> np.ndarray:
-        found = [[number(header, f"{prefix}{i}_{j}") for j in (1, 2)] for i in (1, 2)]
-        return np.where(np.isnan(values := np.array(found, float)), default, values)
-
-    if (direct := matrix("CD", np.zeros((2, 2)))).any():
+    direct, turn = (
+        np.array([[image.number(f"{name}{i}_{j}") for j in (1, 2)] for i in (1, 2)], float)
+        for name in ("CD", "PC")
+    )
+    if (direct := np.nan_to_num(direct)).any():
         return direct
-    return matrix("PC", np.eye(2)) * [[number(header, f"CDELT{i}") or 0] for i in (1, 2)]
+    steps = [[image.number(f"CDELT{i}") or 0] for i in (1, 2)]
+    return np.where(np.isnan(turn), np.eye(2), turn) * steps
 
 
-def jwst_pixel_scale(header: fits.Header) -> float | None:
+def signed_pixel_area(image: Image) -> float:
+    """Square degrees, by the WCS: positive if the sky is mirrored, and 0 if none is described."""
+    return image.word("CTYPE1").upper().startswith("RA--") * np.linalg.det(sky_matrix(image))
+
+
+def jwst_pixel_scale(image: Image) -> float | None:
     """Arcseconds. Files that skipped the photometry have no pixel area, but they have a WCS."""
-    is_sky = word(header, "CTYPE1").upper().startswith("RA--")
     areas = (
-        number(header, "PIXAR_A2") or 0,
-        u.sr.to(u.arcsec**2, number(header, "PIXAR_SR") or 0),
-        is_sky * abs(np.linalg.det(sky_matrix(header))) * 3600**2,
+        image.number("PIXAR_A2") or 0,
+        u.sr.to(u.arcsec**2, image.number("PIXAR_SR") or 0),
+        abs(signed_pixel_area(image)) * 3600**2,
     )
     # A degree a pixel is the value that stands for "unknown".
     return next((math.sqrt(area) for area in areas if 0 < area < 1), None)
-
-
-def is_spectral(header: fits.Header, axis: int) -> bool:
-    """Whether a FITS axis, counted from 1, runs over wavelengths."""
-    return word(header, f"CTYPE{axis}").upper().startswith(_SPECTRAL_AXES)
-
-
-def differing(first: fits.Header, second: fits.Header, keywords: Sequence[str]) -> str | None:
-    """The first of these cards that both headers have, with another text in each."""
-    texts = ((key, word(first, key).casefold(), word(second, key).casefold()) for key in keywords)
-    return next((key for key, one, other in texts if one and other and one != other), None)
 
 
 def flux_unit(spelling: str) -> u.UnitBase | None:

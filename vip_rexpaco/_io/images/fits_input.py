@@ -20,8 +20,8 @@ from astropy.utils.exceptions import AstropyWarning
 
 from ..._inputs.memory import available_memory, in_words
 from ..._runtime.warn import warn
-from ...exceptions import InputWarning
 from ..paths import PathLike, first_bytes, split_selector
+from ..tables.text import to_number
 
 _UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -29,7 +29,9 @@ _UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x9d": uncompresspy.LZWFile,
 }
 _BLOCK = 2880  # bytes, of which FITS pads each part to a whole number
-_UNPACK = "unpack the file, which is then mapped instead of read, and use --crop or --channels"
+_SELECT = "use --crop or --channels"
+_UNPACK = f"unpack the file, which is then mapped instead of read, and {_SELECT}"
+_SCALING = {"BSCALE": 1, "BZERO": 0, "BLANK": np.nan}
 _SCIENCE_NAMES = ("PRIMARY", "SCI", "DATA")
 _DAMAGE = (OSError, EOFError, TypeError, KeyError, AttributeError, zlib.error, fits.VerifyError)
 # Extensions that have the shape of the data without being more of them.
@@ -37,29 +39,48 @@ _AUXILIARY = re.compile(
     r"ERR|VAR|DQ|MASK|WHT|WEIGHT|NOISE|STAT|STD|RMS|UNC|SIG|FLAG|QUAL|BPM|BAD|PSF|REF|AREA|WAVE"
     r"|FLAT|DARK|BKG|BACKGROUND|TRANS|ZEROFRAME|^CON$"
 )
+Cut = Callable[[np.ndarray], np.ndarray]  # from a stored array to the part that is wanted
 
 
 class Image(NamedTuple):
     """An image that has not been read yet. Its shape has no axis of length 1."""
 
     path: Path
-    number: int
+    extension: int
     name: str
     shape: tuple[int, ...]
     header: fits.Header  # with the primary cards that the extension does not repeat
 
     def __str__(self) -> str:
-        return f"{self.path.name}[{self.number}]" if self.number else self.path.name
+        return f"{self.path.name}[{self.extension}]" if self.extension else self.path.name
 
     @property
     def is_one_frame(self) -> bool:
         """Whether it is stored as (channels, 1, y, x)."""
         return len(self.shape) == 3 and self.header["NAXIS"] == 4 and self.header["NAXIS3"] == 1
 
-    def read(self, cut: Callable[[np.ndarray], np.ndarray] = np.squeeze) -> np.ndarray:
-        """Its values, as `image_values` gives them."""
+    def number(self, keyword: str) -> float | None:
+        """A card's finite number, even if it is written as text."""
+        value = to_number(str(card_value(self.header, keyword)))
+        return value if value is not None and math.isfinite(value) else None
+
+    def word(self, *keywords: str) -> str:
+        """The text of the first of these cards that has one."""
+        values = (card_value(self.header, keyword) for keyword in keywords)
+        return next((text.strip() for text in values if isinstance(text, str) and text.strip()), "")
+
+    def read(self, cut: Cut = np.squeeze) -> np.ndarray:
+        """Its values, which are mapped to memory unless the file is compressed or scaled."""
         with open_fits(self.path) as hdus:
-            return image_values(hdus[self.number], self.path, cut)
+            return image_values(hdus[self.extension], self.path, cut)
+
+
+def card_value(header: fits.Header, keyword: str) -> Any:
+    """A card's value; None if it is absent or malformed."""
+    try:
+        return header.get(keyword)
+    except fits.VerifyError:
+        return None
 
 
 def is_fits(path: Path) -> bool:
@@ -77,23 +98,17 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
     with warnings.catch_warnings():
         # Malformed cards do not harm the data, and truncation is checked when they are read.
         warnings.simplefilter("ignore", AstropyWarning)
-        if start[:2] in _UNPACKERS:
-            # Reading a packed array holds its bytes and the array made from them.
-            largest = _first_too_large(path, _UNPACKERS[start[:2]])
-            require_room(path, largest, 2 * largest, _UNPACK)
+        # astropy unpacks a part just to find the next one, which for a giant would take minutes.
+        for size in _packed_sizes(path) if start[:2] in _UNPACKERS else ():
+            require_room(path, size, 2 * size, _UNPACK)
         try:
-            with (
-                open(path, "rb") as stream,
-                fits.open(stream, do_not_scale_image_data=True) as hdus,
-            ):
+            with open(path, "rb") as file, fits.open(file, do_not_scale_image_data=True) as hdus:
                 yield hdus
         except _DAMAGE as error:
             raise ValueError(f"{path} is truncated or is not valid FITS ({error})") from None
 
 
-def require_room(
-    what: object, size: int, needed: int, cure: str = "use --crop or --channels"
-) -> None:
+def require_room(what: object, size: int, needed: int, cure: str = _SELECT) -> None:
     """Refuse to read ``size`` bytes of data if the ``needed`` bytes of memory are not there."""
     if needed > (available := available_memory()):
         raise ValueError(
@@ -107,95 +122,72 @@ def _data_size(header: fits.Header) -> int:
     return abs(header["BITPIX"]) // 8 * (math.prod(axes) + header.get("PCOUNT", 0)) if axes else 0
 
 
-def _first_too_large(path: Path, unpack: Callable[[Path], Any]) -> int:
-    """The bytes of a packed file's first part that exceeds the memory; 0 if none does.
-
-    astropy unpacks a part just to find the next one, which for such a file would take minutes.
-    """
-    available = available_memory()
+def _packed_sizes(path: Path) -> Iterator[int]:
+    """The bytes of each part of a packed file, before that part is unpacked."""
     # The end of the file raises too. Damage is named when the file is opened.
-    with suppress(ValueError, *_DAMAGE), unpack(path) as stream:
-        if stream.read(6) == b"SIMPLE":
-            stream.seek(0)
-            while (size := _data_size(fits.Header.fromfile(stream))) <= available:
-                stream.seek(-(-size // _BLOCK) * _BLOCK, 1)
-            return size
-    return 0
+    with suppress(ValueError, *_DAMAGE), _UNPACKERS[first_bytes(path, 2)](path) as stream:
+        is_packed_fits = stream.read(6) == b"SIMPLE"
+        stream.seek(0)
+        while is_packed_fits:
+            yield (size := _data_size(fits.Header.fromfile(stream)))
+            stream.seek(-(-size // _BLOCK) * _BLOCK, 1)
 
 
 def read_data(hdu: Any, path: Path) -> Any:
     """An HDU's data, refused if they do not fit in memory or the file ends before they do."""
-    stored = _data_size(hdu.header)
-    if isinstance(hdu, fits.CompImageHDU) or first_bytes(path, 2) in _UNPACKERS:
-        require_room(path, stored, 2 * stored, _UNPACK)
+    size = _data_size(hdu.header)
+    if isinstance(hdu, fits.CompImageHDU):
+        require_room(path, size, 2 * size, _UNPACK)
     try:
         return hdu.data
-    except (OSError, MemoryError) as error:
-        if isinstance(error, OSError) and error.errno != errno.ENOMEM:
-            raise
-        raise ValueError(
-            f"{path} holds {in_words(stored)} of data, more than the memory that this process "
-            "may map; raise its limit (ulimit -v), or split the file and name the parts"
-        ) from None
-    except (TypeError, ValueError, EOFError) as error:
-        raise ValueError(
-            f"{path} is truncated or damaged: the data of {hdu.name or 'an extension'} are not "
-            f"what its header describes ({error})"
-        ) from None
+    except (OSError, MemoryError, TypeError, ValueError, EOFError) as error:
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            raise ValueError(
+                f"{path} holds {in_words(size)} of data, more than this process may map; raise "
+                "its limit (ulimit -v), or split the file and name the parts"
+            ) from None
+        raise ValueError(f"{path} is truncated or damaged in {hdu.name!r} ({error})") from None
 
 
-def read_image(path: PathLike) -> tuple[np.ndarray, fits.Header]:
-    """The image of ``file`` or ``file[extension]``, without its axes of length 1, and its header.
-
-    The array is mapped to memory unless the file is compressed or scaled. The header holds the
-    primary cards too.
-    """
-    first, *others = science_images(path)
-    warn_of_unread(first, others)
-    return first.read(), first.header
-
-
-def list_images(path: Path) -> list[Image]:
-    """Every image of a file."""
+def list_images(path: Path, selector: str | None = None) -> list[Image]:
+    """Every image of a file, or those of a name or number."""
     with open_fits(path) as hdus:
-        return [_described(hdus, hdu, path) for hdu in hdus if is_image(hdu)]
+        chosen = list(hdus)
+        if selector:
+            hdu = select_hdu(hdus, selector, path)
+            chosen = [hdu] if selector.isdecimal() else [h for h in hdus if h.name == hdu.name]
+        return [_described(hdus, hdu, path) for hdu in chosen if is_image(hdu)]
 
 
 def science_images(path: PathLike) -> list[Image]:
     """The images of ``file[extension]``; or that of ``file``, then any that may be its equals."""
     file, selector = split_selector(path)
-    if selector:
-        with open_fits(file) as hdus:
-            hdu = select_hdu(hdus, selector, file)
-            if not is_image(hdu):
-                raise ValueError(f"{path} is a table or is empty; expected an image")
-            namesakes = [hdu] if selector.isdecimal() else [h for h in hdus if h.name == hdu.name]
-            return [_described(hdus, each, file) for each in namesakes if is_image(each)]
-    images = list_images(file)
+    images = list_images(file, selector)
     if not images:
-        raise ValueError(f"{file} holds no image; it may be a table, or truncated")
-    named = [image for image in images if image.number == 0 or image.name in _SCIENCE_NAMES]
-    if not named:
-        return [images[0], *(image for image in images[1:] if not _AUXILIARY.search(image.name))]
-    equals = [
-        image
-        for image in images
-        if image is not named[0]
-        and image.shape[-2:] == named[0].shape[-2:]
-        and not _AUXILIARY.search(image.name)
-    ]
-    return [named[0], *equals]
+        raise ValueError(f"{path} holds no image; it may be a table, or truncated")
+    if selector:
+        return images
+    named = [image for image in images if image.extension == 0 or image.name in _SCIENCE_NAMES]
+    first = (named or images)[0]
+    others = [image for image in images if image is not first and not _AUXILIARY.search(image.name)]
+    return [first, *(each for each in others if not named or each.shape[-2:] == first.shape[-2:])]
+
+
+def science_image(path: PathLike) -> Image:
+    """The image of ``file`` or ``file[extension]``, with a warning if it has equals."""
+    first, *others = science_images(path)
+    warn_of_unread(first, others)
+    return first
 
 
 def warn_of_unread(first: Image, others: list[Image]) -> None:
     """Say that a file holds more than the image that was taken."""
     if others:
-        names = ", ".join(f"{image.number} {image.name}".strip() for image in others[:5])
+        names = ", ".join(f"{image.extension} {image.name}".strip() for image in others[:5])
         warn(
             f"{first.path} holds {len(others) + 1} images and the first was read, not the "
             f"extension(s) {names}{', ...' * (len(others) > 5)}; to choose, write "
-            f"{first.path.name}[name or number of the extension]",
-            InputWarning,
+            f"{first.path.name}[name or number of the extension]"
         )
 
 
@@ -226,24 +218,24 @@ def is_table(hdu: Any) -> bool:
     return isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and not is_image(hdu)
 
 
-def image_values(
-    hdu: Any, path: Path, cut: Callable[[np.ndarray], np.ndarray] = np.squeeze
-) -> np.ndarray:
+def image_values(hdu: Any, path: Path, cut: Cut = np.squeeze) -> np.ndarray:
     """Physical values of the part that ``cut`` keeps; NaN where an integer image has its BLANK."""
-    scale, zero = _number(hdu, "BSCALE", 1, path), _number(hdu, "BZERO", 0, path)
+    stated = {key: card_value(hdu.header, key) for key in _SCALING if key in hdu.header}
     stored = cut(read_data(hdu, path))
-    blank = _number(hdu, "BLANK", None, path) if stored.dtype.kind in "iu" else None
-    if scale == 1 and zero == 0 and blank is None:
+    if stored.dtype.kind == "f":
+        stated.pop("BLANK", None)
+    if not all(isinstance(value, int | float) for value in stated.values()):
+        raise ValueError(f"{path} has the cards {stated}; expected numbers")
+    scale, zero, blank = (_SCALING | stated).values()
+    if scale == 1 and zero == 0 and "BLANK" not in stated:
         return stored
     # astropy's own scaling ignores BLANK in unsigned images, and where it is 0.
     dtype = np.result_type(stored.dtype, np.float32)
-    needed = math.prod(stored.shape) * dtype.itemsize
-    require_room(path, stored.nbytes, needed)
+    require_room(path, stored.nbytes, stored.size * dtype.itemsize)
     values = np.empty(stored.shape, dtype)
     for index in np.ndindex(stored.shape[:-2]):
         plane = stored[index]
-        physical = plane.astype(float) * scale + zero
-        values[index] = physical if blank is None else np.where(plane == blank, np.nan, physical)
+        values[index] = np.where(plane == blank, np.nan, plane.astype(float) * scale + zero)
     return values
 
 
@@ -251,20 +243,3 @@ def table_values(hdu: Any, path: Path) -> Table:
     """A table HDU, in memory, with its units."""
     read_data(hdu, path)
     return Table.read(hdu, unit_parse_strict="silent").copy()
-
-
-def card_value(header: fits.Header, keyword: str) -> Any:
-    """A card's value; None if it is absent or malformed."""
-    try:
-        return header.get(keyword)
-    except fits.VerifyError:
-        return None
-
-
-def _number(hdu: Any, keyword: str, default: float | None, path: Path) -> Any:
-    if keyword not in hdu.header:
-        return default
-    value = card_value(hdu.header, keyword)
-    if not isinstance(value, int | float):
-        raise ValueError(f"{path} has {keyword} = {value!r}; expected a number")
-    return value

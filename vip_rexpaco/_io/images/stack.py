@@ -1,7 +1,7 @@
 """Images of one or many files as one cube, of which only the part that is wanted is read."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -11,37 +11,27 @@ import numpy as np
 from astropy.io import fits
 
 from . import cards
-from .fits_input import Image, image_values, open_fits, require_room
+from .fits_input import Cut, Image, image_values, open_fits, require_room
 
+Part = tuple[slice, ...]  # of the channels, frames, rows and columns
 ALL = slice(None)
+WHOLE = (ALL,) * 4
 _AXES = {"frames": (2, 3, 4), "swapped": (4,)}
-Cut = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Stack:
     """A cube that has not been read yet.
 
-    Attributes
-    ----------
-    images : sequence of Image
-    each : {"frames", "swapped", "frame", "channel"}
-        What an image is: some frames, with or without an axis of channels before them; (frames,
-        channels, y, x); one frame, whose planes are channels; or one channel, whose planes are
-        frames.
-    factors : sequence of float
-        One an image, to multiply it by; none for 1.
-    mirrored : bool
-        Whether x is reversed as the images are read.
-    bad : callable, optional
-        From a file's HDUs, its path and a cut, True where the cut image is to be NaN.
+    ``each`` says what an image is: some "frames", with or without an axis of channels before them;
+    those two axes "swapped"; one "frame" of several channels; or one "channel" of several frames.
     """
 
     images: Sequence[Image]
     each: Literal["frames", "swapped", "frame", "channel"] = "frames"
-    factors: Sequence[float] = ()
-    mirrored: bool = False
-    bad: Callable[[fits.HDUList, Path, Cut], Any] | None = None
+    factors: Sequence[float] = ()  # one an image, to multiply it by; none for 1
+    mirrored: bool = False  # whether x is reversed as the images are read
+    bad: Callable[[fits.HDUList, Path, Cut], Any] | None = None  # where a cut image is to be NaN
 
     def __post_init__(self) -> None:
         first = self.images[0]
@@ -49,7 +39,7 @@ class Stack:
             if len(image.shape) not in (allowed := _AXES.get(self.each, (3,))):
                 axes = " or ".join(map(str, allowed))
                 raise ValueError(f"{image.path} has shape {image.shape}; expected {axes} axes")
-            if self._across(image) != self._across(first):
+            if np.delete(np.subtract(self._block(image), self._block(first)), self._axis).any():
                 raise ValueError(
                     f"{image} has shape {image.shape} but {first} has {first.shape}; expected "
                     "files of one size. Name only those of the sequence"
@@ -67,16 +57,16 @@ class Stack:
         shape[self._axis] = sum(self.counts)
         return tuple(shape[1:] if shape[0] == 1 else shape)
 
+    @property
+    def channels(self) -> int:
+        """How many the cube has."""
+        return (1, *self.shape)[-4]
+
     def by_frame(self, values: np.ndarray) -> np.ndarray:
         """One value an image as one a frame."""
         if self.each == "channel":
             raise ValueError("a card has one value a file, but each file here has every frame")
         return np.repeat(values, self.counts, axis=0)
-
-    @property
-    def channels(self) -> int:
-        """How many the cube has."""
-        return (1, *self.shape)[-4]
 
     def as_read(self, positions: Any) -> np.ndarray:
         """(..., 2) positions on the files' pixels, on those of the cube that is read."""
@@ -87,42 +77,31 @@ class Stack:
         """Each frame's (x, y) in two cards, on the pixels of the cube that is read."""
         return self.as_read(self.by_frame(cards.positions_in(self.images, keywords)))
 
-    def read(self, channels: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
+    def read(self, part: Part = WHOLE) -> np.ndarray:
         """Part of the cube. A single file that needs no change stays mapped to memory."""
-        whole = (1, *self.shape)[-4:]
-        kept = [range(n)[part] for n, part in zip(whole, (channels, ALL, rows, columns))]
         if len(self.images) == 1 and not (self.factors or self.bad):
-            with open_fits(self.images[0].path) as hdus:
-                cube = self._values(hdus, 0, channels, rows, columns)
+            (cube,) = self.blocks(part)
         else:
-            needed = 4 * math.prod(map(len, kept))
-            what = f"a cube of shape {self.shape} in {len(self.images)} image(s)"
-            require_room(what, 4 * math.prod(whole), needed)
-            cube = np.empty([len(part) for part in kept], np.float32)
-            self._fill(cube, channels, rows, columns)
+            whole = (1, *self.shape)[-4:]
+            shape = [len(range(length)[kept]) for length, kept in zip(whole, part)]
+            require_room(f"a cube of shape {whole}", 4 * math.prod(whole), 4 * math.prod(shape))
+            cube, start = np.empty(shape, np.float32), 0
+            for block in self.blocks(part):
+                block = block.swapaxes(0, self._axis)
+                cube.swapaxes(0, self._axis)[start : start + len(block)] = block
+                start += len(block)
         return cube if len(self.shape) == 4 else cube[0]
 
-    def read_one(self, index: int) -> np.ndarray:
-        """One image whole, as (channels, frames, y, x)."""
-        with open_fits(self.images[index].path) as hdus:
-            return self._values(hdus, index, ALL, ALL, ALL)
-
-    def _fill(self, cube: np.ndarray, channels: slice, rows: slice, columns: slice) -> None:
-        indices, start = range(len(self.images)), 0
+    def blocks(self, part: Part = WHOLE) -> Iterator[np.ndarray]:
+        """That part of each image in turn, as (channels, frames, y, x)."""
+        indices = range(len(self.images))
         if self.each == "channel":
-            indices, channels = indices[channels], ALL
-        along = np.moveaxis(cube, self._axis, 0)
+            indices, part = indices[part[0]], (ALL, *part[1:])
         for path, group in groupby(indices, lambda index: self.images[index].path):
             with open_fits(path) as hdus:
-                for index in group:
-                    block = self._values(hdus, index, channels, rows, columns)
-                    count = block.shape[self._axis]
-                    along[start : start + count] = np.moveaxis(block, self._axis, 0)
-                    start += count
+                yield from (self._values(hdus, index, part) for index in group)
 
-    def _values(
-        self, hdus: fits.HDUList, index: int, channels: slice, rows: slice, columns: slice
-    ) -> np.ndarray:
+    def _values(self, hdus: fits.HDUList, index: int, part: Part) -> np.ndarray:
         image = self.images[index]
 
         def cut(stored: np.ndarray) -> np.ndarray:
@@ -131,9 +110,9 @@ class Stack:
                 block = np.broadcast_to(block, image.shape)
             swapped = self.each == "swapped"
             block = block.swapaxes(0, 1) if swapped else block.reshape(self._block(image))
-            return (block[..., ::-1] if self.mirrored else block)[channels, :, rows, columns]
+            return (block[..., ::-1] if self.mirrored else block)[part]
 
-        values = image_values(hdus[image.number], image.path, cut)
+        values = image_values(hdus[image.extension], image.path, cut)
         if self.factors:
             values = values * np.float32(self.factors[index])
         if self.bad is not None:
@@ -145,12 +124,6 @@ class Stack:
         return 0 if self.each == "channel" else 1
 
     def _block(self, image: Image) -> tuple[int, ...]:
-        if self.each == "frame":
-            return (image.shape[0], 1, *image.shape[1:])
-        if self.each == "swapped":
-            return (image.shape[1], image.shape[0], *image.shape[2:])
-        return (1, 1, *image.shape)[-4:]
-
-    def _across(self, image: Image) -> tuple[int, ...]:
-        block = self._block(image)
-        return block[: self._axis] + block[self._axis + 1 :]
+        first, second, *frame = (1, 1, *image.shape)[-4:]
+        swapped = self.each in ("frame", "swapped")
+        return (second, first, *frame) if swapped else (first, second, *frame)

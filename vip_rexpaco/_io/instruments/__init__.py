@@ -1,20 +1,29 @@
-"""One reader a pipeline. Each module's ``find`` gives a source, or None for files not its own."""
+"""One file an instrument. A reader's ``find`` gives a `Source`, or None for files not its own."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from ..._runtime.warn import warn
 from ..images import cards
 from ..images.fits_input import Image
 from ..paths import split_selector
-from . import charis, gpi, jwst, nirc2, sphere_dc, vlt_sphere
+from . import charis, gpi, jwst, nirc2, sphere
 from .files import files_in, fits_files
 from .source import Source
 
 # Those that go by names come first, as they open no file that is not theirs.
-_READERS = (sphere_dc, vlt_sphere, gpi, charis, jwst, nirc2)
-_LONGEST_DAYS = 3
+_READERS = {
+    sphere.find_data_centre: "the SPHERE Data Centre's *-center_im.fits",
+    sphere.find_vlt_sphere: "vlt-sphere's science_cube.fits",
+    gpi.find: "GPI's *_spdc*.fits",
+    charis.find: "CHARIS's *_cube.fits, *reg.fits or *reg_cal.fits",
+    jwst.find: "JWST's *_calints.fits",
+    nirc2.find: "or Keck NIRC2's frames",
+}
+_LONGEST_SEQUENCE = np.timedelta64(3, "D")
 
 
 def recognise(paths: Sequence[Path], select: str | None, others: Collection[Path]) -> Source | None:
@@ -31,50 +40,41 @@ def recognise(paths: Sequence[Path], select: str | None, others: Collection[Path
         files = [file for file in files_in(folder) if file.resolve() not in taken]
         if source := _first_reader(fits_files(files), files, select):
             return source
-    names = [file.name for file in files_in(paths[0])]
-    held = ", ".join(names[:3]) + ", ..." * (len(names) > 3) or "it has no files"
     raise ValueError(
-        f"{paths[0]} holds no product that is known here ({held}); expected "
-        + ", ".join(reader.EXPECTED for reader in _READERS)
-        + ". For other data, name the cube's files and give --angles"
+        f"{paths[0]} holds no product that is known here; expected {', '.join(_READERS.values())}. "
+        "For other data, name the cube's files and give --angles"
     )
 
 
 def _first_reader(files: list[Path], offered: list[Path], select: str | None) -> Source | None:
-    for reader in _READERS:
-        if source := reader.find(files, select):
+    for find in _READERS:
+        if source := find(files, select):
             source.offered = offered
-            _doubt_the_dates(source)
-            if reader is not jwst:  # whose long exposures come in several files
-                _doubt_the_repeats(source)
+            _warn_of_epochs(source.images)
+            if find is not jwst.find:  # whose long exposures come in several files
+                _warn_of_stages(source.images)
             return source
     return None
 
 
-def _doubt_the_dates(source: Source) -> None:
-    words = [cards.word(image.header, "DATE-OBS")[:10] for image in source.stack.images]
-    try:
+def _warn_of_epochs(images: Sequence[Image]) -> None:
+    words = [image.word("DATE-OBS")[:10] for image in images]
+    with suppress(ValueError):  # There is no date, or one in another form.
         dates = np.array([word for word in words if word], "datetime64[D]")
-    except ValueError:
-        return
-    if len(dates) and dates.max() - dates.min() > np.timedelta64(_LONGEST_DAYS, "D"):
-        source.doubt(
-            "cube",
-            f"the files date from {dates.min()} to {dates.max()}, and were read as one sequence. "
-            "If they are several epochs, name the files of one",
-        )
+        if np.ptp(dates) > _LONGEST_SEQUENCE:
+            warn(
+                f"cube: the files date from {dates.min()} to {dates.max()}, and were read as one "
+                "sequence. If they are several epochs, name the files of one"
+            )
 
 
-def _doubt_the_repeats(source: Source) -> None:
+def _warn_of_stages(images: Sequence[Image]) -> None:
     """Two stages of one exposure differ in their pixels, and so pass for two frames."""
     seen: dict[float, Image] = {}
-    for image in source.stack.images:
-        time = cards.number(image.header, "MJD-OBS") or cards.number(image.header, "MJD")
+    for image, time in zip(images, map(cards.mjd, images)):
         # A time that was rounded to the day or to minutes says nothing.
         if time and time != round(time, 3) and seen.setdefault(time, image) is not image:
-            source.doubt(
-                "cube",
-                f"{seen[time]} and {image} have the same MJD, like two stages of one exposure, and "
-                "both were read. A frame that counts twice loses flux; name the files of one stage",
+            return warn(
+                f"cube: {seen[time]} and {image} have the same MJD, like two stages of one "
+                "exposure. A frame that counts twice loses flux; name the files of one stage"
             )
-            return

@@ -10,14 +10,15 @@ from astropy import units as u
 from astropy.io import fits
 from scipy import ndimage
 
+from ..._runtime.warn import warn
 from ..images import cards
 from ..images.fits_input import Image, card_value
-from ..images.stack import ALL, Stack
-from .files import bare_name, data_images, named
-from .source import Psf, Source, listed, one_group
-from .spots import completed, mean_spot, spot_centres, spot_positions
+from ..images.stack import ALL, Part, Stack
+from ..paths import stem
+from .files import data_images, listed, named, one_sequence
+from .source import Source
+from .spots import Spotted, spot_positions
 
-EXPECTED = "GPI's *_spdc*.fits"
 _IFS_ROTATION = 23.5  # degrees, where no card gives it
 # A spot over the star, in the first and the second order, by apodizer and band.
 _SPOT_RATIOS = {
@@ -41,7 +42,7 @@ def find(files: list[Path], select: str | None) -> Source | None:
             f"{listed(images)} are speckle-aligned (SPKALIGN): they are already rescaled by "
             "wavelength, and no card says to which. Name the cubes from before that step"
         )
-    return _Gpi(one_group(usable, _labels, select)) if images else None
+    return _Gpi(one_sequence(usable, _labels, select)) if images else None
 
 
 def _is_rescaled(image: Image) -> bool:
@@ -50,21 +51,21 @@ def _is_rescaled(image: Image) -> bool:
 
 def _is_north_up(image: Image) -> bool:
     """The pipeline flips a cube as it turns it north up, and only the CD matrix records that."""
-    handedness = np.linalg.det(cards.sky_matrix(image.header))
+    handedness = np.linalg.det(cards.sky_matrix(image))
     return bool(handedness < 0 or (handedness == 0 and "-northup" in image.path.name))
 
 
 def _band(image: Image, keyword: str) -> str:
     """H, from APOD_H_G6205 or IFSFILT_H_G1213."""
-    parts = cards.word(image.header, keyword).upper().split("_")
+    parts = image.word(keyword).upper().split("_")
     return parts[1] if len(parts) > 1 else parts[0]
 
 
 def _labels(image: Image) -> tuple[str, ...]:
     # Each step of the pipeline saves the same exposure under a longer ending.
-    step = re.sub(r"(?i).*_spdc", "spdc", bare_name(image.path))
+    step = re.sub(r"(?i).*_spdc", "spdc", stem(image.path))
     turned = "north up" * _is_north_up(image)
-    return cards.word(image.header, "OBJECT"), _band(image, "IFSFILT"), step, turned
+    return image.word("OBJECT"), _band(image, "IFSFILT"), step, turned
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,10 +75,9 @@ class _TurnedBack(Stack):
     stars: np.ndarray  # (channels, frames, 2)
     turns: np.ndarray  # (frames, 2, 2), from offsets (x, y) in a file to those that are read
 
-    def _values(
-        self, hdus: fits.HDUList, index: int, channels: slice, rows: slice, columns: slice
-    ) -> np.ndarray:
-        planes = super()._values(hdus, index, channels, ALL, ALL)[:, 0]
+    def _values(self, hdus: fits.HDUList, index: int, part: Part) -> np.ndarray:
+        channels, _, rows, columns = part
+        planes = super()._values(hdus, index, (channels, ALL, ALL, ALL))[:, 0]
         matrix, turned = self.turns[index], []  # On (y, x), this turn's matrix is its inverse.
         for plane, star in zip(planes, self.stars[channels, index, ::-1]):
             offset, missing = star - matrix @ star, ~np.isfinite(plane)
@@ -88,87 +88,57 @@ class _TurnedBack(Stack):
         return np.array(turned)[:, None, rows, columns]
 
 
-class _Gpi(Source):
-    name = "GPI"
+class _Gpi(Spotted):
+    name, pixel_scale = "GPI", 0.014161
 
     def __init__(self, images: list[Image]) -> None:
-        super().__init__(Stack(images, "frame", mirrored=not _is_north_up(images[0])))
-        self.images, self.unit = images, self.unit or "ADU per coadd"
-        self.spots = self.stack.as_read(spot_positions(images))
-        self.centres = spot_centres(self.spots)
-        self.note("cube", "no variance or quality extension is used")
-        if self.stack.mirrored:
-            self.note("cube", "x is reversed, as GPI's frames are mirrored")
+        stack = Stack(images, "frame", mirrored=not _is_north_up(images[0]))
+        super().__init__(stack, spot_positions(images))
+        self.unit = self.unit or "ADU per coadd"
+        if stack.mirrored:
+            self.note("cube: x is reversed, as GPI's frames are mirrored")
         else:
             self._turn_back()
 
     def _turn_back(self) -> None:
         stars = self.centres = self.star()
-        matrices = [cards.sky_matrix(image.header) for image in self.images]
-        turn = np.radians(self._pupil_angles()) - [np.arctan2(*cd[1]) for cd in matrices]
+        turn = np.radians(self.angles()) - [
+            np.arctan2(*cards.sky_matrix(each)[1]) for each in self.images
+        ]
         cosine, sine = np.cos(turn), np.sin(turn)
         turns = np.array([[cosine, sine], [-sine, cosine]]).transpose(2, 0, 1)
         offsets = self.spots - stars[:, :, None]
         self.spots = stars[:, :, None] + np.einsum("fij,cfsj->cfsi", turns, offsets)
         self.stack = _TurnedBack(self.images, "frame", stars=stars, turns=turns)
-        self.doubt(
-            "cube",
-            "the cubes are already north up, so each was turned back, which resamples it a second "
-            "time. A --mask, --psf or --cube-ref is not turned. Prefer the cubes before that step",
+        warn(
+            "cube: the cubes are already north up, so each was turned back, which resamples it "
+            "again. A --mask, --psf or --cube-ref is not turned. Prefer the cubes before that step"
         )
 
-    def _pupil_angles(self) -> np.ndarray:
+    def angles(self) -> np.ndarray:
+        self.note(f"angles: AVPARANG + IFSROTAT - 90, where IFSROTAT is {_IFS_ROTATION} if absent")
         cure = "PAR_ANG will not do, as it is not the exposure's mean; give --angles"
         rotation = cards.every(self.images, "IFSROTAT")
         parallactic = cards.required(self.images, "AVPARANG", cure)
         return parallactic + (_IFS_ROTATION if rotation is None else rotation) - 90
 
-    def angles(self) -> np.ndarray:
-        self.note(
-            "angles", f"AVPARANG + IFSROTAT - 90, where IFSROTAT is {_IFS_ROTATION} if absent"
-        )
-        return self._pupil_angles()
-
-    def _microns(self) -> np.ndarray:
-        first, step = (
-            cards.required(self.images, key, "Give --wavelengths") for key in ("CRVAL3", "CD3_3")
-        )
-        return np.median(first) + np.median(step) * np.arange(self.stack.channels)
-
     def wavelengths(self) -> Any:
-        self.note("wavelengths", "CRVAL3 and CD3_3")
-        return self._microns() * u.um
+        return (
+            self.median("CRVAL3") + self.median("CD3_3") * np.arange(self.stack.channels)
+        ) * u.um
 
     def star(self) -> np.ndarray:
-        if isinstance(self.stack, _TurnedBack):
-            return self.stack.stars
-        if (stars := completed(self.centres, self)) is None:
+        if (stars := super().star()) is None:
             raise ValueError(
                 "no file has its satellite spots in the cards SATSi_j, nor PSFCENTX; measure them "
                 "with the GPI pipeline, or give --cxy-file"
             )
         return stars
 
-    def psf(self) -> Psf | None:
+    def psf(self) -> np.ndarray | None:
         if np.isnan(self.spots).all():
             return None
-        band = _band(self.images[0], "IFSFILT")
-        apodizer = _band(self.images[0], "APODIZER")
-        orders = [int(cards.number(image.header, "SATSORDR") or 1) for image in self.images]
-        known = _SPOT_RATIOS.get((apodizer, band or apodizer), {})
-        is_star = set(orders) <= known.keys()
-        ratios = [known[order] for order in orders] if is_star else [1]
-        if is_star:
-            self.note("psf", f"the mean satellite spot over {ratios[0]:g}, for apodizer {apodizer}")
-        else:
-            self.doubt(
-                "psf",
-                f"it is the mean satellite spot, whose ratio to the star is not known for apodizer "
-                f"{apodizer or '?'} in band {band or '?'} at this order, so fluxes are not "
-                "contrasts. Give the star over a spot with --psf-factor",
-            )
-        spot = mean_spot(self.stack, self.spots, self.centres, self._microns, ratios)
-        return Psf(spot, is_star)
-
-    def pixel_scale(self) -> float:
-        return 0.014161
+        apodizer = _band(self.first, "APODIZER")
+        known = _SPOT_RATIOS.get((apodizer, _band(self.first, "IFSFILT") or apodizer), {})
+        ratios = [known.get(int(image.number("SATSORDR") or 1)) for image in self.images]
+        return self.mean_spot(self.spots, None if None in ratios else ratios)

@@ -3,10 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 
-from ..images import cards
-from ..images.fits_input import read_image
+from ..._runtime.warn import warn
+from ..images.fits_input import Image, science_image
 from .source import Source
 
 JWST_BAD = 1 | 512  # DO_NOT_USE and NON_SCIENCE
@@ -15,8 +14,8 @@ FLAG_NAMES = ("DQ", "QUAL", "FLAG", "PIXELDQ", "GROUPDQ")
 
 def read_mask(path: Path, source: Source, bits: int | None) -> np.ndarray:
     """A boolean mask with the cube's number of axes and its frame shape."""
-    shape = source.stack.shape
-    flags, header = read_image(path)
+    shape, image = source.stack.shape, science_image(path)
+    flags = image.read()
     if source.stack.each == "swapped" and flags.shape == (shape[1], shape[0], *shape[2:]):
         flags = flags.swapaxes(0, 1)
     leading = [(), shape[:-2], *((length,) for length in shape[:-2])]
@@ -30,28 +29,24 @@ def read_mask(path: Path, source: Source, bits: int | None) -> np.ndarray:
             raise ValueError(f"{path} may be by channel or by frame; expected the shape {shape}")
         flags = flags[:, None]
     flags = flags[(None,) * (len(shape) - flags.ndim)]
-    named = cards.word(header, "EXTNAME").upper().startswith(FLAG_NAMES)
-    if bits is None and named and (bits := bad_bits(header)):
-        source.note("mask", "JWST's flags DO_NOT_USE and NON_SCIENCE; other bits do not mask")
+    named = image.word("EXTNAME").upper().startswith(FLAG_NAMES)
+    if bits is None and named and (bits := bad_bits(image)):
+        source.note("mask: JWST's flags DO_NOT_USE and NON_SCIENCE; other bits do not mask")
     if bits is not None:
         return has_bits(flags, bits)
     mask = flags != 0
-    values = flags[mask]
-    values = np.unique(values[np.isfinite(values)])
+    values = np.unique(flags[mask & np.isfinite(flags)])
     if len(values) > 1 or (named and np.any(values != 1)):
-        shown = ", ".join(f"{value:.10g}" for value in values[:4]) + ", ..." * (len(values) > 4)
-        source.doubt(
-            "mask",
-            f"{path.name} holds the values {shown}, like quality flags, and all that are not 0 "
-            f"were masked ({mask.mean():.0%} of the pixels). If only some bits mean bad, give "
-            "their sum with --mask-bits",
+        warn(
+            f"mask: {path.name} looks like quality flags, and all that are not 0 were masked "
+            f"({mask.mean():.0%} of the pixels). If only some bits mean bad, give --mask-bits"
         )
     return mask
 
 
-def bad_bits(header: fits.Header) -> int | None:
-    """The bits that mean "bad" for a header's telescope; None if they are not known."""
-    return JWST_BAD if cards.word(header, "TELESCOP").upper() == "JWST" else None
+def bad_bits(image: Image) -> int | None:
+    """The bits that mean "bad" for an image's telescope; None if they are not known."""
+    return JWST_BAD if image.word("TELESCOP").upper() == "JWST" else None
 
 
 def has_bits(flags: np.ndarray, bits: int) -> np.ndarray:

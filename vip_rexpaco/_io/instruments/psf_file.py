@@ -5,21 +5,20 @@ from pathlib import Path
 
 import numpy as np
 from astropy import units as u
-from astropy.io import fits
 from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
 
+from ..._runtime.warn import warn
 from ..images import cards
-from ..images.fits_input import Image, list_images, science_images, warn_of_unread
+from ..images.fits_input import Image, list_images, science_image
 from ..paths import split_selector
-from .source import Psf, Source
+from .source import Source
 
 # STPSF's extensions at the detector's sampling; the first has the detector's own effects too.
 _DETECTOR_SAMPLED = ("DET_DIST", "DET_SAMP")
 _MODEL_NAMES = (*_DETECTOR_SAMPLED, "OVERSAMP", "OVERDIST")
 _SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL", "PLTSCALE", "CDELT2")
 _SCALE_WITHIN = 0.03
-_EXPOSURE_WITHIN = 0.01
 
 
 def is_model(image: Image) -> bool:
@@ -27,78 +26,59 @@ def is_model(image: Image) -> bool:
     return image.name in _MODEL_NAMES
 
 
-def read_psf(path: Path, source: Source, pixel_scale: float | None, scaled: bool = False) -> Psf:
+def read_psf(path: Path, source: Source, scaled: bool = False) -> np.ndarray:
     """The PSF of ``file`` or ``file[extension]``. If the user ``scaled`` it, cards do not."""
-    image = _chosen(path)
-    source.note("psf", f"{image.path.name}[{image.name}]" if is_model(image) else str(image))
-    values = _resampled(np.array(image.read()), image, source, pixel_scale)
-    values, cube = _filtered_like_the_cube(values, image, source), source.stack.images[0].header
-    if keyword := cards.differing(image.header, cube, cards.FILTERS):
-        source.doubt(
-            "psf",
-            f"its {keyword} is {cards.word(image.header, keyword)!r} and the cube's is "
-            f"{cards.word(cube, keyword)!r}, so its width and flux may not be the star's in the "
-            "cube. Give the PSF of that filter, or correct the card",
-        )
-    if scaled:
-        return Psf(values)
-    if is_model(image) and not cards.unit(image.header):
-        source.note(
-            "psf", "a model, not the star: fluxes are sums in the cube's unit, not contrasts"
-        )
-        return Psf(values, is_star=False)
-    return _in_cube_unit(values, image.header, source)
-
-
-def _chosen(path: Path) -> Image:
     file, selector = split_selector(path)
     by_name = {} if selector else {image.name: image for image in list_images(file)}
-    for name in _DETECTOR_SAMPLED:
-        if name in by_name:
-            return by_name[name]
-    first, *others = science_images(path)
-    warn_of_unread(first, others)
-    return first
+    image = next(filter(None, map(by_name.get, _DETECTOR_SAMPLED)), None) or science_image(path)
+    source.note(f"psf: {image} {image.name * is_model(image)}".strip())
+    values = np.array(image.read())
+    if values.ndim > 1:
+        values = _filtered_like_the_cube(_resampled(values, image, source), image, source)
+    if other := cards.differing(image, source.first, cards.FILTERS):
+        warn(f"psf: {other}, so its width and flux may be wrong. Give the PSF of the cube's filter")
+    if scaled:
+        return values
+    if is_model(image) and not image.word(*cards.UNITS):
+        source.note("psf: a model, not the star: fluxes are sums in the cube's unit, not contrasts")
+        source.psf_is_star = False
+        return values
+    return values * _unit_factor(image, source)
 
 
-def _oversampling(psf: Image, cube: fits.Header, pixel_scale: float | None) -> tuple[str, float]:
+def _oversampling(psf: Image, source: Source) -> tuple[str, float]:
     """The card that tells how many of the PSF's pixels span one of the cube's, and that number."""
-    arcsec = pixel_scale or cards.jwst_pixel_scale(cube)
-    if arcsec and (own := cards.number(psf.header, "PIXELSCL")):
+    arcsec = source.pixel_scale or cards.jwst_pixel_scale(source.first)
+    if arcsec and (own := psf.number("PIXELSCL")):
         return "PIXELSCL", arcsec / own
     # Where both exist, OVERSAMP is that of the computation, and DET_SAMP that of the image.
     for keyword in ("DET_SAMP", "OVERSAMP", "OVERSAMPLING", "OSAMP"):
-        if psf.name not in _DETECTOR_SAMPLED and (factor := cards.number(psf.header, keyword)):
-            return keyword, factor / (cards.number(cube, keyword) or 1)
+        if psf.name not in _DETECTOR_SAMPLED and (factor := psf.number(keyword)):
+            return keyword, factor / (source.first.number(keyword) or 1)
     for keyword in _SCALE_CARDS:
-        own, other = cards.number(psf.header, keyword), cards.number(cube, keyword)
+        own, other = psf.number(keyword), source.first.number(keyword)
         if own and other and 1 not in (own, other):  # 1 is what programs write for "unknown".
             return keyword, abs(other / own)
     return "", 1.0
 
 
-def _resampled(
-    values: np.ndarray, image: Image, source: Source, pixel_scale: float | None
-) -> np.ndarray:
-    keyword, ratio = _oversampling(image, source.stack.images[0].header, pixel_scale)
+def _resampled(values: np.ndarray, psf: Image, source: Source) -> np.ndarray:
+    keyword, ratio = _oversampling(psf, source)
     factor = round(ratio)
-    if abs(ratio - 1) <= _SCALE_WITHIN or values.ndim < 2:
+    if abs(ratio - 1) <= _SCALE_WITHIN:
         return values
     if not 2 <= factor <= min(values.shape[-2:]) / 3 or abs(ratio / factor - 1) > _SCALE_WITHIN:
-        source.doubt(
-            "psf",
-            f"by its card {keyword}, the pixel scale of {image} is {1 / ratio:.3g} times the "
-            "cube's, but it was used as it is. Resample it, or correct the card",
+        warn(
+            f"psf: by its card {keyword}, the pixel scale of {psf} is {1 / ratio:.3g} times the "
+            "cube's, but it was used as it is. Resample it, or correct the card"
         )
         return values
-    unit = cards.flux_unit(cards.unit(image.header))
-    by_area = unit is not None and u.rad in unit.decompose().bases
-    source.doubt(
-        "psf",
-        f"by its card {keyword}, {image} is oversampled {factor} times, so it was "
-        f"{'averaged' if by_area else 'summed'} over {factor} by {factor} pixels. If it is at the "
-        "cube's sampling, correct the card",
+    warn(
+        f"psf: by its card {keyword}, {psf} is oversampled {factor} times, so it was binned. If it "
+        "is at the cube's sampling, correct the card"
     )
+    unit = cards.flux_unit(psf.word(*cards.UNITS))
+    by_area = unit is not None and u.rad in unit.decompose().bases
     return _binned(values, factor) / (factor**2 if by_area else 1)
 
 
@@ -117,74 +97,58 @@ def _binned(values: np.ndarray, factor: int) -> np.ndarray:
 
 def _filtered_like_the_cube(values: np.ndarray, psf: Image, source: Source) -> np.ndarray:
     """spaceKLIP records its Gaussian smoothing in BLURFWHM, and its high-pass in HPFSIZE."""
-    cube = source.stack.images[0].header
-    if cards.number(cube, "HPFSIZE") != cards.number(psf.header, "HPFSIZE"):
-        source.doubt(
-            "psf",
-            "by the card HPFSIZE it was not high-passed as the frames were, so fluxes will be "
-            "wrong. Use frames and a PSF from before that filter",
+    if source.first.number("HPFSIZE") != psf.number("HPFSIZE"):
+        warn(
+            "psf: by the card HPFSIZE it was not high-passed as the frames were, so fluxes will be "
+            "wrong. Use frames and a PSF from before that filter"
         )
-    wanted, own = (cards.number(header, "BLURFWHM") or 0 for header in (cube, psf.header))
+    wanted, own = (image.number("BLURFWHM") or 0 for image in (source.first, psf))
     if own > wanted:
-        source.doubt(
-            "psf",
-            f"it was smoothed more than the frames (BLURFWHM is {own:g} against {wanted:g}), so "
-            "fluxes will be too high. Give the PSF from before that smoothing",
+        warn(
+            f"psf: it was smoothed more than the frames (BLURFWHM is {own:g} against {wanted:g}), "
+            "so fluxes will be too high. Give the PSF from before that smoothing"
         )
-    if own >= wanted or values.ndim < 2:
+    if own >= wanted:
         return values
-    text = f"it was smoothed to match the frames, whose BLURFWHM is {wanted:g} pixels"
+    text = f"psf: it was smoothed to match the frames, whose BLURFWHM is {wanted:g} pixels"
     if is_model(psf) or "BLURFWHM" in psf.header:
-        source.note("psf", text)
+        source.note(text)
     else:
-        source.doubt("psf", f"{text}. If it was smoothed already, give it that card too")
+        warn(f"{text}. If it was smoothed already, give it that card too")
     sigma = math.sqrt(wanted**2 - own**2) * gaussian_fwhm_to_sigma
     padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(math.ceil(3 * sigma),) * 2] * 2)
     return ndimage.gaussian_filter(np.nan_to_num(padded.astype(float)), sigma, axes=(-2, -1))
 
 
-def _in_cube_unit(values: np.ndarray, header: fits.Header, source: Source) -> Psf:
-    cube = source.stack.images[0].header
-    unit = cards.unit(header)
+def _unit_factor(psf: Image, source: Source) -> float:
+    unit = psf.word(*cards.UNITS)
     factor = cards.conversion(unit, source.unit)
+    cause = f"psf: its BUNIT is {unit!r} and the cube's is {source.unit!r}"
     if factor is None:
-        source.doubt(
-            "psf",
-            f"its BUNIT is {unit!r} and the cube's is {source.unit!r}, and it was used as it is, "
-            "so fluxes are not contrasts. Give the factor to the cube's unit and exposure time "
-            "with --psf-factor",
+        warn(
+            f"{cause}, so fluxes are not contrasts. Give the factor between them with --psf-factor"
         )
-        return Psf(values, is_star=False)
+        source.psf_is_star = False
+        return 1
     if factor != 1:
-        values = values * factor
-        source.doubt(
-            "psf",
-            f"its BUNIT is {unit!r} and the cube's is {source.unit!r}, so it was multiplied by "
-            f"{factor:g}. If the card is out of date, give --psf-factor 1",
-        )
+        warn(f"{cause}, so it was multiplied by {factor:g}. To keep it, give --psf-factor 1")
     if not cards.is_calibrated(source.unit or unit):
-        _doubt_exposure(header, cube, source, factor)
-    return Psf(values)
+        _compare_exposures(psf, source.first, source.unit or unit, factor)
+    return factor
 
 
-def _doubt_exposure(psf: fits.Header, cube: fits.Header, source: Source, converted: float) -> None:
+def _compare_exposures(psf: Image, cube: Image, unit: str, converted: float) -> None:
     """No factor is applied: pipelines and people often scale a PSF and leave its cards."""
-    unit = source.unit or cards.unit(psf)
-    own, other = cards.integration(psf, cards.unit(psf) or unit), cards.integration(cube, unit)
+    own, other = cards.exposure(psf, psf.word(*cards.UNITS) or unit), cards.exposure(cube, unit)
     is_rate = cards.grows_with_time(unit) is False
-    if own and other and not is_rate and abs(other[1] / own[1] - 1) > _EXPOSURE_WITHIN:
-        ratio = other[1] / own[1]
-        source.doubt(
-            "psf",
-            f"its exposure time is {own[1]:g} s ({own[0]}) and the cube's is {other[1]:g} s "
-            f"({other[0]}). It was not scaled, so fluxes may be {ratio:.4g} times the contrasts. "
-            f"Give --psf-factor {converted * ratio:.6g}, divided by any neutral density's "
-            f"transmission; or --psf-factor {converted:g} if it is scaled already",
+    if own and other and not is_rate and abs(other[1] / own[1] - 1) > cards.SAME_EXPOSURE:
+        warn(
+            f"psf: its exposure time is {own[1]:g} s ({own[0]}) and the cube's is {other[1]:g} s, "
+            f"and it was not scaled. Give --psf-factor {converted * other[1] / own[1]:.6g}, over "
+            f"any neutral density's transmission; or --psf-factor {converted:g} if it is scaled"
         )
-    elif keyword := cards.differing(psf, cube, cards.DENSITIES):
-        source.doubt(
-            "psf",
-            f"its neutral density is {cards.word(psf, keyword)} and the cube's is "
-            f"{cards.word(cube, keyword)} ({keyword}), and it was not scaled. Give the ratio of "
-            "their transmissions with --psf-factor, or --psf-factor 1 if it is scaled already",
+    elif densities := cards.differing(psf, cube, cards.DENSITIES):
+        warn(
+            f"psf: {densities}, and it was not scaled for that neutral density. Give the ratio of "
+            "their transmissions with --psf-factor, or --psf-factor 1 if it is scaled already"
         )

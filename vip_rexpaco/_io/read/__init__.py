@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from ..._runtime.warn import recorded, recording
 from ..images.stack import ALL
 from ..instruments.source import Source
 from ..paths import PathLike
@@ -63,55 +64,44 @@ def read(path: PathLike | Sequence[PathLike], *, verbose: bool = True, **options
     >>> frame = rexpaco(**data, fwhm=2.3)  # doctest: +SKIP
     """
     given = checked_options(options)
-    source, found = gathering.gather(cube_paths(path), given)
-    left, bottom = _read_frames(source, found, given)
-    source.account_for_files()
+    with recording():
+        source, found = gathering.gather(cube_paths(path), given)
+        left, bottom = _read_frames(source, found, given)
+        source.account_for_files()
+        doubts = tuple(line.partition(": ")[2] for line in recorded() or ())
     if verbose:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # A console may lack Greek.
         print("\n".join(source.notes).encode(encoding, "backslashreplace").decode(encoding))
-    return Reading(
-        **found,
-        unit=source.unit or None,
-        header=_header(source, left, bottom),
-        notes=tuple(source.notes),
-        doubts=tuple(source.doubts),
-    )
+    header = fits.Header(list(source.first.header.cards))
+    header["CROPX0"] = (left, "the cube's x of this file's x = 0")
+    header["CROPY0"] = (bottom, "the cube's y of this file's y = 0")
+    for label, lines in (("read", source.notes), ("warning", doubts)):
+        for line in lines:
+            header.add_history(ascii(f"{label} {line}")[1:-1])
+    found |= {"pixel_scale": source.pixel_scale, "unit": source.unit or None}
+    return Reading(**found, header=header, notes=tuple(source.notes), doubts=doubts)
 
 
 def _read_frames(source: Source, found: dict[str, Any], given: Options) -> tuple[int, int]:
     """Add the wanted part of the cube and of its references. Return the crop's first x and y."""
-    shape, reference = source.stack.shape, gathering.reference_of(given, source)
+    with naming("cube_ref"):
+        reference, stars = gathering.reference_of(given, source)
     rows = columns = slice(0, None)
     if given.channels:
-        selection.keep_channels(found, shape, given.channels)
+        selection.keep_channels(found, source.stack.shape, given.channels)
     if given.crop:
-        rows, columns = selection.crop(found, shape, given.crop)
-    part = (given.channels or ALL, rows, columns)
-    with naming("cube"):
-        found["cube"] = source.stack.read(*part)
-    if reference is not None:
-        with naming("cube_ref"):
-            found["cube_ref"] = reference.stack.read(*part)
-        if reference.cxy is not None:
-            own = reference.cxy - (columns.start, rows.start)
-            star = selection.first_position(found["cxy"])
-            if (farthest := np.hypot(*(own - star).T).max()) > 1e-3:
-                source.note(
-                    "cube_ref", f"moved onto the target's star, by up to {farthest:.2f} pixels"
-                )
-                found["cube_ref"] = selection.registered(found["cube_ref"], own, star)
+        rows, columns = selection.crop(found, source.stack.shape, given.crop)
+    for name, stack in (("cube", source.stack), ("cube_ref", reference)):
+        if stack is not None:
+            with naming(name):
+                found[name] = stack.read((given.channels or ALL, ALL, rows, columns))
+    if stars is not None:
+        stars, target = stars - (columns.start, rows.start), selection.first_position(found["cxy"])
+        if (farthest := np.hypot(*(stars - target).T).max()) > 1e-3:
+            source.note(f"cube_ref: moved onto the target's star, by up to {farthest:.2f} pixels")
+            found["cube_ref"] = selection.registered(found["cube_ref"], stars, target)
     if given.bin and given.bin > 1:
         selection.bin_frames(found, given.bin)
     if given.channels or given.crop or given.bin:
-        source.note("cube", f"the part that is used has shape {found['cube'].shape}")
+        source.note(f"cube: the part that is used has shape {found['cube'].shape}")
     return columns.start, rows.start
-
-
-def _header(source: Source, left: int, bottom: int) -> fits.Header:
-    header = fits.Header(list(source.stack.images[0].header.cards))
-    header["CROPX0"] = (left, "the cube's x of this file's x = 0")
-    header["CROPY0"] = (bottom, "the cube's y of this file's y = 0")
-    for label, lines in (("read", source.notes), ("warning", source.doubts)):
-        for line in lines:
-            header.add_history(ascii(f"{label} {line}")[1:-1])
-    return header

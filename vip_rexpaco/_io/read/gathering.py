@@ -6,20 +6,30 @@ Nothing here reads the cube, so that a wrong count or a missing file is refused 
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..._runtime.warn import warn
 from ..images import cards
+from ..images.levels import levelled
+from ..images.stack import Stack
 from ..instruments import plain, recognise
+from ..instruments.files import listed
 from ..instruments.masks import read_mask
 from ..instruments.psf_file import read_psf
-from ..instruments.source import Psf, Reference, Source, listed
+from ..instruments.source import Source
 from ..paths import first_bytes, split_selector
 from ..tables import quantities
 from .options import Options
+
+# A pipeline's files that are not what we need as they are.
+_MISLEADING = {
+    r".*PARA_ROTATION_CUBE.*-rotnth(_sorted)?": "angles whose sign is the opposite of VIP's",
+    r"(science|starcenter)_parang": "angles that lack the instrument's offsets",
+    r"(science|starcenter)_cube_scaled": "a cube that is already rescaled by wavelength",
+}
 
 
 @contextmanager
@@ -50,31 +60,40 @@ def gather(paths: list[Path], given: Options) -> tuple[Source, dict[str, Any]]:
     factors = _from_file(given, "scale_list", quantities.read_factors)
     with naming("cube"):
         source = _source(paths, given, angles, factors if wavelengths is None else wavelengths)
-    shape = source.stack.shape
     with naming("angles"):
         angles = _angles(given, source, angles)
-    _check_count("angles", angles, shape)
-    if factors is None:
-        wavelengths = _wavelengths(source, wavelengths)
-    _check_count("wavelengths", wavelengths, shape)
-    _check_count("scale_list", factors, shape)
-    if pixel_scale := given.pixel_scale or source.pixel_scale():
-        source.note("pixel_scale", f"{1000 * pixel_scale:.5g} mas")
-    cxy, psf = _star(given, source), _psf(given, source, pixel_scale)
+    with naming("wavelengths"):
+        if wavelengths is None and factors is None:
+            wavelengths = source.wavelengths()
+    for option, values in (
+        ("angles", angles),
+        ("wavelengths", wavelengths),
+        ("scale_list", factors),
+    ):
+        _check_count(option, values, source)
+    if source.pixel_scale:
+        source.note(f"pixel_scale: {1000 * source.pixel_scale:.5g} mas")
+    cxy, psf = _star(given, source), _psf(given, source)
     relative = 1 / factors if factors is not None and np.all(factors > 0) else wavelengths
     channels = source.stack.channels
     sources = _from_file(given, "sources", quantities.read_positions)
-    found = _maps(given, source, pixel_scale) | {
+    transmission = _from_file(
+        given, "transmission", quantities.read_transmission, source.pixel_scale
+    )
+    found = {
         "angle_list": angles,
         "wavelengths": wavelengths,
         "scale_list": factors,
-        "pixel_scale": pixel_scale,
         "cxy": cxy,
-        "psf": psf and psf.values,
+        "psf": psf,
         "fwhm": given.fwhm,
+        "transmission": _as_read(transmission, source.stack),
+        "mask": _as_read(
+            _from_file(given, "mask", read_mask, source, given.mask_bits), source.stack
+        ),
         "spectrum": _from_file(given, "spectrum", quantities.read_spectra, channels, relative),
         "sources": given.sources if sources is None else sources,
-        "star_flux": _star_flux(given, channels, psf),
+        "star_flux": _star_flux(given, channels, psf is not None and source.psf_is_star),
     }
     return source, {name: value for name, value in found.items() if value is not None}
 
@@ -89,82 +108,68 @@ def _source(paths: list[Path], given: Options, angles: Any, by_channel: Any) -> 
             raise ValueError("select was given, but these are no known pipeline's files")
         frames, channels = (None if each is None else len(each) for each in (angles, by_channel))
         card = given.angles if isinstance(given.angles, str) else None
-        source = plain.Plain(paths, frames, channels, card, masked=given.mask is not None)
-    if angles is not None:
-        plain.doubt_the_order(source)
+        source = plain.Plain(paths, frames, channels, card)
+        _warn_of_the_name("cube", source.first.path)
+        if given.mask is None:
+            plain.warn_of_flags(source.first, "cube", maskable=len(source.images) == 1)
     source.unit = given.unit or source.unit
-    source.level()
+    source.pixel_scale = given.pixel_scale or source.pixel_scale
+    source.stack = levelled(source.stack, source.unit)
     unit = f", in {source.unit}" if source.unit else ""
-    images, shape = source.stack.images, source.stack.shape
-    parts = f" ({len(images)} extensions)" if len({i.path for i in images}) < len(images) else ""
-    source.notes[:0] = [
-        f"format: {source.name}",
-        f"cube: {listed(images)}{parts}; {_axes(shape)} = {shape}{unit}",
-    ]
+    cube = f"cube: {listed(source.images)}; {_layout(source.stack.shape)}{unit}"
+    source.notes[:0] = [f"format: {source.name}", cube]
     return source
 
 
-def _axes(shape: tuple[int, ...]) -> str:
-    return "(channels, frames, y, x)" if len(shape) == 4 else "(frames, y, x)"
+def _layout(shape: tuple[int, ...]) -> str:
+    return f"shape {shape}, read as ({'channels, ' * (len(shape) == 4)}frames, y, x)"
 
 
-def _check_count(option: str, values: Any, shape: tuple[int, ...]) -> None:
+def _warn_of_the_name(option: str, path: Path) -> None:
+    for pattern, content in _MISLEADING.items():
+        if re.match(rf"(?i){pattern}\.fits", path.name):
+            warn(
+                f"{option}: {path.name} was used as it is, but SPHERE's pipelines so name "
+                f"{content}. Name the folder in place of the cube, and leave --angles out"
+            )
+
+
+def _check_count(option: str, values: Any, source: Source) -> None:
     """Selecting channels or binning frames would hide a wrong count from the function."""
-    each, axis = ("frame", -3) if option == "angles" else ("channel", -4)
-    expected = (1, *shape)[axis]
-    if values is not None and len(values) != expected:
+    if values is None:
+        return
+    shape, unit = source.stack.shape, " degrees" * (option == "angles")
+    each, expected = ("frame", shape[-3]) if unit else ("channel", source.stack.channels)
+    if len(values) != expected:
         hint = ". Are the cube's axes swapped?" if len(values) in shape else ""
-        if shape[-3] == 1 and option == "angles":
+        if each == "frame" and expected == 1:
             hint = ". Were the cube's frames collapsed into one?"
         raise ValueError(
             f"{option} has {len(values)} values; expected {expected}, one a {each} of a cube of "
-            f"shape {shape}, read as {_axes(shape)}{hint}"
+            f"{_layout(shape)}{hint}"
         )
+    source.note(f"{option}: {values[0]:.5g} to {values[-1]:.5g}{unit}")
 
 
-def _angles(given: Options, source: Source, in_file: np.ndarray | None) -> np.ndarray:
-    """VIP's derotation angles."""
-    if isinstance(given.angles, str):
-        angles = source.stack.by_frame(cards.angles_in(source.stack.images, given.angles))
-        if not isinstance(source, plain.Plain):
-            source.doubt(
-                "angles",
-                f"the card {given.angles} was used as it is, without the instrument's own offsets, "
-                "so north may not be up. Leave --angles out to have them",
-            )
-    elif given.angles is not None and in_file is not None:
-        angles = in_file
-        _doubt_the_name(given.angles, source)
-    else:
+def _angles(given: Options, source: Source, angles: Any) -> np.ndarray:
+    """VIP's derotation angles. ``angles`` are those of the user's file, if any."""
+    if given.angles is None:
         angles = source.angles()
-    angles = angles + (given.angle_offset or 0)
-    origin = f", from {Path(given.angles).name}" if given.angles else ""
-    offset = f", with {given.angle_offset:+g} added" if given.angle_offset else ""
-    source.note("angles", f"{angles[0]:.2f} to {angles[-1]:.2f} degrees{origin}{offset}")
-    return angles
-
-
-def _doubt_the_name(path: Path, source: Source) -> None:
-    if re.search(r"(?i)PARA_ROTATION_CUBE(_SORTED)?-rotnth(_sorted)?\.fits", path.name):
-        cause = "the SPHERE Data Centre's angles, whose sign is the opposite of VIP's"
-    elif re.match(r"(?i)(science|starcenter)_parang\.fits", path.name):
-        cause = "vlt-sphere's parallactic angles, which lack the instrument's offsets"
+    elif isinstance(given.angles, str):
+        angles = source.stack.by_frame(cards.angles_in(source.images, given.angles))
+        if not isinstance(source, plain.Plain):
+            warn(
+                f"angles: the card {given.angles} was used without the instrument's own offsets, "
+                "so north may not be up. Leave --angles out to have them"
+            )
     else:
-        return
-    source.doubt(
-        "angles",
-        f"{path.name} was used as it is, but is named like {cause}. Name the folder in place of "
-        "the cube, and leave --angles out",
-    )
-
-
-def _wavelengths(source: Source, in_file: Any) -> Any:
-    with naming("wavelengths"):
-        wavelengths = source.wavelengths() if in_file is None else in_file
-    if wavelengths is not None:
-        ends = dict.fromkeys(f"{wavelengths[index]:.5g}" for index in (0, -1))
-        source.note("wavelengths", " to ".join(ends))
-    return wavelengths
+        plain.warn_of_the_order(source.stack)
+        _warn_of_the_name("angles", given.angles)
+    if given.angles:
+        source.note(f"angles: from {Path(given.angles).name}")
+    if given.angle_offset:
+        source.note(f"angles: {given.angle_offset:+g} degrees were added")
+    return angles + (given.angle_offset or 0)
 
 
 def _star(given: Options, source: Source) -> Any:
@@ -174,93 +179,72 @@ def _star(given: Options, source: Source) -> Any:
     with naming("cxy"):
         if star is None:
             star = source.star()
-        elif isinstance(star[0], str):
-            first = int(cards.counts_from_one(star[0]))
-            source.note("cxy", f"the cards {' and '.join(star)}, whose first pixel is {first}")
-            star = stack.positions(star)
         else:
-            star = stack.as_read(star)
+            star = stack.positions(star) if isinstance(star[0], str) else stack.as_read(star)
     if star is None:
-        source.note("cxy", f"({stack.shape[-1] // 2}, {stack.shape[-2] // 2}), which is n // 2")
+        source.note(f"cxy: {source.middle}, which is n // 2")
         return None
     pairs = np.reshape(np.asarray(star, float), (-1, 2))
     (x, y), farthest = pairs[0].tolist(), np.hypot(*(pairs - pairs[0]).T).max()
     moving = f" at first; the star moves by up to {farthest:.2f} pixels" if farthest else ""
-    source.note("cxy", f"({x:.6g}, {y:.6g}){moving}")
+    source.note(f"cxy: ({x:.6g}, {y:.6g}){moving}")
     return np.asarray(star, float) if farthest else (x, y)
 
 
-def _psf(given: Options, source: Source, pixel_scale: float | None) -> Psf | None:
+def _psf(given: Options, source: Source) -> np.ndarray | None:
     """The PSF, turned as the cube is."""
-    psf = _from_file(given, "psf", read_psf, source, pixel_scale, given.psf_factor is not None)
+    psf = _from_file(given, "psf", read_psf, source, given.psf_factor is not None)
     if psf is None:
         with naming("psf"):
             psf = source.psf()
-    elif source.stack.mirrored and psf.values.ndim > 1:
+    elif source.stack.mirrored and psf.ndim > 1:
         # One more column keeps the core of an even PSF on pixel n // 2.
-        widths = [(0, 0)] * (psf.values.ndim - 1) + [(1 - psf.values.shape[-1] % 2, 0)]
-        psf = psf._replace(values=np.pad(psf.values[..., ::-1], widths))
+        widths = [(0, 0)] * (psf.ndim - 1) + [(1 - psf.shape[-1] % 2, 0)]
+        psf = np.pad(psf[..., ::-1], widths)
     if psf is None:
         if given.psf_factor:
             raise ValueError("psf_factor was given, but there is no PSF; expected one, from --psf")
-        blur = cards.number(source.stack.images[0].header, "BLURFWHM")
+        blur = source.first.number("BLURFWHM")
         smoothed = f", whose width must include the frames' BLURFWHM of {blur:g}" if blur else ""
-        source.note("psf", f"none, so that --fwhm gives a model{smoothed}")
+        source.note(f"psf: none, so that --fwhm gives a model{smoothed}")
         return None
     if given.psf_factor:
-        source.note("psf", f"multiplied by {given.psf_factor:g}")
-        psf = Psf(psf.values * given.psf_factor)
+        source.note(f"psf: multiplied by {given.psf_factor:g}")
+        psf, source.psf_is_star = psf * given.psf_factor, True
     if given.fwhm:
-        source.note("fwhm", "not used, as the PSF's own is measured")
+        source.note("fwhm: not used, as the PSF's own is measured")
     return psf
 
 
-def _maps(given: Options, source: Source, pixel_scale: float | None) -> dict[str, Any]:
-    """The transmission and the mask, turned as the cube is."""
-    maps = {
-        "transmission": _from_file(
-            given, "transmission", quantities.read_transmission, pixel_scale
-        ),
-        "mask": _from_file(given, "mask", read_mask, source, given.mask_bits),
-    }
-    for name, value in maps.items():
-        is_map = value is not None and value.shape[-2:] == source.stack.shape[-2:]
-        if is_map and source.stack.mirrored:
-            maps[name] = value[..., ::-1]
-    return maps
+def _as_read(values: np.ndarray | None, stack: Stack) -> np.ndarray | None:
+    """A map of the frames' shape is mirrored if they are."""
+    if values is not None and stack.mirrored and values.shape[-2:] == stack.shape[-2:]:
+        return values[..., ::-1]
+    return values
 
 
-def _star_flux(given: Options, channels: int, psf: Psf | None) -> tuple[float, ...] | None:
+def _star_flux(given: Options, channels: int, has_star: bool) -> tuple[float, ...] | None:
     """Checked here, as a fault found at the saving step would cost the result."""
     flux = given.star_flux
     if flux is not None and len(flux) not in (1, channels):
-        raise ValueError(
-            f"star_flux has {len(flux)} values; expected 1, or one a channel: {channels}"
-        )
-    if flux is not None and (psf is None or not psf.is_star):
-        raise ValueError(
-            "star_flux needs a PSF as bright as the star is in the cube; give one with --psf, or "
-            "scale this one with --psf-factor"
-        )
+        raise ValueError(f"star_flux has {len(flux)} values; expected 1, or {channels}")
+    if flux is not None and not has_star:
+        raise ValueError("star_flux needs a PSF as bright as the star; give --psf or --psf-factor")
     return flux
 
 
-def reference_of(given: Options, source: Source) -> Reference | None:
-    """The reference frames, with their star's position if it can be found as the target's was."""
-    stack = _from_file(given, "cube_ref", plain.reference_stack, source)
-    if stack is not None:
-        reference = Reference(replace(stack, mirrored=source.stack.mirrored))
-    else:
-        with naming("cube_ref"):
-            own = source.reference()
-        if own is None or (given.cxy is None and given.cxy_file is None):
-            return own
-        reference = Reference(own.stack)
-    images, keywords = reference.stack.images, given.cxy
-    if keywords is None and given.cxy_file is None and not isinstance(source, plain.Plain):
-        keywords = plain.star_cards(images)
-    if keywords and all(
-        isinstance(k, str) and cards.every(images, k) is not None for k in keywords
-    ):
-        return Reference(reference.stack, reference.stack.positions(keywords))
-    return reference
+def reference_of(given: Options, source: Source) -> tuple[Stack | None, np.ndarray | None]:
+    """The reference frames, and their star's position if it can be found as the target's was."""
+    stack = plain.reference_stack(given.cube_ref, source) if given.cube_ref else source.reference()
+    if stack is None:
+        return None, None
+    shape = source.stack.shape
+    if stack.shape[:-3] + stack.shape[-2:] != shape[:-3] + shape[-2:]:
+        raise ValueError(
+            f"{listed(stack.images)} has shape {stack.shape}; expected the channels and frame size "
+            f"of the cube, {shape}"
+        )
+    if given.cxy and isinstance(given.cxy[0], str) and cards.all_have(stack.images, given.cxy):
+        return stack, stack.positions(given.cxy)
+    by_pipeline = not (given.cxy or given.cxy_file or isinstance(source, plain.Plain))
+    return stack, source.reference_stars(stack) if by_pipeline else None

@@ -11,7 +11,6 @@ import numpy as np
 from ..._inputs.angles import unwrap
 from ..._inputs.register import shifted
 from ..._runtime.warn import warn
-from ...exceptions import InputWarning
 from ..images.fits_input import require_room
 
 # Judges the smear of binning when no FWHM was given; Nyquist-sampled imagers have 2 to 5 pixels.
@@ -58,9 +57,8 @@ def crop(found: dict[str, Any], shape: tuple[int, ...], size: int) -> tuple[slic
         for x, y in positions:
             if not (left <= x <= columns.stop - 1 and bottom <= y <= rows.stop - 1):
                 raise ValueError(
-                    f"{name} has ({x:g}, {y:g}); expected a position in the crop, which keeps the "
-                    f"cube's x from {left} to {columns.stop - 1} and y from {bottom} to "
-                    f"{rows.stop - 1}"
+                    f"{name} has ({x:g}, {y:g}); expected a position in the crop, which keeps x "
+                    f"from {left} to {columns.stop - 1} and y from {bottom} to {rows.stop - 1}"
                 )
     if "sources" in found:
         found["sources"] = found["sources"] - (left, bottom)
@@ -81,7 +79,10 @@ def bin_frames(found: dict[str, Any], size: int) -> None:
     if size >= len(angles):
         raise ValueError(f"bin is {size}; expected fewer than the cube's {len(angles)} frames")
     angles = unwrap(angles)
-    groups = _angle_groups(angles, size)
+    # Neighbours in angle, in the sequence's own direction.
+    groups = _groups_of(
+        np.argsort(-angles if angles[-1] < angles[0] else angles, kind="stable"), size
+    )
     found["angle_list"] = np.array([angles[group].mean() for group in groups])
     if np.ndim(found.get("cxy", ())) > 1:
         star = first_position(found["cxy"])
@@ -93,16 +94,14 @@ def bin_frames(found: dict[str, Any], size: int) -> None:
     if "psf" in found and found["psf"].shape[:-2] == cube.shape[:-2]:
         found["psf"] = _binned(found["psf"], groups)
     if "cube_ref" in found:
-        reference = found["cube_ref"]
-        in_order = _groups_of(np.arange(reference.shape[-3]), size)
-        found["cube_ref"] = _binned(reference, in_order)
+        in_order = _groups_of(np.arange(found["cube_ref"].shape[-3]), size)
+        found["cube_ref"] = _binned(found["cube_ref"], in_order)
     turn = max(np.ptp(angles[group]) for group in groups)
     smear = np.radians(turn) * min(cube.shape[-2:]) / 2
     if smear > found.get("fwhm", _TYPICAL_FWHM):
         warn(
             f"bin={size} averages frames up to {turn:.1f} degrees apart, which smears the edge of "
-            f"the field by {smear:.1f} pixels; bin fewer frames, or crop",
-            InputWarning,
+            f"the field by {smear:.1f} pixels; bin fewer frames, or crop"
         )
 
 
@@ -125,14 +124,8 @@ def registered(
     return moved
 
 
-def _angle_groups(unwrapped: np.ndarray, size: int) -> list[np.ndarray]:
-    """Indices of frames that are neighbours in angle, ``size`` at a time; the last may be fewer."""
-    falling = unwrapped[-1] < unwrapped[0]
-    return _groups_of(np.argsort(-unwrapped if falling else unwrapped, kind="stable"), size)
-
-
 def _groups_of(indices: np.ndarray, size: int) -> list[np.ndarray]:
-    """Consecutive indices, ``size`` at a time."""
+    """``size`` at a time; the last group may hold fewer."""
     return [indices[start : start + size] for start in range(0, len(indices), size)]
 
 

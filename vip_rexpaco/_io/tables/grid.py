@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,8 @@ from astropy.table import Table
 from ..images import fits_input
 from ..paths import PathLike, split_selector
 from . import text
+from .layout import Row, header_and_rows
 from .text import column_key
-from .text_numbers import read_numbers
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,7 @@ def read_grid(
     elif text.is_ecsv(content := text.decode(file)):
         grid = _from_table(read_ecsv(content, file), file)
     else:
-        values, names, empty, faults = read_numbers(content, file, one_column)
-        grid = Grid(values, names, tuple(map(text.column_unit, names)), False, faults, empty)
+        grid = _from_text(*header_and_rows(content, file, one_column), file)
     if len(grid.shape) > max_axes:
         raise ValueError(f"{file} has shape {grid.shape}; expected {max_axes} axes at most")
     if selector is None:
@@ -89,6 +89,19 @@ def read_ecsv(content: str, path: Path) -> Table:
         return Table.read(content.strip().split("\n"), format="ascii.ecsv")
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not valid ECSV: {error}") from None
+
+
+def _from_text(header: list[str], rows: list[Row], path: Path) -> Grid:
+    columns = list(zip_longest(*(row.numbers for row in rows)))
+    numeric = [index for index, column in enumerate(columns) if set(column) != {None}]
+    names = tuple(header[index] for index in numeric) if header else ()
+    faults = []
+    for index, name in zip(numeric, names):
+        gaps = (row for row, value in zip(rows, columns[index]) if value is None)
+        faults.append(next((row.fault(path, f"a number under {name!r}") for row in gaps), ""))
+    cells, units = np.array(columns, float)[numeric].T, tuple(map(text.column_unit, names))
+    empty = tuple(name for name in header if name not in names)
+    return Grid(cells, names, units, faults=tuple(faults), empty=empty)
 
 
 def _from_fits(path: Path, selector: str | None, aliases: Sequence[str]) -> tuple[Grid, str | None]:

@@ -5,8 +5,8 @@ import re
 import numpy as np
 from astropy import units as u
 
+from ..._inputs.angles import wrapped
 from ..._runtime.warn import warn
-from ...exceptions import InputWarning
 from ..images import fits_input
 from ..images.cards import counts_from_one
 from ..paths import PathLike, split_selector
@@ -38,52 +38,38 @@ _COUNTERS = ("frame", "channel", "index", "id", "row")
 _LIKE_X = re.compile(r"^[cd]?x|x$|(^|_)x_|^col")
 _LIKE_Y = re.compile(r"^[cd]?y|y$|(^|_)y_|^line")
 _NOT_PIXELS = re.compile(r"(?i)au|lod|fwhm|(l|lam|lambda|λ) *[_/]? *(over_)?d")
-_UNIT_SPELLINGS = {"°": "deg", '"': "arcsec", "microns": "um", "micron": "um", "µm": "um"}
-_UNIT_SPELLINGS |= {
-    "degrees": "deg",
-    "radians": "rad",
-    "angstroms": "AA",
-    "arcsecs": "arcsec",
-    "arcseconds": "arcsec",
-    "px": "pix",
-    "pixels": "pix",
-}
+_UNIT_SPELLINGS = {"°": "deg", '"': "arcsec", "µm": "um", "px": "pix"}
 
 
 def read_angles(path: PathLike) -> np.ndarray:
     """One angle a frame, in degrees; converted if the file states another unit."""
     grid = read_grid(path, ANGLES, one_column=True)
     values, unit = _vector(grid, ANGLES, path)
-    _doubt_the_choice(grid, path)
+    if (chosen := grid.find(ANGLES)) is not None and grid.shape[0] > 1:
+        _warn_of_rivals(grid, chosen, path)
     return (values * unit).to_value(u.deg) if unit.is_equivalent(u.deg) else values
 
 
-def _doubt_the_choice(grid: Grid, path: PathLike) -> None:
+def _warn_of_rivals(grid: Grid, chosen: int, path: PathLike) -> None:
     """Warn if the column that was taken is not plainly the only one that derotates."""
-    chosen = grid.find(ANGLES)
-    if chosen is None or grid.shape[0] < 2:
-        return
-    angles, name = _degrees(grid, chosen), grid.names[chosen]
-    turn = np.ptp(_from_first(angles))
+    factors = [np.degrees(1) if unit.lower().startswith("rad") else 1 for unit in grid.units]
+    columns = np.where(np.isinf(grid.cells), np.nan, grid.cells * factors).T
+    name, turn = grid.names[chosen], _spread(columns[chosen])
+    derotates = bare_key(name) in _DEROTATION
     for other in grid.empty:
-        if bare_key(other) in _DEROTATION and bare_key(name) not in _DEROTATION:
+        if bare_key(other) in _DEROTATION and not derotates:
             warn(
                 f"{path} has no number under {other!r}, so {name!r} was used, which may lack the "
-                f"instrument's offsets. Fill that column, or confirm by writing '{path}[{name}]'",
-                InputWarning,
+                f"instrument's offsets. Fill that column, or confirm by writing '{path}[{name}]'"
             )
     rivals = []
-    for column, other in enumerate(grid.names):
-        key, values = bare_key(other), _degrees(grid, column)
-        if column == chosen or not np.isfinite(values).all() or _ANOTHER_THING.search(key):
+    for other, values in zip(grid.names, columns):
+        key, offsets = bare_key(other), wrapped(values - columns[chosen])
+        if not np.abs(offsets).max() >= _SAME_WITHIN or _ANOTHER_THING.search(key):
             continue
-        if np.abs(_wrapped(values - angles)).max() < _SAME_WITHIN:
-            continue
-        if bare_key(name) in _DEROTATION and key not in _DEROTATION:
+        if derotates and key not in _DEROTATION:
             # Otherwise "derot" may be the derotator's own position, or have the other sign.
-            parallel = (
-                np.ptp(_from_first(values - angles)) <= _PARALLEL_WITHIN * turn + _SAME_WITHIN
-            )
+            parallel = _spread(offsets) <= _PARALLEL_WITHIN * turn + _SAME_WITHIN
             if key in _PARALLACTIC and not parallel and turn > 0:
                 rivals.append(other)
         elif _LIKE_AN_ANGLE.search(key) and np.ptp(values) > 0:
@@ -92,33 +78,23 @@ def _doubt_the_choice(grid: Grid, path: PathLike) -> None:
         warn(
             f"{path} has angles under {name!r}, which were used, and others under "
             f"{', '.join(map(repr, rivals))}. Choose the derotation angles, which include the "
-            f"instrument's offsets, by writing '{path}[{rivals[0]}]' or '{path}[{name}]'",
-            InputWarning,
+            f"instrument's offsets, by writing '{path}[{rivals[0]}]' or '{path}[{name}]'"
         )
 
 
-def _degrees(grid: Grid, column: int) -> np.ndarray:
-    values = grid.cells[:, column]
-    return np.degrees(values) if grid.unit(column).lower().startswith("rad") else values
-
-
-def _wrapped(degrees: np.ndarray) -> np.ndarray:
-    return (degrees + 180) % 360 - 180
-
-
-def _from_first(degrees: np.ndarray) -> np.ndarray:
-    return _wrapped(degrees - degrees[0])
+def _spread(degrees: np.ndarray) -> float:
+    return np.ptp(wrapped(degrees - degrees[0]))
 
 
 def read_wavelengths(path: PathLike) -> np.ndarray:
     """One wavelength a channel; a quantity if the file states their unit."""
-    values, unit = _read_vector(path, WAVELENGTHS)
+    values, unit = _vector(read_grid(path, WAVELENGTHS, one_column=True), WAVELENGTHS, path)
     return values * unit if unit.is_equivalent(u.m) else values
 
 
 def read_factors(path: PathLike) -> np.ndarray:
     """One scale factor a channel."""
-    return _read_vector(path, FACTORS)[0]
+    return _vector(read_grid(path, FACTORS, one_column=True), FACTORS, path)[0]
 
 
 def read_transmission(path: PathLike, pixel_scale: float | None = None) -> np.ndarray:
@@ -128,12 +104,9 @@ def read_transmission(path: PathLike, pixel_scale: float | None = None) -> np.nd
         return grid.values
     columns = _two_columns(grid, SEPARATIONS, THROUGHPUTS, path)
     separation, throughput = grid.columns(columns).values.T
-    unit = parse_unit(grid.unit(columns[0]))
-    if _NOT_PIXELS.fullmatch(grid.unit(columns[0])):
-        raise ValueError(
-            f"{path} has separations in {grid.unit(columns[0])}; expected pixels, or an angle such "
-            "as mas"
-        )
+    unit = parse_unit(spelling := grid.unit(columns[0]))
+    if _NOT_PIXELS.fullmatch(spelling):
+        raise ValueError(f"{path} has separations in {spelling}; expected pixels, or an angle")
     if unit.is_equivalent(u.arcsec):
         if pixel_scale is None:
             raise ValueError(f"{path} has separations in {unit}; give the pixel scale, or pixels")
@@ -172,13 +145,11 @@ def read_stars(path: PathLike, shape: tuple[int, ...]) -> np.ndarray:
     else:
         stars = grid.values if grid.shape[-1] == 2 else grid.values.T
     expected = dict.fromkeys([(shape[-3], 2), (*shape[:-2], 2)])
-    if stars.shape not in expected:
+    if stars.shape not in expected or not np.isfinite(stars).all():
         raise ValueError(
-            f"{path} has shape {stars.shape}; expected {' or '.join(map(str, expected))}: the "
-            "star's x and y in each frame"
+            f"{path} has shape {stars.shape}; expected {' or '.join(map(str, expected))} finite "
+            "numbers: the star's x and y in each frame"
         )
-    if not np.isfinite(stars).all():
-        raise ValueError(f"{path} has NaN or infinite values; expected the star's x and y")
     return stars
 
 
@@ -189,31 +160,19 @@ def read_spectra(path: PathLike, channels: int, wavelengths: np.ndarray | None) 
     if channels not in (rows, columns):
         raise ValueError(f"{path} holds {rows} by {columns} values; expected {channels} a spectrum")
     if rows == columns > 1 and not grid.names and not grid.is_image:
-        raise ValueError(
-            f"{path}: a spectrum may be a line or a column; add a header line that names columns"
-        )
-    if grid.names and rows == channels:
-        return _named_spectra(grid, wavelengths, path)
-    spectra = grid.values if columns == channels else grid.values.T
-    if not grid.is_image and len(spectra) > 1 and _proportional(spectra[0], wavelengths):
-        return spectra[1:]
-    return spectra
-
-
-def _named_spectra(grid: Grid, wavelengths: np.ndarray | None, path: PathLike) -> np.ndarray:
+        raise ValueError(f"{path}: a spectrum may be a line or a column; add a header line")
+    if not grid.names or rows != channels:
+        spectra = grid.values if columns == channels else grid.values.T
+        has_axis = not grid.is_image and len(spectra) > 1 and _proportional(spectra[0], wavelengths)
+        return spectra[1:] if has_axis else spectra
     axis = grid.find(WAVELENGTHS)
-    if axis is None and len(grid.names) > 1 and _proportional(grid.cells[:, 0], wavelengths):
+    if axis is None and columns > 1 and _proportional(grid.cells[:, 0], wavelengths):
         axis = 0
     own = None if axis is None else grid.columns([axis]).values[:, 0]
     if own is not None and wavelengths is not None and not _proportional(own, wavelengths):
         raise ValueError(f"{path} has other wavelengths than the cube, or in another order")
-    errors = {"err", "error", "sigma"}
-    kept = [
-        column
-        for column, name in enumerate(grid.names)
-        if column != axis and not errors & set(column_key(name).split("_"))
-    ]
-    return grid.columns(kept).values.T
+    errors = [re.search(r"(^|_)(err|error|sigma)($|_)", column_key(name)) for name in grid.names]
+    return grid.columns([n for n in range(columns) if n != axis and not errors[n]]).values.T
 
 
 def _proportional(values: np.ndarray, wavelengths: np.ndarray | None) -> bool:
@@ -221,10 +180,6 @@ def _proportional(values: np.ndarray, wavelengths: np.ndarray | None) -> bool:
         return False
     ratios = np.asarray(wavelengths) / values
     return bool(np.allclose(ratios, ratios[0], rtol=5e-3, atol=0))
-
-
-def _read_vector(path: PathLike, aliases: tuple[str, ...]) -> tuple[np.ndarray, u.UnitBase]:
-    return _vector(read_grid(path, aliases, one_column=True), aliases, path)
 
 
 def _vector(grid: Grid, aliases: tuple[str, ...], path: PathLike) -> tuple[np.ndarray, u.UnitBase]:
@@ -275,8 +230,8 @@ def _two_columns(
 
 def parse_unit(spelling: str) -> u.UnitBase:
     """The unit that a table spells; dimensionless if it is blank or unknown."""
-    spelling = spelling.strip()
-    for candidate in (spelling, spelling.lower()):
+    singular = re.sub(r"(?<=\w{5})s$", "", spelling.strip().lower())  # as of degrees or microns
+    for candidate in (spelling.strip(), singular):
         unit = u.Unit(_UNIT_SPELLINGS.get(candidate, candidate), parse_strict="silent")
         if not isinstance(unit, u.UnrecognizedUnit):
             return unit

@@ -1,4 +1,4 @@
-"""The numbers of a text file, whatever its delimiter, decimal mark, title and header.
+"""The header and rows of a text file, whatever its delimiter, decimal mark and title.
 
 `csv` splits the cells. The layout is found here, as `astropy.io.ascii` reads no decimal comma, and
 its guessing returns other numbers, without an error, for many files with a title or semicolons.
@@ -6,11 +6,10 @@ its guessing returns other numbers, without an error, for many files with a titl
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from . import text
 from .text import Line, column_key, to_number
@@ -18,54 +17,58 @@ from .text import Line, column_key, to_number
 _MISSING = r"(?i)#?n/?a|none|null|#[A-Z/0]+[!?]"
 _UNIT = r"(?i)[(\[]\D*[)\]]|°|%|deg(rees?)?|rad(ians?)?|arcsec|mas"
 _UNIT += r"|pix(els?)?|px|[nuµμ]?m|microns?|[sdh]"
+_BROKEN_ROW = re.compile(r'(?m)(?:^|(?<=[,;\t]))"[^"\n]*\n[^"]*"(?=[,;\t]|$).*')
+# A spreadsheet's #N/A or #DIV/0! is a missing value, which must not vanish as a comment.
+_COMMENT = re.compile(r'^\s*("?#(?!N/A|[A-Z/0]+[!?])|%|!|//).*|#(?!N/A|[A-Z/0]+[!?]).*')
 _MOST_TITLE_LINES = 30
 
 
-class Numbers(NamedTuple):
-    """The columns that hold numbers, as (rows, columns), and the names of those that do not."""
+class Row(NamedTuple):
+    """A line, split into cells."""
 
-    values: np.ndarray
-    names: tuple[str, ...]
-    empty: tuple[str, ...]
-    faults: tuple[str, ...] = ()  # for each column, why it cannot be used, if so
-
-
-class _Row(NamedTuple):
     line: Line
     cells: list[str]
 
     @property
+    def numbers(self) -> list[float | None]:
+        return list(map(to_number, self.cells))
+
+    @property
     def layout(self) -> tuple[bool, ...]:
-        return tuple(to_number(cell) is not None for cell in self.cells)
+        return tuple(number is not None for number in self.numbers)
+
+    def fault(self, path: Path, expected: str) -> str:
+        found = f"line {self.line.number}: found {self.line.text.strip()[:60]!r}"
+        return f"{path}, {found}; expected {expected}. Start comments with #"
 
 
-def read_numbers(content: str, path: Path, one_column: bool) -> Numbers:
+def header_and_rows(content: str, path: Path, one_column: bool) -> tuple[list[str], list[Row]]:
     """``one_column`` says that a line such as ``1,5`` is more likely one number than two."""
     if re.fullmatch(r"\s*\[[^][]*\]\s*", content):  # A printed list, perhaps wrapped.
         content = " ".join(content.strip()[1:-1].split())
-    everything = _with_units_in_names(text.filled_lines(_one_line_a_row(content)))
-    lines = [Line(number, _without_comment(line)) for number, line in everything]
-    lines = [line for line in lines if line.text.strip()]
-    if table := _table_with_gaps(everything, lines, path):
-        return table
-    delimiter = _find_delimiter(lines, path, one_column)
-    rows = [_Row(line, text.split_cells(line.text, delimiter)) for line in lines]
-    rows = _data_rows(rows, path)
-    _check_decimal_marks(rows, path)
-    numeric = [column for column, is_number in enumerate(rows[0].layout) if is_number]
-    values = np.array([[to_number(row.cells[column]) for column in numeric] for row in rows])
-    above = [line.text for line in everything if line.number < rows[0].line.number]
-    header = _header(above, delimiter, len(rows[0].cells))
-    names = tuple(header[column] for column in numeric) if header else ()
-    return Numbers(values, names, tuple(name for name in header if name not in names))
-
-
-def _one_line_a_row(content: str) -> str:
-    """Join a quoted cell that spans lines. The lines below keep their numbers."""
-    row = r'(?m)(?:^|(?<=[,;\t]))"[^"\n]*\n[^"]*"(?=[,;\t]|$).*'
-    return re.sub(
-        row, lambda match: match[0].replace("\n", " ") + "\n" * match[0].count("\n"), content
+    # A quoted cell that spans lines is joined, and the lines below keep their numbers.
+    content = _BROKEN_ROW.sub(
+        lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), content
     )
+    everything = _with_units_in_names(text.filled_lines(content))
+    lines = [Line(number, _COMMENT.sub("", line)) for number, line in everything]
+    lines = [line for line in lines if line.text.strip()]
+    if table := _table_with_gaps(everything, lines):
+        header, rows = table
+    else:
+        delimiter = _find_delimiter(lines, path, one_column)
+        rows = _data_rows(_split(lines, delimiter), path)
+        above = [line.text for line in everything if line.number < rows[0].line.number]
+        header = _header(above, delimiter, len(rows[0].cells))
+    for row in rows:
+        if row.cells and column_key(row.cells[0]) in ("total", "sum", "mean", "average"):
+            raise ValueError(f"{path}, line {row.line.number} is a summary, not data; remove it")
+    _check_decimal_marks(rows, path)
+    return header, rows
+
+
+def _split(lines: list[Line], delimiter: str | None) -> list[Row]:
+    return [Row(line, text.split_cells(line.text, delimiter)) for line in lines]
 
 
 def _with_units_in_names(lines: list[Line]) -> list[Line]:
@@ -76,7 +79,7 @@ def _with_units_in_names(lines: list[Line]) -> list[Line]:
         stated = [unit for unit in units if unit.strip("-")]
         # Without a delimiter, a column that has no unit would shift the others.
         fits = len(units) == len(names) or (delimiter is not None and len(units) < len(names))
-        named = len(names) > 1 and not any(_Row(header, names).layout)
+        named = len(names) > 1 and not any(Row(header, names).layout)
         if named and fits and units and all(re.fullmatch(_UNIT, unit) for unit in stated):
             pairs = zip_longest(names, (unit.strip("()[]-") for unit in units), fillvalue="")
             cells = [f'"{name}[{unit}]"' if unit else f'"{name}"' for name, unit in pairs]
@@ -85,24 +88,30 @@ def _with_units_in_names(lines: list[Line]) -> list[Line]:
     return lines
 
 
-def _table_with_gaps(everything: list[Line], lines: list[Line], path: Path) -> Numbers | None:
-    """A table with a header, in whose columns of numbers some cells hold none; else None.
-
-    The header fixes the columns, so such a cell harms only its own.
-    """
-    for delimiter in (*text.DELIMITERS, None):
-        if delimiter and not any(delimiter in line.text for line in lines[-3:]):
-            continue
-        rows = [_Row(line, text.split_cells(line.text, delimiter)) for line in lines]
+def _table_with_gaps(
+    everything: list[Line], lines: list[Line]
+) -> tuple[list[str], list[Row]] | None:
+    """A header, and rows of which some lack a number. Such a gap harms only its own column."""
+    for delimiter in _present((*text.DELIMITERS, None), lines):
+        rows = _split(lines, delimiter)
         for line in everything[:_MOST_TITLE_LINES]:
-            header = _Row(line, _names(line.text.lstrip("#%!/ "), delimiter))
+            header = Row(line, _names(line.text.lstrip("#%!/ "), delimiter))
             below = [row for row in rows if row.line.number > line.number]
             if _heads(header, below, delimiter):
-                return _with_gaps(header.cells, below, path)
+                has_gaps = len({_numeric_columns(row.layout) for row in below}) > 1
+                return (header.cells, below) if has_gaps else None
     return None
 
 
-def _heads(header: _Row, rows: list[_Row], delimiter: str | None) -> bool:
+def _present(delimiters: Sequence[str | None], lines: list[Line]) -> list[str | None]:
+    return [d for d in delimiters if d is None or any(d in line.text for line in lines[-3:])]
+
+
+def _numeric_columns(layout: tuple[bool, ...]) -> tuple[int, ...]:
+    return tuple(column for column, is_number in enumerate(layout) if is_number)
+
+
+def _heads(header: Row, rows: list[Row], delimiter: str | None) -> bool:
     """Whether a line names the columns of these rows, leaving no doubt which cell is in which."""
     width = len(header.cells)
     if width < 2 or len(rows) < 2 or any(header.layout) or not any(rows[0].layout):
@@ -120,47 +129,16 @@ def _heads(header: _Row, rows: list[_Row], delimiter: str | None) -> bool:
     return closed or (points and delimiter != "\t" and 2 * len(short) < len(rows))
 
 
-def _with_gaps(names: list[str], rows: list[_Row], path: Path) -> Numbers | None:
-    cells = [
-        [to_number(cell) for cell in (*row.cells, *[""] * len(names))[: len(names)]] for row in rows
-    ]
-    if len({tuple(value is None for value in row) for row in cells}) == 1:
-        return None
-    _refuse_summaries(rows, path)
-    _check_decimal_marks(rows, path)
-    values = np.array(cells, float)
-    numeric = np.flatnonzero(np.isfinite(values).any(axis=0))
-    faults = []
-    for column in numeric:
-        row = next((row for row, found in zip(rows, cells) if found[column] is None), None)
-        faults.append(
-            ""
-            if row is None
-            else f"{path}, line {row.line.number}: found {row.line.text.strip()[:60]!r}; expected "
-            f"a number under {names[column]!r}. Start comments with #"
-        )
-    kept = tuple(names[column] for column in numeric)
-    return Numbers(
-        values[:, numeric], kept, tuple(n for n in names if n not in kept), tuple(faults)
-    )
-
-
-def _without_comment(line: str) -> str:
-    # A spreadsheet's #N/A or #DIV/0! is a missing value, which must not vanish as a comment.
-    return re.sub(r'^\s*("?#(?!N/A|[A-Z/0]+[!?])|%|!|//).*|#(?!N/A|[A-Z/0]+[!?]).*', "", line)
-
-
 def _find_delimiter(lines: list[Line], path: Path, one_column: bool) -> str | None:
     """The delimiter that leaves the most lines readable; None is white space."""
 
     def score(delimiter: str | None) -> tuple[int, int]:
-        layouts = [_Row(line, text.split_cells(line.text, delimiter)).layout for line in lines]
+        layouts = [row.layout for row in _split(lines, delimiter)]
         return sum(any(x) and all(x) for x in layouts), sum(map(any, layouts))
 
     spaced_commas = any(re.search(r"\d, ", line.text) for line in lines[-1:])
     order = [";", "|", ",", "\t", None] if spaced_commas else [";", "|", "\t", None, ","]
-    present = [d for d in order if d is None or any(d in line.text for line in lines[-3:])]
-    best = max(present, key=score)
+    best = max(present := _present(order, lines), key=score)
     if best is None and "," in present and score(",") == score(None):
         return None if _commas_are_decimal(lines, path, one_column) else ","
     return best
@@ -188,7 +166,7 @@ def _commas_are_decimal(lines: list[Line], path: Path, one_column: bool) -> bool
     return True
 
 
-def _data_rows(rows: list[_Row], path: Path) -> list[_Row]:
+def _data_rows(rows: list[Row], path: Path) -> list[Row]:
     """The rows below any title and header. All must have their numbers in the same columns."""
     layouts = Counter(row.layout for row in reversed(rows) if any(row.layout))
     if not layouts:
@@ -196,24 +174,13 @@ def _data_rows(rows: list[_Row], path: Path) -> list[_Row]:
         raise ValueError(f"{path}{where} holds no numbers")
     layout = max(layouts, key=lambda found: (layouts[found], all(found)))
     first = next(i for i, row in enumerate(rows) if _looks_like_data(row, layout))
-    numeric = [column for column, is_number in enumerate(layout) if is_number]
-    _refuse_summaries(rows[first:], path)
     for row in rows[first:]:
-        if [column for column, is_number in enumerate(row.layout) if is_number] != numeric:
-            raise ValueError(
-                f"{path}, line {row.line.number}: found {row.line.text.strip()[:60]!r}; expected "
-                f"{len(numeric)} number(s), as on the other lines. Start comments with #"
-            )
+        if _numeric_columns(row.layout) != _numeric_columns(layout):
+            raise ValueError(row.fault(path, f"{sum(layout)} number(s), as on the other lines"))
     return rows[first:]
 
 
-def _refuse_summaries(rows: list[_Row], path: Path) -> None:
-    for row in rows:
-        if row.cells and column_key(row.cells[0]) in ("total", "sum", "mean", "average"):
-            raise ValueError(f"{path}, line {row.line.number} is a summary, not data; remove it")
-
-
-def _looks_like_data(row: _Row, layout: tuple[bool, ...]) -> bool:
+def _looks_like_data(row: Row, layout: tuple[bool, ...]) -> bool:
     """Whether a row is data, perhaps mistyped or incomplete, rather than a title or header."""
     if row.layout == layout or (row.cells and all(row.layout)):
         return True
@@ -224,7 +191,7 @@ def _looks_like_data(row: _Row, layout: tuple[bool, ...]) -> bool:
     return any(re.fullmatch(nearly_number, cell) for cell in cells)
 
 
-def _check_decimal_marks(rows: list[_Row], path: Path) -> None:
+def _check_decimal_marks(rows: list[Row], path: Path) -> None:
     """Refuse commas that may group thousands."""
     cells = [(row, c) for row in rows for c in row.cells if to_number(c) is not None]
     commas = [(row, cell) for row, cell in cells if "," in cell and "." not in cell]
