@@ -9,7 +9,6 @@ from astropy.io import fits
 from inputs_cases import ignored, noise, observe, star, whole
 from scipy import ndimage
 
-from vip_rexpaco._inputs import prepare
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import simulate
 
@@ -174,8 +173,7 @@ def test_a_reference_with_other_speckles_is_left_alone(seed):
 
 
 @pytest.mark.parametrize("frames", [2, 3])
-def test_very_few_frames_raise_no_false_alarm(monkeypatch, frames):
-    monkeypatch.setattr(prepare, "_LEAST_FRAMES", 2)
+def test_very_few_frames_raise_no_false_alarm(frames):
     cube = CUBE[:, :frames] * np.linspace(0.85, 1.15, frames)[:, None, None]
     assert dropped(night(cube=cube, angle_list=ANGLES[-frames:], self_calibrate=False)) == []
 

@@ -8,8 +8,9 @@ from inputs_cases import ANGLES, noise, observe, star
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
+from vip_rexpaco._inputs import speckles
+from vip_rexpaco._inputs.observation import ArrayFrames
 from vip_rexpaco._inputs.prepare import Needs
-from vip_rexpaco._inputs.speckles import grows_with
 from vip_rexpaco.exceptions import InputWarning
 
 PAIR = np.array([star(fwhm=3.5), star(fwhm=4.5)])
@@ -182,6 +183,10 @@ def test_refusals(changes, message):
         observe(**changes)
 
 
+def grows_with(cube, values):
+    return speckles.grows_with(ArrayFrames(cube), np.array(values), (cube.shape[-1] // 2,) * 2)
+
+
 def speckled(wavelengths, size=65, seed=0):
     """A random pattern that grows with wavelength, under a halo and noise."""
     rng = np.random.default_rng(seed)
@@ -217,9 +222,9 @@ def test_unrelated_or_fixed_patterns_cannot_tell(size):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"scale_list": [1, 1.25]}, "scale_list seems to hold wavelengths.*wavelengths="),
-        ({"scale_list": [0.8, 1]}, "inverted factors"),
-        ({"wavelengths": [1.25, 1]}, "wavelengths seems to hold scale factors.*scale_list="),
+        ({"scale_list": [1, 1.25]}, "scale_list seems to be inverted: the speckles.*wavelengths="),
+        ({"scale_list": [0.8, 1]}, "scale_list seems to be inverted: the speckles"),
+        ({"wavelengths": [1.25, 1]}, "wavelengths seems to be inverted: the speckles.*scale_list="),
     ],
 )
 def test_inverted_factors_warn(given, message):

@@ -27,7 +27,9 @@ from dataclass_builder import dataclass_builder
 from ._api.paco import paco
 from ._api.rexpaco import rexpaco
 from ._api.unmix import unmix
-from ._inputs.sky import finite_array
+from ._inputs.observation import ArrayFrames
+from ._inputs.options import FIVE_SIGMA
+from ._inputs.register import star_positions
 from ._inputs.speckles import grows_with
 
 with warnings.catch_warnings():  # importing VIP would silence the whole process
@@ -176,8 +178,8 @@ def _spectral_keyword(cube: np.ndarray, given: Any, cxy: Any) -> str:
     usable = values.shape == cube.shape[:1] and np.all(np.isfinite(values) & (values > 0))
     if not usable or getattr(getattr(given, "unit", None), "physical_type", None) == "length":
         return "wavelengths"
-    star = None if cxy is None else tuple(finite_array("cxy", cxy, (2,)))
-    grows = grows_with(cube, values, star)
+    x, y = star_positions(cxy, cube.shape)[0, 0]
+    grows = grows_with(ArrayFrames(np.asarray(cube)), values, (x, y))
     if grows is None:
         grows = not np.isclose(values.min(), 1, atol=1e-3)
     return "wavelengths" if grows else "scale_list"
@@ -233,6 +235,8 @@ class PPPaco(_Algorithm):
 
     spectrum: Any = None
     sources: Any = None
+    false_alarm: float = FIVE_SIGMA
+    completeness: float = 0.5
     flux_map: np.ndarray | None = _output()
 
     def _unpack(self) -> None:
@@ -264,6 +268,8 @@ class PPUnmix(_Algorithm):
     callback: Callable | None = None
     executor: Executor | None = None
     preset: str | None = None
+    false_alarm: float = FIVE_SIGMA
+    completeness: float = 0.5
     disk: Any = _output()
     source_table: Table | None = _output()
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from ..results import Conditions
 from .background import Unevenness, flattened, unevenness
 from .centring import growth_errors, star_offset
@@ -40,7 +39,7 @@ class Calibration:
     def announce(self, fault: str, message: str) -> None:
         """Note that a ``fault`` is corrected, and warn of it."""
         self.record(corrected=tuple(dict.fromkeys((*self.conditions.corrected, fault))))
-        warn(f"{message} Pass self_calibrate=False to keep the frames as they are.", InputWarning)
+        warn(f"{message} Pass self_calibrate=False to keep the frames as they are.")
 
 
 def calibration(

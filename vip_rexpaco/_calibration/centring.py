@@ -70,10 +70,10 @@ def _patterns(window: Window) -> list[np.ndarray]:
     # The star's jitter changes opposite speckles in opposite ways, so it is taken out.
     shapes = np.array([usual, *np.gradient(usual)])
     weights = 1 / (smoothed(usual**2 + means.var(axis=0), window.fwhm) + 1e-20)
-    normal, pulls = (
+    normal, overlaps = (
         np.tensordot(own, weights * shapes, ((1, 2), (1, 2))) for own in (shapes, changes)
     )
-    changes -= np.tensordot(pulls @ np.linalg.pinv(normal), shapes, 1)
+    changes -= np.tensordot(overlaps @ np.linalg.pinv(normal), shapes, 1)
     both = (equalised(own, window.fwhm) for own in (usual[None], changes))
     return [np.array([own, np.gradient(own, axis=2), np.gradient(own, axis=1)]) for own in both]
 
@@ -88,13 +88,13 @@ def _matched(
         # Circles on which the views differ, as at a coronagraph's rim, count less.
         misfit, power = (np.sum(own**2, axis=(0, 2))[:, None] for own in (first - second, first))
         weights, slopes = radii * power / (misfit + 1e-20), first_slopes - second_slopes
-        pulls = by_sector(weights * slopes * (second - first)).sum(axis=-1)
+        descents = by_sector(weights * slopes * (second - first)).sum(axis=-1)
         steepest = np.tensordot(weights * slopes, slopes, ((1, 2, 3), (1, 2, 3)))
-        fit = fit + np.linalg.pinv(steepest) @ pulls.sum(axis=0)
+        fit = fit + np.linalg.pinv(steepest) @ descents.sum(axis=0)
     # Only what both views share tells of the parameters: the rest would feign precision.
     shared = -np.tensordot(weights * first_slopes, second_slopes, ((1, 2, 3), (1, 2, 3)))
     curvature = 2 * (shared + shared.T)
     alike = is_sure(by_sector(weights * first * second).sum(axis=-1))
     if not alike or np.linalg.eigvalsh(curvature)[0] <= 0 or 2 * np.linalg.norm(fit) > window.fwhm:
         return None
-    return fit + SECTORS * np.linalg.solve(curvature, (pulls - pulls.mean(axis=0)).T).T
+    return fit + SECTORS * np.linalg.solve(curvature, (descents - descents.mean(axis=0)).T).T

@@ -7,7 +7,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .frames import EditedFrames, Frames, pieces, telling_channel
 
 _OUTLIER = 7.0  # standard deviations
@@ -32,8 +31,7 @@ def without_hot_pixels(cube: Frames, usable: np.ndarray, fwhm: np.ndarray) -> tu
     if count > _WORTH_A_WARNING * np.prod(cube.shape):
         warn(
             f"cube has {count} hot pixels, which were repaired from their neighbours. Give the "
-            "pipeline's bad pixels as mask to silence this warning.",
-            InputWarning,
+            "pipeline's bad pixels as mask to silence this warning."
         )
     return EditedFrames(cube, partial(_repair, hits, cube.shape[1])), count
 

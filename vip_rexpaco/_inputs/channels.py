@@ -7,7 +7,6 @@ import numpy as np
 from astropy import units
 
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .arrays import positive_vector, require_count, unit_of
 
 _LEAST_CHANGE = 0.03  # a fitted FWHM is good to 1 or 2 %
@@ -29,48 +28,31 @@ def checked_channels(
     """The spectral axis from either argument; factors of 1 if neither is `required` nor given."""
     if scale_list is not None and wavelengths is not None:
         raise ValueError("got both scale_list and wavelengths; expected only one of them")
-    if wavelengths is not None:
-        return _from_wavelengths("wavelengths", wavelengths, cube_shape)
-    if scale_list is None:
-        count = cube_shape[0] if len(cube_shape) == 4 else 1
+    if scale_list is None and wavelengths is None:
+        count = (1, *cube_shape)[-4]
         if required and count > 1:
             raise ValueError(
                 f"cube has {count} channels, but neither scale_list nor wavelengths was given; "
                 'pass one of them, or rexpaco\'s mode="adi" to treat each channel on its own'
             )
         return Channels(np.ones(count))
-    unit = unit_of(scale_list)
-    if unit is not None and unit.is_equivalent(units.m):
-        warn(
-            f"scale_list is in {unit}, so it is taken as wavelengths. Pass it as wavelengths=.",
-            InputWarning,
-        )
-        return _from_wavelengths("scale_list", scale_list, cube_shape)
-    factors = positive_vector("scale_list", scale_list)
-    require_count("scale_list", factors.size, "factor", cube_shape, axis=-4)
-    return Channels(_plausible("scale_list", factors / factors.min()), factors=factors)
-
-
-def _from_wavelengths(name: str, wavelengths: Any, cube_shape: tuple[int, ...]) -> Channels:
-    given = lengths = positive_vector(name, wavelengths)
-    require_count(name, given.size, "value", cube_shape, axis=-4)
-    unit = unit_of(wavelengths)
+    name, given = ("wavelengths", wavelengths) if scale_list is None else ("scale_list", scale_list)
+    values, unit = positive_vector(name, given), unit_of(given)
+    are_factors = scale_list is not None and (unit is None or not unit.is_equivalent(units.m))
+    require_count(name, values.size, "factor" if are_factors else "value", cube_shape, axis=-4)
+    # The data are magnified by these factors, so a slip of unit would exhaust the memory.
+    if (span := values.max() / values.min()) > 10:
+        raise ValueError(f"{name} spans a factor of {span:.3g}, over 10; is all in the same unit?")
+    if are_factors:
+        return Channels(values / values.min(), factors=values)
+    if scale_list is not None:
+        warn(f"scale_list is in {unit}, so it is taken as wavelengths. Pass it as wavelengths=.")
+    lengths = values
     if unit is not None and not unit.is_equivalent(units.m):
         if not unit.is_equivalent(units.m, units.spectral()):
             raise ValueError(f"{name} must be lengths or frequencies, got the unit {unit}")
-        lengths = unit.to(units.m, given, units.spectral())
-    scales = _plausible(name, lengths.max() / lengths)
-    return Channels(scales, wavelengths=given, wavelength_unit="" if unit is None else str(unit))
-
-
-def _plausible(name: str, scales: np.ndarray) -> np.ndarray:
-    # The data are magnified by these factors, so a slip of unit would exhaust the memory.
-    if scales.max() > 10:
-        raise ValueError(
-            f"{name} spans a factor of {scales.max():.3g}, but at most 10 is expected; "
-            "are all its values in the same unit?"
-        )
-    return scales
+        lengths = unit.to(units.m, values, units.spectral())
+    return Channels(lengths.max() / lengths, None, values, "" if unit is None else str(unit))
 
 
 def widths_shrink(scales: np.ndarray, fwhm: np.ndarray) -> bool:
@@ -85,39 +67,17 @@ def widths_shrink(scales: np.ndarray, fwhm: np.ndarray) -> bool:
 def warn_if_inverted(channels: Channels, speckles_agree: bool | None, psf_shrinks: bool) -> None:
     """Warn if the speckles, or else the PSF, or else the values say that they are upside down."""
     factors = channels.factors
-    if speckles_agree is False and factors is not None:
-        warn(
-            "scale_list seems to hold wavelengths or inverted factors: the speckles grow with it, "
-            "where they should shrink. Pass these values as wavelengths=, or pass "
-            "scale_list=max(values) / values.",
-            InputWarning,
-        )
-    elif speckles_agree is False:
-        warn(
-            "wavelengths seems to hold scale factors, or to run against the cube's channels: the "
-            "speckles shrink as it grows. Pass these values as scale_list=, or reverse them.",
-            InputWarning,
-        )
+    name, other = ("scale_list", "wavelengths")[:: -1 if factors is None else 1]
+    inverted = f"{name} seems to be inverted: {{}}. Pass these values as {other}=, or {{}}."
+    if speckles_agree is False:
+        warn(inverted.format("the speckles grow the wrong way", "check the channels' order"))
     elif psf_shrinks and speckles_agree:
-        warn(
-            "psf narrows towards the channels in which the cube's speckles widen, so its channels "
-            "seem to be in the opposite order. Pass psf[::-1], or fwhm[::-1].",
-            InputWarning,
-        )
+        warn("psf's channels and the cube's are in opposite order. Pass psf[::-1], or fwhm[::-1].")
     elif psf_shrinks:
-        name, other = ("scale_list", "wavelengths")[:: -1 if factors is None else 1]
-        warn(
-            f"{name} seems to be inverted: the PSF is narrowest where it says the wavelength is "
-            f"longest. Pass these values as {other}=; if they are right, reverse psf's channels.",
-            InputWarning,
-        )
+        warn(inverted.format("the PSF is narrowest where it should be widest", "pass psf[::-1]"))
     elif speckles_agree is None and factors is not None and _like_wavelengths(factors):
-        warn(
-            f"scale_list rises from {factors[0]:.4g} to {factors[-1]:.4g}, which looks like "
-            "wavelengths. Pass them as wavelengths=; if they are factors, divide them by the "
-            "smallest.",
-            InputWarning,
-        )
+        cause = f"it rises from {factors[0]:.4g} to {factors[-1]:.4g}"
+        warn(inverted.format(cause, "divide them by the smallest if they are factors"))
 
 
 def _like_wavelengths(factors: np.ndarray) -> bool:

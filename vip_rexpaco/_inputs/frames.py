@@ -5,54 +5,52 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import data_and_mask, describe
+from .arrays import data_and_mask
 
 
 @dataclass(frozen=True)
 class RawCube:
-    """A view of the caller's cube, with the masks that the caller gave.
-
-    Each mask has four axes, of the cube's length or of length 1.
-    """
+    """A view of the caller's cube, with the masks that the caller gave."""
 
     name: str
     data: np.ndarray  # (channels, frames, y, x), of any real type
     given_shape: tuple[int, ...]
-    masks: tuple[np.ndarray, ...]
+    masks: tuple[np.ndarray, ...]  # each axis has the cube's length, or 1
 
 
 @dataclass(frozen=True)
 class LazyFrames:
-    """`Frames` over the caller's array.
+    """`Frames` over the caller's array. Its fields keep the caller's order."""
 
-    `ignored` holds for each of the caller's channels one bit a pixel, packed along x, or None.
-    """
-
+    name: str
     data: np.ndarray
-    ignored: tuple[np.ndarray | None, ...]
+    ignored: dict[int, np.ndarray]  # by channel, if it has any: one bit a pixel, packed along x
+    usable: np.ndarray  # (channels, frames): whether any pixel is left
     unit: float
     channel_order: np.ndarray
     frame_order: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """(channels, frames, y, x)."""
-        channels, frames, height, width = self.data.shape
-        return channels, frames, height, width
+        return self.data.shape
 
     def read(self, channel: int, frames: slice) -> np.ndarray:
-        """A new float32 (frames, y, x) array over `unit`; NaN where ignored."""
         source, indices = self.channel_order[channel], self.frame_order[frames]
         piece = np.empty((len(indices), *self.shape[2:]), np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
             for frame, index in zip(piece, indices):
                 np.divide(self.data[source, index], self.unit, out=frame, dtype=np.float64)
         ignored = np.isinf(piece)
-        bits = self.ignored[source]
-        if bits is not None:
-            ignored |= np.unpackbits(bits[indices], axis=-1, count=self.shape[3]).view(bool)
+        ignored[~self.usable[source, indices]] = True
+        if source in self.ignored:
+            ignored |= unpacked(self.ignored[source][indices], self.shape[3])
         np.copyto(piece, np.nan, where=ignored)
         return piece
+
+
+def unpacked(bits: np.ndarray, width: int) -> np.ndarray:
+    """Booleans that were packed along x."""
+    return np.unpackbits(bits, axis=-1, count=width).view(bool)
 
 
 def raw_cube(cube: Any, mask: Any) -> RawCube:
@@ -76,8 +74,7 @@ def raw_reference(cube_ref: Any, cube: RawCube, mask: Any) -> RawCube:
     if full.ndim != 4 or full.size == 0 or full[:, 0].shape != (channels, height, width):
         leading = f"{channels}, frames" if len(cube.given_shape) == 4 else "frames"
         raise ValueError(
-            f"cube_ref must have shape ({leading}, {height}, {width}) to match cube, "
-            f"got {data.shape}"
+            f"cube_ref must have shape ({leading}, {height}, {width}), got {data.shape}"
         )
     masks = [] if own_mask is None else [_four_axes(own_mask)]
     if mask is not None and cube.masks[-1].shape[1] == 1:
@@ -96,10 +93,7 @@ def _checked_mask(mask: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
         return values
     ignored = values == 1
     if np.count_nonzero(ignored) != np.count_nonzero(values):
-        raise ValueError(
-            "mask must be boolean, or hold only 0 and 1, with True on the pixels to ignore; "
-            f"got {describe(mask)} with other values"
-        )
+        raise ValueError("mask must be boolean or 0 and 1, with True to ignore; got other values")
     return ignored
 
 

@@ -1,81 +1,48 @@
 """Find the pixels that hold no measurement."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from .._runtime.warn import warn
-from ..exceptions import MissingDataWarning
-from .arrays import counted
-from .frames import RawCube
+from .frames import LazyFrames, RawCube, unpacked
 
 _PIECE_VALUES = 1 << 18  # small enough to stay in the processor's cache
 _SAMPLE_VALUES = 100_000
 _LEAST_FRAMES_TO_BE_CONSTANT = 3
 
 # What is counted, as the warning words it.
-_NOT_FINITE = ("NaN or infinite value", "")
-_ZERO_BORDER = ("value", " in zero borders")
-_CONSTANT = ("value", " saturated or constant in time")
-_BLANK = ("blank frame", "")
-_DEAD = ("dead channel", "")
+_NOT_FINITE = "NaN or infinite value{s}"
+_ZERO_BORDER = "value{s} in zero borders"
+_CONSTANT = "value{s} saturated or constant in time"
+_BLANK = "blank frame{s}{each}"
+_DEAD = "dead channel{s}"
 
 
-@dataclass(frozen=True)
-class Scan:
-    """What a cube lacks, in the caller's order."""
-
-    name: str
-    ignored: tuple[np.ndarray | None, ...]  # as in `LazyFrames`
-    usable: np.ndarray  # (channels, frames): whether any pixel is left
-    typical: float  # median magnitude of a sample of what is left
-    counts: Counter[tuple[str, str]]  # of what the caller did not mask
-
-
-def scan(cube: RawCube) -> Scan:
-    """Go through a cube in pieces. A cube with nothing usable is refused."""
+def scan(cube: RawCube) -> tuple[LazyFrames, str]:
+    """The cube in units of a typical value, and in words what it lacks besides what was masked."""
     channels, frames = cube.data.shape[:2]
-    counts: Counter[tuple[str, str]] = Counter()
-    ignored, usable, samples = [], [], []
+    counts = Counter(dict.fromkeys((_NOT_FINITE, _ZERO_BORDER, _CONSTANT, _BLANK, _DEAD), 0))
+    ignored, usable, samples = {}, np.zeros((channels, frames), bool), []
     for index in range(channels):
         channel = _ChannelScan(cube, index)
-        ignored.append(channel.bits if channel.bits.any() else None)
-        usable.append(channel.usable)
+        if channel.bits.any():
+            ignored[index] = channel.bits
+        usable[index] = channel.usable
         samples.append(channel.sample(max(16, _SAMPLE_VALUES // (channels * frames))))
         if channel.usable.any():
             counts.update(channel.counts)
         elif channel.counts.total():
             counts[_DEAD] += 1
-    sample = np.concatenate(samples)
-    if not np.any(usable):
+    if not usable.any():
         raise ValueError(
             f"{cube.name} has no usable pixel: every one is masked, NaN, infinite or constant; "
-            "expected frames that differ by their noise, and a mask that is True only where "
-            "pixels are to be ignored"
+            "expected frames with noise, and a mask that is True only where pixels are ignored"
         )
-    typical = float(np.median(sample)) if sample.size else 1.0
-    return Scan(cube.name, tuple(ignored), np.array(usable), typical, counts)
-
-
-def warn_of_missing(*scans: Scan) -> None:
-    """One warning for everything that was ignored without being asked."""
-    parts = []
-    for found in scans:
-        items = []
-        for kind in (_NOT_FINITE, _ZERO_BORDER, _CONSTANT, _BLANK, _DEAD):
-            if found.counts[kind]:
-                items.append(counted(found.counts[kind], kind[0]) + kind[1])
-        if found.counts[_BLANK] and len(found.usable) > 1:
-            items[-2 if found.counts[_DEAD] else -1] += " (counted in each channel)"
-        if items:
-            parts.append(f"in {found.name}: {', '.join(items)}")
-    if parts:
-        warn(
-            f"Given no weight {'; '.join(parts)}. Mask them to silence this warning.",
-            MissingDataWarning,
-        )
+    sample, each = np.concatenate(samples), " (counted in each channel)" * (channels > 1)
+    unit = float(np.median(sample)) if sample.size else 1.0
+    lacks = [f"{n} {kind.format(s='s' * (n > 1), each=each)}" for kind, n in counts.items() if n]
+    orders = np.arange(channels), np.arange(frames)
+    return LazyFrames(cube.name, cube.data, ignored, usable, unit, *orders), ", ".join(lacks)
 
 
 class _ChannelScan:
@@ -87,22 +54,17 @@ class _ChannelScan:
         frames, height, width = self.data.shape
         self.bits = np.zeros((frames, height, -(-width // 8)), np.uint8)
         self.usable = np.zeros(frames, bool)
-        self.counts: Counter[tuple[str, str]] = Counter()
+        self.counts: Counter[str] = Counter()
         # Each pixel's extremes and number of measurements over time.
         self.dtype = np.promote_types(self.data.dtype, np.float32)
         self.low = np.full((height, width), np.nan, self.dtype)
         self.high = self.low.copy()
         self.measured = np.zeros((height, width), np.int32)
-        for frames_in_piece in self._pieces():
-            self._scan_frames(frames_in_piece)
+        step = max(1, _PIECE_VALUES // (height * width))
+        self.pieces = [slice(start, start + step) for start in range(0, frames, step)]
+        for piece in self.pieces:
+            self._scan_frames(piece)
         self._ignore_constant_pixels()
-
-    def _pieces(self) -> Iterator[slice]:
-        step = max(1, _PIECE_VALUES // self.data[0].size)
-        return (slice(start, start + step) for start in range(0, len(self.data), step))
-
-    def _unpacked(self, frames: slice) -> np.ndarray:
-        return np.unpackbits(self.bits[frames], axis=-1, count=self.data.shape[-1]).view(bool)
 
     def _scan_frames(self, frames: slice) -> None:
         """Ignore what each frame shows on its own: NaN, zero borders, or being blank."""
@@ -137,8 +99,8 @@ class _ChannelScan:
         # A core stuck at the highest value is saturated, and so is its rim in some frames.
         ceiling = np.nanmax(self.high)
         saturated = (self.high[constant] == ceiling).any()
-        for frames in self._pieces():
-            ignored = self._unpacked(frames)
+        for frames in self.pieces:
+            ignored = unpacked(self.bits[frames], self.data.shape[-1])
             stuck = constant | (self.data[frames] == ceiling) if saturated else constant
             self.counts[_CONSTANT] += int(np.count_nonzero(stuck & ~ignored))
             ignored |= stuck

@@ -17,12 +17,9 @@ class ArrayFrames:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """(channels, frames, y, x)."""
-        channels, frames, height, width = self.data.shape
-        return channels, frames, height, width
+        return self.data.shape
 
     def read(self, channel: int, frames: slice) -> np.ndarray:
-        """A new float32 (frames, y, x) array; NaN where ignored."""
         return self.data[channel, frames].astype(np.float32)
 
 
@@ -36,50 +33,22 @@ def whole(frames: Frames) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Observation:
-    """Checked inputs. Channels run from blue to red, and frames by increasing angle.
-
-    Attributes
-    ----------
-    cube : Frames
-    reference : Frames or None
-        Frames of a reference star, with the cube's channels and frame shape.
-    unit : float
-        A typical value of the caller's cube, proportional to it.
-    angles : ndarray, (frames,)
-        Degrees, without jumps.
-    scales : ndarray, (channels,)
-        Longest wavelength over each channel's.
-    psf : ndarray, (channels, n, n)
-        Centred on the middle pixel, n odd, with the flux that the caller gave.
-    frame_psf : ndarray, (channels, frames, n, n), or None
-        One PSF a frame, if the full forward model was given them.
-    fwhm : ndarray, (channels,)
-        Pixels.
-    transmission : ndarray, (y, x)
-        Coronagraph throughput.
-    cxy : tuple of float
-    spectral : bool
-        Whether the caller's cube had a channel axis.
-    channel_order, frame_order : ndarray of int
-        The caller's index of each channel and frame.
-    setup : Setup
-        The same facts in the caller's order, with empty options.
-    """
+    """Checked inputs. Channels run from blue to red, and frames by increasing angle."""
 
     cube: Frames
-    reference: Frames | None
-    unit: float
-    angles: np.ndarray
-    scales: np.ndarray
-    psf: np.ndarray
-    frame_psf: np.ndarray | None
-    fwhm: np.ndarray
-    transmission: np.ndarray
+    reference: Frames | None  # of a reference star, with the cube's channels and frame shape
+    unit: float  # a typical value of the caller's cube, proportional to it
+    angles: np.ndarray  # (frames,) degrees, without jumps
+    scales: np.ndarray  # (channels,) the longest wavelength over each channel's
+    psf: np.ndarray  # (channels, n, n), n odd, on the middle pixel, with the caller's flux
+    frame_psf: np.ndarray | None  # (channels, frames, n, n), for the full forward model
+    fwhm: np.ndarray  # (channels,) pixels
+    transmission: np.ndarray  # (y, x) the coronagraph's throughput
     cxy: tuple[float, float]
-    spectral: bool
-    channel_order: np.ndarray
-    frame_order: np.ndarray
-    setup: Setup
+    spectral: bool  # whether the caller's cube had a channel axis
+    channel_order: np.ndarray  # the caller's index of each channel
+    frame_order: np.ndarray  # and of each frame
+    setup: Setup  # the same facts in the caller's order, with empty options
 
     @cached_property
     def live_channels(self) -> list[int]:

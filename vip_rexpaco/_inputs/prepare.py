@@ -8,26 +8,27 @@ import numpy as np
 
 from .._calibration.background import flattened
 from .._calibration.calibration import calibration
-from .._calibration.frames import Frames
 from .._calibration.hot_pixels import without_hot_pixels
 from .._calibration.window import Window, as_xy, windows_on
+from .._runtime.warn import warn
+from ..exceptions import MissingDataWarning
 from ..results import Setup
 from .angles import LEAST_ROTATION, checked_angles
 from .arrays import counted
 from .channels import checked_channels, warn_if_inverted, widths_shrink
-from .frames import LazyFrames, RawCube, raw_cube, raw_reference
+from .frames import raw_cube, raw_reference
 from .memory import require_memory
-from .missing import Scan, scan, warn_of_missing
+from .missing import scan
 from .observation import Observation
 from .options import flag
-from .psf import Psf, checked_psf
+from .psf import checked_psf
 from .psf_faults import warn_of_faults
 from .psf_match import oriented, warn_if_unlike_speckles
-from .reference import aligned_reference
+from .reference_centre import aligned_reference
 from .register import registered, star_positions
 from .repeats import without_repeats
 from .rotation import checked_rotation
-from .speckles import frames_grow_with, refuse_swapped_axes
+from .speckles import grows_with, refuse_swapped_axes
 from .transmission import transmission_map
 
 _LEAST_FRAMES = 2
@@ -37,24 +38,12 @@ _WIDEST_PATCH = 32  # pixels; more in oversampled frames, which are shrunk
 
 @dataclass(frozen=True)
 class Needs:
-    """What a method asks of its inputs.
+    """What a method asks of its inputs."""
 
-    Attributes
-    ----------
-    joint_channels : bool
-        False if each channel is treated on its own: scale factors are then optional.
-    frame_psf : bool
-        Whether a PSF's exposure axis is one PSF a frame, instead of being averaged.
-    patch_size : int or None
-        Width of a patch in pixels; None for twice the FWHM of the bluest channel.
-    memory : callable or None
-        Bytes that the job needs, from the cube's (channels, frames, y, x) and the number of
-        reference frames.
-    """
-
-    joint_channels: bool = True
-    frame_psf: bool = False
-    patch_size: int | None = None
+    joint_channels: bool = True  # if each is treated on its own, scale factors are optional
+    frame_psf: bool = False  # whether a PSF's exposures are one a frame, or are to be averaged
+    patch_size: int | None = None  # pixels; None for twice the FWHM of the bluest channel
+    # Bytes, from the cube's (channels, frames, y, x) and the number of reference frames.
     memory: Callable[[tuple[int, int, int, int], int], int] | None = None
 
 
@@ -76,19 +65,14 @@ def prepare(
     """Check the arguments that all methods share, and put them in canonical form.
 
     The cube is neither copied nor changed, and is read only once everything else has passed.
-
-    Raises
-    ------
-    ValueError
-        Naming the argument, what came and what was expected.
     """
     self_calibrate, raw = flag("self_calibrate", self_calibrate), raw_cube(cube, mask)
-    raw_ref = None if cube_ref is None else raw_reference(cube_ref, raw, mask)
+    raw_refs = [] if cube_ref is None else [raw_reference(cube_ref, raw, mask)]
     shape = raw.given_shape
     angles = checked_angles(angle_list, shape)
     channels = checked_channels(scale_list, wavelengths, shape, required=needs.joint_channels)
     scales = channels.scales
-    reference_frames = 0 if raw_ref is None else raw_ref.data.shape[1]
+    reference_frames = sum(each.data.shape[1] for each in raw_refs)
     _require_diversity(angles, scales, reference_frames, needs)
     positions = star_positions(cxy, shape)
     star = float(positions[0, 0, 0]), float(positions[0, 0, 1])
@@ -98,23 +82,28 @@ def prepare(
     _require_room_for_patch(shape, blur.fwhm[channel_order[0]], needs.patch_size)
     throughput = transmission_map(transmission, shape, star, blur.fwhm.min())
     if needs.memory is not None:
-        sizes = (scales.size, angles.size, shape[-2], shape[-1])
-        require_memory(needs.memory(sizes, reference_frames), shape)
+        require_memory(needs.memory(raw.data.shape, reference_frames), shape)
 
-    cubes = [raw] if raw_ref is None else [raw, raw_ref]
-    scans = without_repeats(cubes, [scan(each) for each in cubes], star)
-    found, found_ref = scans[0], None if raw_ref is None else scans[1]
-    _require_enough_left(found, found_ref, angles, scales, blur, needs)
-    warn_of_missing(*scans)
+    scanned, lacks = zip(*map(scan, [raw, *raw_refs]))
+    found, *references = without_repeats(list(scanned), star)
     alive = np.asarray(found.usable.any(axis=1))
+    reference_frames = sum(int(each.usable.any(axis=0).sum()) for each in references)
+    _require_diversity(angles[found.usable.any(axis=0)], scales[alive], reference_frames, needs)
+    if (blur.empty & alive).any():
+        raise ValueError(
+            f"psf is empty in channel {np.argmax(blur.empty & alive)}, or only noise, where cube "
+            "has data; expected an image of the star, or a mask on that channel"
+        )
+    if missing := "; ".join(f"in {each.name}: {own}" for each, own in zip(scanned, lacks) if own):
+        warn(f"Given no weight {missing}. Mask them to silence this warning.", MissingDataWarning)
     warn_of_faults(blur.faults, blur.fwhm, alive)
-    as_taken = LazyFrames(raw.data, found.ignored, found.typical, channel_order, frame_order)
+    as_taken = replace(found, channel_order=channel_order, frame_order=frame_order)
     in_order = np.ix_(channel_order, frame_order)
     usable, widths = found.usable[in_order], blur.fwhm[channel_order]
     frames, hot = without_hot_pixels(as_taken, usable, widths) if self_calibrate else (as_taken, 0)
     frames = registered(frames, (star - positions)[in_order])
     if needs.joint_channels:
-        speckles_agree = frames_grow_with(frames, 1 / scales[channel_order], star)
+        speckles_agree = grows_with(frames, 1 / scales[channel_order], star)
         if speckles_agree is None:
             refuse_swapped_axes(raw, scales, star)
         warn_if_inverted(channels, speckles_agree, widths_shrink(scales[alive], blur.fwhm[alive]))
@@ -128,14 +117,15 @@ def prepare(
         )
     if (brightest := checked_rotation(window, angles[frame_order])) is not None:
         blur = oriented(blur, telling, window, brightest)
-    reference = _reference_frames(raw_ref, found_ref, as_taken)
-    if reference is not None and found_ref is not None:
-        reference = aligned_reference(reference, found_ref.usable[telling], window)
+    reference = None
+    if reference_frames:
+        given = replace(references[0], unit=found.unit, channel_order=channel_order)
+        reference = aligned_reference(given, given.usable[telling], window)
 
     observation = Observation(
         cube=frames,
         reference=reference,
-        unit=found.typical,
+        unit=found.unit,
         angles=angles[frame_order],
         scales=scales[channel_order],
         psf=blur.images[channel_order],
@@ -180,15 +170,6 @@ def _calibrated(seen: Observation, windows: list[Window], hot_pixels: int) -> Ob
     )
 
 
-def _reference_frames(
-    raw: RawCube | None, found: Scan | None, science: LazyFrames
-) -> Frames | None:
-    if raw is None or found is None or not found.usable.any():
-        return None
-    as_given = np.arange(raw.data.shape[1])
-    return LazyFrames(raw.data, found.ignored, science.unit, science.channel_order, as_given)
-
-
 def _require_room_for_patch(cube_shape: tuple[int, ...], fwhm: float, size: int | None) -> None:
     height, width = cube_shape[-2:]
     patch = round(2 * fwhm) if size is None else size
@@ -201,9 +182,8 @@ def _require_room_for_patch(cube_shape: tuple[int, ...], fwhm: float, size: int 
         )
     if patch > (limit := max(_WIDEST_PATCH, round(8 * fwhm))):
         raise ValueError(
-            f"patch_size must be at most {limit} pixels here, got {patch}: the time that a patch's "
-            "covariance takes grows as the sixth power of its width. About twice the FWHM of "
-            f"{fwhm:.3g} is best"
+            f"patch_size must be at most {limit} pixels here, got {patch}: the time grows as its "
+            f"sixth power. About twice the FWHM of {fwhm:.3g} is best"
         )
 
 
@@ -225,25 +205,4 @@ def _require_diversity(
         raise ValueError(
             f"angle_list shows no rotation (every usable frame is at {angles[0]:.6g} degrees) and "
             f"{channels}; expected angles that vary, several wavelengths, or a cube_ref"
-        )
-
-
-def _require_enough_left(
-    found: Scan,
-    found_ref: Scan | None,
-    angles: np.ndarray,
-    scales: np.ndarray,
-    blur: Psf,
-    needs: Needs,
-) -> None:
-    """Repeat the checks on the frames and channels that hold data."""
-    alive = found.usable.any(axis=1)
-    reference_frames = 0 if found_ref is None else int(found_ref.usable.any(axis=0).sum())
-    _require_diversity(angles[found.usable.any(axis=0)], scales[alive], reference_frames, needs)
-    lacking = np.flatnonzero(blur.empty & alive)
-    if lacking.size:
-        raise ValueError(
-            f"psf is empty or has no positive peak in channel {lacking[0]}, where cube has data; "
-            "expected an image of the star, or a mask on that channel. A PSF that is only noise "
-            "counts as empty"
         )

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .arrays import floats, positive_vector, require_count, require_pixels
 from .gaussian import FWHM_PER_SIGMA, Gaussian, fit_core
 from .psf_faults import Faults, faults_of, is_noise, warn_if_exposures_differ
@@ -83,8 +82,7 @@ def _model(widths: np.ndarray, cube_shape: tuple[int, ...]) -> Psf:
         raise ValueError(f"fwhm must be in pixels, and at least 1; got {widths.min():.3g}")
     warn(
         f"No psf was given: using a Gaussian of peak 1 and FWHM {widths.mean():.3g} pixels. "
-        "Fluxes are then peak values in the cube's units, not contrasts.",
-        InputWarning,
+        "Fluxes are then peak values in the cube's units, not contrasts."
     )
     half = min(int(np.ceil(2 * widths.max())), max(cube_shape[-2:]) - 1)
     y, x = np.mgrid[-half : half + 1, -half : half + 1]
@@ -123,8 +121,7 @@ def _warn_if_channels(exposures: np.ndarray) -> None:
         warn(
             f"cube has one channel, so the {len(exposures)} images of psf are averaged as "
             f"exposures, but their FWHM goes from {first.fwhm:.2f} to {last.fwhm:.2f} pixels. "
-            "If they are channels, pass only the cube's.",
-            InputWarning,
+            "If they are channels, pass only the cube's."
         )
 
 
@@ -157,7 +154,7 @@ def _without_gaps(stack: np.ndarray, fits: list[Gaussian]) -> np.ndarray:
             image[holes] = (model + excess / np.maximum(known, 0.1))[holes]
             repaired += np.count_nonzero(holes)
     if repaired:
-        warn(f"psf has missing pixels: {repaired} were interpolated.", InputWarning)
+        warn(f"psf has missing pixels: {repaired} were interpolated.")
     return stack
 
 
@@ -171,8 +168,7 @@ def _centred(stack: np.ndarray, fits: list[Gaussian], largest_half: int) -> np.n
         dy, dx = offsets[np.argmax(distances)]
         warn(
             f"psf was recentred: its core lay up to ({dx:+.2f}, {dy:+.2f}) pixels in (x, y) from "
-            f"pixel ({middle[1]}, {middle[0]}), where it is expected.",
-            InputWarning,
+            f"pixel ({middle[1]}, {middle[0]}), where it is expected."
         )
     centres = middle + np.round(offsets).astype(int)
     fractions = offsets - np.round(offsets)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .arrays import listed
 from .gaussian import Gaussian, fit_core
 
@@ -82,24 +81,16 @@ def warn_if_exposures_differ(stack: np.ndarray) -> None:
     # A few poor exposures among many hardly change their mean.
     low, high = np.percentile(peaks, [25, 75], method="nearest")
     if high > _MOST_BETWEEN_EXPOSURES * low:
-        warn(
-            f"psf's exposures are averaged, but their peaks go from {peaks.min():.3g} to "
-            f"{peaks.max():.3g}, so fluxes will be wrong. Scale each to the cube's exposure time "
-            "and neutral density.",
-            InputWarning,
+        fault = (
+            f"their peaks go from {peaks.min():.3g} to {peaks.max():.3g}. Scale each to the cube"
         )
     elif _looks_saturated(images[peaks.argmin()]) != _looks_saturated(images[peaks.argmax()]):
-        warn(
-            "psf's exposures are averaged, but some look saturated, so fluxes will come out too "
-            "high. Leave those out.",
-            InputWarning,
-        )
+        fault = "some look saturated. Leave those out"
     elif smooth.mean(axis=0).max() < _LEAST_KEPT_PEAK * peaks.mean():
-        warn(
-            "psf's exposures are averaged, but their stars are on different pixels, so the mean "
-            "is too wide and fluxes will be wrong. Centre each exposure.",
-            InputWarning,
-        )
+        fault = "their stars are on different pixels. Centre each"
+    else:
+        return
+    warn(f"psf's exposures are averaged, but {fault}, or fluxes will be wrong.")
 
 
 def _looks_saturated(image: np.ndarray) -> bool:
@@ -142,23 +133,18 @@ def warn_of_faults(faults: tuple[Faults, ...], fwhm: np.ndarray, alive: np.ndarr
     if saturated.any():
         warn(
             f"psf looks saturated{where(saturated)}: its core is flat or hollow, so fluxes will "
-            "come out too high. Pass an unsaturated image of the star, scaled to the cube's "
-            "exposure.",
-            InputWarning,
+            "come out too high. Pass an unsaturated image, scaled to the cube's exposure."
         )
     pedestals = alive * np.array([fault.pedestal for fault in faults])
     if pedestals.any():
         warn(
             f"psf sits on a pedestal{where(pedestals != 0)}: far from the star it is flat at up to "
-            f"{pedestals[np.abs(pedestals).argmax()]:.3g}, which counts as starlight and biases "
-            "fluxes. Subtract that background from psf.",
-            InputWarning,
+            f"{max(pedestals, key=abs):.3g}, which biases fluxes. Subtract that background."
         )
     narrow = alive & (fwhm < _LEAST_FWHM)
     if narrow.any():
         warn(
             f"The PSF is undersampled{where(narrow)}: its FWHM is {fwhm[narrow].min():.2g} pixels, "
             "where Nyquist sampling needs 2. Bright sources may be biased, or leave false ones "
-            "nearby. Use unbinned frames, or smooth cube and psf alike to a FWHM of 2 or more.",
-            InputWarning,
+            "nearby. Use unbinned frames, or smooth cube and psf alike to a FWHM of 2 or more."
         )

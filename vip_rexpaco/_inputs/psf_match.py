@@ -18,7 +18,6 @@ from .._calibration.window import (
     smoothed,
 )
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .psf import Psf
 from .rotation import moving_part
 
@@ -45,21 +44,18 @@ def warn_if_unlike_speckles(window: Window, angles: np.ndarray, psf: np.ndarray 
         )
         warn(
             f"{name} is much wider than the cube's speckles: its FWHM is {window.fwhm:.3g} pixels, "
-            f"and they hold far finer detail. Fluxes will be wrong. {cure} the cube's pixels.",
-            InputWarning,
+            f"and they hold far finer detail. Fluxes will be wrong. {cure} the cube's pixels."
         )
     elif psf is not None and _is_smoother_than_psf(window, psf) and window.shows_speckles(angles):
         warn(
             "cube's frames were smoothed, and psf is narrower than their speckles, so fluxes will "
-            "come out too low. Smooth psf in the same way, or pass the frames as they were.",
-            InputWarning,
+            "come out too low. Smooth psf in the same way, or pass the frames as they were."
         )
     elif psf is not None and _lacks_halo(window, halves) and psf.sum() > psf.clip(0).sum() / 2:
         warn(
             "cube's frames show speckles but no halo, as after a high-pass filter, which psf does "
             "not share. Fluxes will come out too low, above all a disk's. Filter psf in the same "
-            "way, or pass the frames as they were.",
-            InputWarning,
+            "way, or pass the frames as they were."
         )
 
 
@@ -148,8 +144,7 @@ def oriented(psf: Psf, channel: int, window: Window, track: np.ndarray) -> Psf:
     code = "np.swapaxes(psf, -1, -2)" if swap else "psf"
     warn(
         "psf is mirrored or turned: the brightest source in cube shows its lobes on another side. "
-        f"It was replaced by {code}[..., ::{rows}, ::{columns}], which fits that source.",
-        InputWarning,
+        f"It was replaced by {code}[..., ::{rows}, ::{columns}], which fits that source."
     )
     per_frame = None if psf.per_frame is None else _turned(psf.per_frame, way)
     return replace(psf, images=_turned(psf.images, way), per_frame=per_frame)

@@ -4,19 +4,14 @@ The statistics of the starlight take every frame's noise for independent. A fram
 others lets them learn the sky as starlight, and much of its flux is lost.
 """
 
-from bisect import bisect_left, insort
 from dataclasses import replace
-from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 
 from .._calibration.frames import Frames, pieces, telling_channel
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .arrays import listed
-from .frames import LazyFrames, RawCube
-from .missing import Scan
+from .frames import LazyFrames
 
 _COMBINED_WITHIN = 0.05  # of the other frames' noise; an independent frame is at 1 or more
 _LONGEST_RUN = 1000  # frames behind the mean that closes a NACO file
@@ -27,79 +22,57 @@ _MOST_CANDIDATES = 4
 _REACH = 48  # pixels from the star, where the speckles are brightest
 _PIXELS = 50, 1500  # the least and the most that are compared
 
-
-class _Seen(NamedTuple):
-    """A frame, under a number that neither a factor nor an offset changes."""
-
-    mark: float
-    cube: RawCube
-    frame: int
+Place = tuple[LazyFrames, int]  # a cube, and one of its frames
 
 
-def without_repeats(
-    cubes: list[RawCube], scans: list[Scan], cxy: tuple[float, float]
-) -> list[Scan]:
-    """The scans of the cube and of its reference, if any, with such frames given no weight."""
-    seen: list[_Seen] = []
-    channel, cleared = telling_channel(scans[0].usable), []
-    for cube, found in zip(cubes, scans):
-        copies = _copies(cube, found, channel, seen)
-        if copies:
-            first, (home, original) = next(iter(copies.items()))
+def without_repeats(cubes: list[LazyFrames], cxy: tuple[float, float]) -> list[LazyFrames]:
+    """The cube and its reference, if any, in the caller's order, with such frames ignored."""
+    copies, cleared = _copies(cubes), []
+    for cube in cubes:
+        if frames := sorted(copies[cube.name]):
+            home, original = copies[cube.name][frames[0]]
             warn(
-                f"{cube.name} has frames that appear twice: its frame {first} is a copy of frame "
-                f"{original} of {home.name}. Each counts once, with the angle of its first "
-                f"appearance; remove {listed(list(copies), 'frame')} from {cube.name} to silence "
-                "this warning.",
-                InputWarning,
+                f"{cube.name} has frames that appear twice: its frame {frames[0]} is a copy of "
+                f"frame {original} of {home.name}. Each counts once, with its first angle; remove "
+                f"{listed(frames, 'frame')} from {cube.name} to silence this warning."
             )
-            found = _without(found, list(copies), cube)
-        combined = _combinations(cube, found, cxy)
-        if combined:
+            cube = _without(cube, frames)
+        if combined := _combinations(cube, cxy):
             warn(
                 f"{cube.name} holds the mean, sum or median of other frames in "
-                f"{listed(combined, 'frame')}, which is given no weight. Remove it, with its "
-                "angle if it has one, to silence this warning.",
-                InputWarning,
+                f"{listed(combined, 'frame')}, which is given no weight. Remove it, and its angle."
             )
-            found = _without(found, combined, cube)
-        cleared.append(found)
+        cleared.append(_without(cube, combined))
     return cleared
 
 
-def _without(found: Scan, frames: list[int], cube: RawCube) -> Scan:
-    _, count, height, width = cube.data.shape
-    empty = np.zeros((count, height, -(-width // 8)), np.uint8)
-    ignored = tuple((empty if bits is None else bits).copy() for bits in found.ignored)
-    for bits in ignored:
-        bits[frames] = 255
-    usable = found.usable.copy()
-    usable[:, frames] = False
-    return replace(found, ignored=ignored, usable=usable)
+def _without(cube: LazyFrames, frames: list[int]) -> LazyFrames:
+    return replace(cube, usable=cube.usable & ~np.isin(cube.frame_order, frames))
 
 
-def _copies(
-    cube: RawCube, found: Scan, channel: int, seen: list[_Seen]
-) -> dict[int, tuple[RawCube, int]]:
-    """Each frame that was `seen` before, and where. The others are added to `seen`, in order.
+def _copies(cubes: list[LazyFrames]) -> dict[str, dict[int, Place]]:
+    """For each cube, the frames that came before, and where.
 
-    Libraries of reference frames are often normalised, so there a copy may have been rescaled.
+    Only frames with the same mark are compared. Neither a factor nor an offset changes it, as
+    libraries of reference frames are often normalised.
     """
-    height, width = cube.data.shape[2:]
-    random, by_mark = np.random.default_rng(0), attrgetter("mark")
-    y, x = random.integers(0, [[height], [width]], (2, 256))
-    marks = _standardised(cube.data[channel][:, y, x]) @ random.normal(size=256) / 16
-    copies = {}
-    for frame in map(int, np.flatnonzero(found.usable.any(axis=0))):
-        this = _Seen(float(marks[frame]), cube, frame)
-        start = bisect_left(seen, this.mark - _NEAR_MARKS, key=by_mark)
-        stop = bisect_left(seen, this.mark + _NEAR_MARKS, key=by_mark)
-        near = sorted(seen[start:stop], key=lambda other: abs(other.mark - this.mark))
-        original = next((one for one in near[:_MOST_CANDIDATES] if _is_copy(this, one)), None)
-        if original is None:
-            insort(seen, this, key=by_mark)
-        else:
-            copies[frame] = (original.cube, original.frame)
+    random, channel = np.random.default_rng(0), telling_channel(cubes[0].usable)
+    y, x = random.integers(0, np.reshape(cubes[0].shape[2:], (2, 1)), (2, 256))
+    places = [(cube, int(t)) for cube in cubes for t in np.flatnonzero(cube.usable.any(axis=0))]
+    samples = np.array([cube.data[channel, frame, y, x] for cube, frame in places])
+    marks = _standardised(samples) @ random.normal(size=256) / 16
+    order = np.argsort(marks)
+    copies: dict[str, dict[int, Place]] = {cube.name: {} for cube in cubes}
+    for alike in np.split(order, np.flatnonzero(np.diff(marks[order]) > _NEAR_MARKS) + 1):
+        originals: list[int] = []
+        for index in np.sort(alike):
+            near = sorted(originals, key=lambda other: abs(marks[other] - marks[index]))
+            twins = (places[other] for other in near[:_MOST_CANDIDATES])
+            cube, frame = places[index]
+            if original := next((twin for twin in twins if _is_copy(places[index], twin)), None):
+                copies[cube.name][frame] = original
+            else:
+                originals.append(index)
     return copies
 
 
@@ -113,23 +86,21 @@ def _standardised(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(rows.std(axis=1, keepdims=True), 1e-300)
 
 
-def _is_copy(first: _Seen, second: _Seen) -> bool:
-    pairs = zip(first.cube.data[:, first.frame], second.cube.data[:, second.frame])
-    if first.cube is second.cube:
-        return all(np.allclose(*pair, _SINGLE_PRECISION, 0, equal_nan=True) for pair in pairs)
+def _is_copy(first: Place, second: Place) -> bool:
+    pairs = zip(*(cube.data[:, frame] for cube, frame in (first, second)))
+    if first[0] is second[0]:
+        return all(np.allclose(a, b, _SINGLE_PRECISION, 0, equal_nan=True) for a, b in pairs)
     rows = (_standardised(np.reshape(pair, (2, -1))) for pair in pairs)
     return all(np.std(one - other) < 5 * _SINGLE_PRECISION for one, other in rows)
 
 
-def _combinations(cube: RawCube, found: Scan, cxy: tuple[float, float]) -> list[int]:
+def _combinations(cube: LazyFrames, cxy: tuple[float, float]) -> list[int]:
     """Frames made from all the others, or the mean of a run of frames just before them."""
-    channel = telling_channel(found.usable)
-    frames = np.flatnonzero(found.usable[channel])
+    channel = telling_channel(cube.usable)
+    frames = np.flatnonzero(cube.usable[channel])
     if len(frames) < 3:
         return []
-    channel_order, frame_order = map(np.arange, cube.data.shape[:2])
-    as_given = LazyFrames(cube.data, found.ignored, found.typical, channel_order, frame_order)
-    triples = _pixel_triples(as_given, channel, frames, cxy)
+    triples = _pixel_triples(cube, channel, frames, cxy)
     values = _differences(triples)
     if values.shape[1] < _PIXELS[0]:
         return []

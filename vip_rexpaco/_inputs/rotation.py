@@ -5,7 +5,6 @@ from scipy import fft
 
 from .._calibration.window import Window, derotated, equalised, on_circles
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 
 # Of a mean fourth power of the S/N, in which a point and a disk both show. Noise gives 1 to 4.
 _PLAIN = 12.0
@@ -44,14 +43,12 @@ def checked_rotation(window: Window, angles: np.ndarray) -> np.ndarray | None:
             "cube's whole pattern turns against angle_list, as the speckles do in frames that are "
             "already derotated or were taken in field tracking: the sky would be removed as "
             "starlight. Pass the pupil-tracking frames. If that pattern is a very bright disk, the "
-            "angles have the wrong sign: pass -angle_list.",
-            InputWarning,
+            "angles have the wrong sign: pass -angle_list."
         )
     else:
         warn(
             "angle_list may have the wrong sign: something bright in the field stands still only "
-            "if the angles are negated. Try -angle_list.",
-            InputWarning,
+            "if the angles are negated. Try -angle_list."
         )
     return None
 

@@ -1,20 +1,17 @@
 """The frames as the estimator takes them: aligned on the speckles, and binned in time."""
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from .._calibration.frames import Frames, pieces, scaled
-from .._calibration.window import band_passed, correlation, known_mean, smoothed
+from .._calibration.window import known_mean
 from .._operators.align import ChannelAligner
 from .._operators.geometry import Geometry
 from .._operators.patches import Timeline
 from .._runtime.threads import Team
 from .._tuning import TUNING
 from .observation import Observation
-
-_LEAST_MATCH = 0.3  # correlation of the best reference frame's speckles with the target's
-_ORDINARY_MISFIT = 0.05  # share of their power: a frame is no worse for differing so little
-_LEAST_WEIGHT = 0.25  # of the best reference frame's
+from .reference_match import gains_and_weights, match_star
 
 
 def aligned_sequence(
@@ -32,6 +29,25 @@ def aligned_sequence(
         no_sky = sparse.csr_array((reference.shape[1], shares.shape[1]))
         shares = sparse.vstack([shares, no_sky]).tocsr()
     return aligned, Timeline(observation.angles, shares)
+
+
+def _reference_rows(
+    frames: Frames,
+    target: np.ndarray,
+    geometry: Geometry,
+    aligners: list[ChannelAligner],
+    team: Team,
+) -> np.ndarray:
+    """(channels, rows, y, x): each frame is scaled to the target, and weighted by its match."""
+    means = np.array([known_mean(rows) for rows in target])
+    fwhm, radius = geometry.fwhm / geometry.data_step, np.hypot(*np.meshgrid(*geometry.data_axes))
+    gains, weights = gains_and_weights(frames, means, aligners, fwhm)
+    if not weights.any():
+        return target[:, :0]
+    rows = _align(scaled(frames, gains), _shares(weights, TUNING.rows[0]), aligners, team)
+    for mean, own in zip(means, rows):
+        match_star(mean, own, fwhm, radius)
+    return rows
 
 
 def _drop_ruined(aligned: np.ndarray) -> None:
@@ -99,68 +115,3 @@ def _align(
 
     team.map(one, range(len(aligners)))
     return aligned
-
-
-def _reference_rows(
-    frames: Frames,
-    target: np.ndarray,
-    geometry: Geometry,
-    aligners: list[ChannelAligner],
-    team: Team,
-) -> np.ndarray:
-    """(channels, rows, y, x): each frame is scaled to the target, and weighted by its match."""
-    means = np.array([known_mean(rows) for rows in target])
-    fwhm, radius = geometry.fwhm / geometry.data_step, np.hypot(*np.meshgrid(*geometry.data_axes))
-    correlations, sizes = np.zeros((2, len(means), frames.shape[1]))
-    live = np.flatnonzero(np.isfinite(means).any(axis=(1, 2)))
-    for channel in live[:: max(len(live) // 3, 1)]:
-        for piece in pieces(frames):
-            rows = aligners[channel].align(frames.read(channel, piece))
-            ours, theirs = _speckles(means[channel], rows, fwhm)
-            sizes[channel, piece] = np.linalg.norm(theirs, axis=1)
-            correlations[channel, piece] = [*map(correlation, ours, theirs)]
-    if not sizes.any():
-        return target[:, :0]
-    # A frame has one brightness and one weight, from the channels that hold it.
-    sizes = known_mean(np.where(sizes > 0, sizes / (sizes.max(axis=1)[:, None] + 1e-30), np.nan))
-    match = correlations.sum(axis=0) / np.maximum(np.count_nonzero(correlations, axis=0), 1)
-    if match.max() < _LEAST_MATCH:
-        raise ValueError(
-            f"cube_ref does not show the speckles of cube (correlation {match.max():.2f}, expected "
-            f"above {_LEAST_MATCH}); check its centring, orientation and order of channels"
-        )
-    weights = match.clip(0) ** 2 / np.maximum(1 - match**2, _ORDINARY_MISFIT)
-    # Like a ruined frame, an ill-matched one would count as a whole sample of the covariances.
-    weights[weights < _LEAST_WEIGHT * weights.max()] = 0
-    levelled = scaled(frames, np.nan_to_num(1 / sizes))
-    rows = _align(levelled, _shares(weights, TUNING.rows[0]), aligners, team)
-    for mean, own in zip(means, rows):
-        _match_star(mean, own, fwhm, radius)
-    return rows
-
-
-def _speckles(mean: np.ndarray, rows: np.ndarray, fwhm: float) -> np.ndarray:
-    """(2, rows, pixels): those of the target's ``mean`` and of ``rows``, where both are known."""
-    known = np.isfinite(mean + rows)
-    pair = band_passed(np.where(known, [np.broadcast_to(mean, rows.shape), rows], np.nan), fwhm)
-    pair *= ndimage.minimum_filter(known, (1, *[2 * round(fwhm / 2) + 1] * 2))
-    # Neither a bright disk nor the coronagraph's rim rules.
-    pair /= np.sqrt(smoothed(band_passed(mean, fwhm) ** 2, 2 * fwhm) + 1e-20)
-    return pair.reshape(2, len(rows), -1)
-
-
-def _match_star(mean: np.ndarray, rows: np.ndarray, fwhm: float, radius: np.ndarray) -> None:
-    """Give each of a channel's ``rows`` the flux and background of the target's ``mean``, in place.
-
-    The flux comes from the speckles, which a disk hardly shares. Both are measured against the
-    rows' mean pattern, since a row's own noise would make it seem too bright.
-    """
-    ours, theirs = _speckles(mean, rows, fwhm)
-    pattern = np.sum(theirs / (np.linalg.norm(theirs, axis=1, keepdims=True) + 1e-30), axis=0)
-    for row, wanted, own in zip(rows, ours @ pattern, theirs @ pattern):
-        if min(wanted, own) <= 0:
-            row[:] = np.nan
-            continue
-        row *= wanted / own
-        known = np.isfinite(mean + row)
-        row += np.median((mean - row)[known][radius[known] >= np.quantile(radius[known], 0.8)])

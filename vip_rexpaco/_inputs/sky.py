@@ -52,14 +52,11 @@ def prior_spectra(spectrum: Any, observation: Observation) -> np.ndarray:
             f"{counted(channels, 'channel')}; got {given.shape}{cure}"
         )
     if not np.isfinite(spectra).all() or spectra.min() < 0:
-        raise ValueError(
-            "spectrum must be finite and at least 0, got values from "
-            f"{spectra.min():g} to {spectra.max():g}"
-        )
+        raise ValueError(f"spectrum must be finite and at least 0, got {describe(given)}")
     means = spectra.mean(axis=1, keepdims=True)
     if not means.all():
         raise ValueError(
-            f"spectrum must be positive in some channel, but prior {means.argmin()} is all 0"
+            f"spectrum must be positive somewhere, but prior {means.argmin()} is all 0"
         )
     return (spectra / means)[:, observation.channel_order]
 
@@ -70,28 +67,18 @@ def source_positions(sources: Any, observation: Observation) -> np.ndarray:
     height, width = observation.cube.shape[2:]
     resolution = observation.fwhm.mean() / 2
     for index, (x, y) in enumerate(positions):
-        source = f"sources[{index}] at ({x:g}, {y:g})"
-        if not (0 <= x <= width - 1 and 0 <= y <= height - 1):
-            raise ValueError(
-                f"{source} is outside the field; expected x from 0 to {width - 1} and y from 0 "
-                f"to {height - 1}, counted from the frame's corner and not from the star"
-            )
-        if np.hypot(x - observation.cxy[0], y - observation.cxy[1]) < resolution:
-            raise ValueError(
-                f"{source} is on the star; expected at least {resolution:.2g} pixels (half a "
-                "FWHM) from it"
-            )
         twins = np.flatnonzero(np.hypot(*(positions[:index] - (x, y)).T) < resolution)
-        if twins.size:
-            raise ValueError(
-                f"{source} is given twice: sources[{twins[0]}] is within {resolution:.2g} pixels "
-                "(half a FWHM) of it; expected each source once"
-            )
-        if not _is_ever_seen(x, y, observation):
-            raise ValueError(
-                f"{source} falls on ignored pixels, or off the frame, in every frame; expected a "
-                "position that some frame measures"
-            )
+        if not (0 <= x <= width - 1 and 0 <= y <= height - 1):
+            fault = f"is outside the field of {width} by {height}; count from its corner, from 0"
+        elif np.hypot(x - observation.cxy[0], y - observation.cxy[1]) < resolution:
+            fault = f"is on the star; expected at least half a FWHM ({resolution:.2g}) from it"
+        elif twins.size:
+            fault = f"is given twice: sources[{twins[0]}] is within half a FWHM of it"
+        elif not _is_ever_seen(x, y, observation):
+            fault = "falls on ignored pixels, or off the frame, in every frame"
+        else:
+            continue
+        raise ValueError(f"sources[{index}] at ({x:g}, {y:g}) {fault}")
     return positions
 
 
@@ -120,11 +107,9 @@ def _pairs(sources: Any) -> np.ndarray:
 def _is_ever_seen(x: float, y: float, observation: Observation) -> bool:
     """Whether the source's track through the raw frames meets a pixel that is not ignored."""
     channels, _, height, width = observation.cube.shape
-    star_x, star_y = observation.cxy
-    angles = np.deg2rad(observation.angles)
-    cos, sin = np.cos(angles), np.sin(angles)
-    columns = np.rint(star_x + (x - star_x) * cos + (y - star_y) * sin).astype(int)
-    rows = np.rint(star_y - (x - star_x) * sin + (y - star_y) * cos).astype(int)
+    star = complex(*observation.cxy)
+    track = star + (complex(x, y) - star) * np.exp(-1j * np.deg2rad(observation.angles))
+    columns, rows = np.rint([track.real, track.imag]).astype(int)
     inside = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
     return any(
         np.isfinite(observation.cube.read(channel, slice(t, t + 1))[0, rows[t], columns[t]])
@@ -138,10 +123,8 @@ def initial_image(initial: Any, observation: Observation) -> np.ndarray:
 
     One (y, x) image serves every channel. NaN and infinite pixels start at 0.
     """
-    if isinstance(initial, UnmixResult):
-        initial = initial.disk
-    if isinstance(initial, RexpacoResult):
-        initial = initial.deconvolved
+    if isinstance(initial, RexpacoResult | UnmixResult):
+        initial = disk_of(initial).deconvolved
     image = floats("initial", initial)
     channels, _, height, width = observation.cube.shape
     shape = (channels, height, width)

@@ -7,7 +7,6 @@ from astropy.table import Table
 from scipy import ndimage
 
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .arrays import floats, require_pixels
 
 
@@ -57,7 +56,7 @@ def _two_axes(transmission: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
             "transmission must be a (2, n) or (n, 2) table of separation in pixels and "
             f"throughput, or a 2D map; got shape {given.shape}"
         )
-    warn("transmission is given for each channel, but only their mean is used.", InputWarning)
+    warn("transmission is given for each channel, but only their mean is used.")
     return values
 
 
@@ -71,11 +70,7 @@ def _radial_table(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     in_columns = len(values) != 2 or (values.shape == (2, 2) and values[1, 0] > 1.5)
     separation, throughput = values.T if in_columns else values
     if not np.isfinite(values).all() or separation.min() < 0:
-        raise ValueError(
-            "transmission's table must be finite, with separations of at least 0; got "
-            f"separations from {separation.min():g} to {separation.max():g}, and throughputs "
-            f"from {throughput.min():g} to {throughput.max():g}"
-        )
+        raise ValueError("transmission's table must be finite, with separations of at least 0")
     order = np.argsort(separation, kind="stable")
     return separation[order], _fractions(throughput[order])
 
@@ -85,8 +80,7 @@ def _fractions(throughput: np.ndarray) -> np.ndarray:
     if throughput.min() < -0.1 or not 0 < throughput.max() <= 1.5:
         raise ValueError(
             f"transmission must hold throughputs from 0 to 1, got {throughput.min():g} to "
-            f"{throughput.max():g}; divide percentages by 100, and in a table put the "
-            "separations first"
+            f"{throughput.max():g}; divide percentages by 100, and put a table's separations first"
         )
     return np.maximum(throughput, 0)
 
@@ -97,10 +91,7 @@ def _nearest_known(image: np.ndarray) -> np.ndarray:
         raise ValueError("transmission has no finite value; expected throughputs from 0 to 1")
     if not gaps.any():
         return image
-    warn(
-        f"transmission has missing pixels: {gaps.sum()} took their nearest neighbour's value.",
-        InputWarning,
-    )
+    warn(f"transmission has missing pixels: {gaps.sum()} took their nearest neighbour's value.")
     nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
     return image[tuple(nearest)]
 
@@ -120,6 +111,5 @@ def _warn_if_not_pixels(
         return
     warn(
         f"transmission reaches half its throughput at a separation of {working_angle:.3g}, which "
-        f"looks like {unit} but is read as pixels. Divide the separations by the pixel scale.",
-        InputWarning,
+        f"looks like {unit} but is read as pixels. Divide the separations by the pixel scale."
     )
