@@ -1,7 +1,6 @@
 """Inject disks into the caller's cube, reconstruct each, and compare."""
 
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from .._inputs.options import Options, flag
 from .._inputs.prepare import Needs, prepare
 from .._inputs.register import shifted
 from .._inputs.sky import finite_array
-from .._runtime.parallel import outcomes
+from .._runtime.parallel import in_order
 from .._runtime.warn import recording
 from ..adapters._observed import arguments, blurred, with_sky
 from ..exceptions import BlindSpotWarning, InputWarning
@@ -152,12 +151,12 @@ def recovery(
 
     count = 2 + len(skies) * len(levels) + (model is not None)
     with tqdm(total=count, desc="recovery", unit="run", disable=not verbose) as bar:
-        (own,) = _run_all(_Test(observation, options), [None], executor, bar)
+        (own,) = in_order(_run, _Test(observation, options), [None], executor, bar.update)
         empty = _turned_back(with_sky(observation, -own.sky, radial_gradient))
         disks = _disks(empty, skies, levels, masks, as_given=model is not None)
         # The caller's cube has had its warnings. These would describe what we made of it.
         test = _Test(empty, options, silenced=(InputWarning, BlindSpotWarning))
-        null, *runs = _run_all(test, [None, *(disk.sky for disk in disks)], executor, bar)
+        null, *runs = in_order(_run, test, [None, *(d.sky for d in disks)], executor, bar.update)
 
     injected = np.array([_perfect(observation, disk.sky) for disk in disks])
     recovered = np.array([run.image - null.image for run in runs])
@@ -247,15 +246,6 @@ def _turned_back(observation: Observation) -> Observation:
     """With its angles mirrored about the middle one: a disk still sweeps over the same speckles."""
     angles = observation.angles
     return replace(observation, angles=angles.min() + angles.max() - angles)
-
-
-def _run_all(test: _Test, skies: list, executor: Executor | None, bar: tqdm) -> list[_Run]:
-    runs = {}
-    with closing(outcomes(_run, test, skies, executor)) as finished:
-        for position, value in finished:
-            runs[position] = value
-            bar.update()
-    return [runs[position] for position in range(len(skies))]
 
 
 def _run(test: _Test, sky: np.ndarray | None) -> _Run:

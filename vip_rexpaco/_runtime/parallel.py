@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor, as_completed
+from contextlib import closing
 from functools import partial
 from typing import Any
 from uuid import UUID, uuid4
@@ -40,6 +41,22 @@ def outcomes(
     finally:
         for future in positions:
             future.cancel()
+
+
+def in_order(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Iterable[Any],
+    executor: Executor | None,
+    tick: Callable[[], object],
+) -> list[Any]:
+    """The values of `outcomes` in the items' order, with a ``tick`` as each ends."""
+    values = {}
+    with closing(outcomes(function, shared, items, executor)) as finished:
+        for position, value in finished:
+            values[position] = value
+            tick()
+    return [values[position] for position in sorted(values)]
 
 
 def _run(function: Callable[[Any, Any], Any], shared: Any, item: Any, _: UUID) -> Any:

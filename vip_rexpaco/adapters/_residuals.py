@@ -13,7 +13,6 @@ from .._inputs.register import star_positions
 from .._inputs.sky import disk_of, require_result
 from .._runtime.vip import safe_angles, vip_module
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from ..results import PacoResult, RexpacoResult, UnmixResult
 from ._observed import blurred, centred, with_sky
 
@@ -199,8 +198,7 @@ def _for_vip(cube: np.ndarray, observation: Observation) -> np.ndarray:
     warn(
         f"VIP needs square frames with the star in the middle, so the residuals are cropped to "
         f"{2 * half + 1} pixels around it. Add ({x - half:g}, {y - half:g}) to an (x, y) in them, "
-        "unless rescaled, to get the result's.",
-        InputWarning,
+        "unless rescaled, to get the result's."
     )
     return cube
 

@@ -5,7 +5,6 @@ import itertools
 import time
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from .._inputs.observation import ArrayFrames, Frames, Observation, whole
 from .._inputs.options import Options, choice, whole_number
 from .._inputs.prepare import Needs, prepare
 from .._inputs.sky import finite_array
-from .._runtime.parallel import outcomes
+from .._runtime.parallel import in_order
 from .._runtime.vip import ipca_frames, median_frame, pca_frame, vip_module
 from ..adapters._observed import ABOUT_THE_CUBE, arguments, centred, with_sky
 from ..simulate import DISK_SHAPES, disk_image, simulate
@@ -127,13 +126,17 @@ def run_benchmark(
     _require_known(options)
     speckles = "simulated" if cube is None else "given"
     if cube is None:
-        cube, angle_list, scale_list, psf = _simulated(seed, angle_list, scale_list, psf, fwhm)
+        if any(each is not None for each in (angle_list, scale_list, psf, fwhm)):
+            raise ValueError("cube is None, but angle_list, scale_list, psf or fwhm describes one")
+        cube, angle_list, _, scale_list, psf = simulate(seed=seed)
     about = {name: options.pop(name) for name in ABOUT_THE_CUBE if name in options}
     observation = prepare(cube, angle_list, scale_list, psf, fwhm, **about, needs=Needs())
     observation = _centred(observation)
     ranks = {name: _ranks(name, ncomp, observation) for name in names if name in _RANKS}
 
-    rows = _run_all(_Campaign(observation, names, ranks, options), trials, executor, verbose)
+    campaign = _Campaign(observation, names, ranks, options)
+    with tqdm(total=len(trials), desc="benchmark", unit="disk", disable=not verbose) as bar:
+        rows = list(itertools.chain(*in_order(_run_trial, campaign, trials, executor, bar.update)))
     table = Table(rows, meta={"speckles": speckles, "cube_shape": list(observation.cube.shape)})
     for name in (*SCORES, "seconds"):
         table[name].format = ".3f"
@@ -174,13 +177,6 @@ def _require_known(options: dict[str, Any]) -> None:
     Options.of("rexpaco", options)
 
 
-def _simulated(seed: int, *unexpected: Any) -> tuple[np.ndarray, ...]:
-    if any(each is not None for each in unexpected):
-        raise ValueError("cube is None, but angle_list, scale_list, psf or fwhm describes one")
-    night = simulate(seed=seed)
-    return night.cube, night.angles, night.scale_list, night.psf
-
-
 def _centred(observation: Observation) -> Observation:
     """Cropped to an odd square with the star on its middle pixel, as VIP's methods need."""
     half, needed = int(observation.reach), 3 * observation.fwhm.mean()
@@ -201,20 +197,6 @@ def _centred(observation: Observation) -> Observation:
         transmission=centred(observation.transmission, observation).clip(0, 1),
         cxy=(half, half),
     )
-
-
-def _run_all(
-    campaign: _Campaign, trials: list[_Trial], executor: Executor | None, verbose: bool
-) -> list[dict[str, Any]]:
-    rows = {}
-    with (
-        closing(outcomes(_run_trial, campaign, trials, executor)) as finished,
-        tqdm(total=len(trials), desc="benchmark", unit="disk", disable=not verbose) as bar,
-    ):
-        for position, value in finished:
-            rows[position] = value
-            bar.update()
-    return [row for position in sorted(rows) for row in rows[position]]
 
 
 def _run_trial(campaign: _Campaign, trial: _Trial) -> list[dict[str, Any]]:

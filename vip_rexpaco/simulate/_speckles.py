@@ -84,7 +84,19 @@ def simulate(
     -------
     Sequence
     """
-    _check(channels, frames, size, band, fwhm, noise, bad_fraction)
+    whole_number("channels", channels, 1)
+    whole_number("frames", frames, 1)
+    whole_number("size", size, 9)
+    first, last = finite_array("band", band, (2,))
+    if not 0 < first <= last:
+        raise ValueError(f"band must be two positive wavelengths, the shorter first, got {band}")
+    if finite_array("fwhm", fwhm, ()) < 1:
+        raise ValueError(f"fwhm must be at least 1 pixel, got {fwhm}")
+    if finite_array("noise", noise, ()) < 0:
+        raise ValueError(f"noise must be 0 or more, got {noise}")
+    if not 0 <= finite_array("bad_fraction", bad_fraction, ()) <= 1:
+        raise ValueError(f"bad_fraction must be from 0 to 1, got {bad_fraction}")
+
     angles = np.linspace(0.0, finite_array("rotation", rotation, ()), frames)
     rng = np.random.default_rng(seed)
     wavelengths = np.linspace(*band, channels)
@@ -103,29 +115,6 @@ def simulate(
         channel[:] = light + deviation * rng.standard_normal(light.shape, np.float32)
     psf = _airy(fwhm * stretches, size)
     return Sequence(cube, angles, wavelengths, wavelengths[-1] / wavelengths, psf)
-
-
-def _check(
-    channels: int,
-    frames: int,
-    size: int,
-    band: tuple[float, float],
-    fwhm: float,
-    noise: float,
-    bad_fraction: float,
-) -> None:
-    whole_number("channels", channels, 1)
-    whole_number("frames", frames, 1)
-    whole_number("size", size, 9)
-    first, last = finite_array("band", band, (2,))
-    if not 0 < first <= last:
-        raise ValueError(f"band must be two positive wavelengths, the shorter first, got {band}")
-    if finite_array("fwhm", fwhm, ()) < 1:
-        raise ValueError(f"fwhm must be at least 1 pixel, got {fwhm}")
-    if finite_array("noise", noise, ()) < 0:
-        raise ValueError(f"noise must be 0 or more, got {noise}")
-    if not 0 <= finite_array("bad_fraction", bad_fraction, ()) <= 1:
-        raise ValueError(f"bad_fraction must be from 0 to 1, got {bad_fraction}")
 
 
 class _Pupil:
