@@ -186,12 +186,6 @@ def test_contrast_curve_with_a_titled_plot_and_a_partial(tmp_path, capsys):
     assert 5e-7 < curve["sensitivity_gaussian"].median() < 5e-5  # photon noise to speckles
 
 
-def test_algorithm_gives_the_functions_frame_and_survives_pickling():
-    algo = Algorithm(rexpaco, psf=NIGHT.psf, scale_list=NIGHT.scale_list, nproc=1)
-    frame = pickle.loads(pickle.dumps(algo))(CUBE, NIGHT.angles)
-    assert difference(frame, clean(rexpaco).frame) < 1e-4
-
-
 def test_negfc_frame_passes_options_on_for_each_channel(monkeypatch):
     def stand_in(cube, radial_gradient, self_calibrate, **_):
         assert not radial_gradient and not self_calibrate  # NEGFC injects about the stated centre
@@ -203,11 +197,11 @@ def test_negfc_frame_passes_options_on_for_each_channel(monkeypatch):
     assert_allclose(frame, np.abs(CUBE[:, 0]).mean(axis=0), rtol=1e-5)
 
 
-def test_fixed_reference_outlasts_vips_none_and_needs_no_mask_rdi():
+def test_a_fixed_reference_outlasts_pickling_and_vips_none_and_needs_no_mask_rdi():
     reference = NIGHT.cube[:, ::2] * 1.1
     fixed = {"psf": NIGHT.psf, "scale_list": NIGHT.scale_list, "nproc": 1, "cube_ref": reference}
     algo = Algorithm(paco, mask_rdi=np.ones((33, 33)), **fixed)
-    frame = algo(CUBE, NIGHT.angles, cube_ref=None)
+    frame = pickle.loads(pickle.dumps(algo))(CUBE, NIGHT.angles, cube_ref=None)
     assert_allclose(frame, run(paco, cube_ref=reference).frame)
     assert difference(frame, clean(paco).frame) > 1e-3
 

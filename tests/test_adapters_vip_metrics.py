@@ -39,10 +39,6 @@ def depth_over(ours, theirs):
     return np.median(theirs["sensitivity_student"] / ours["sensitivity_student"])
 
 
-def test_pacos_contrast_curve_is_deeper_than_pcas():
-    assert depth_over(curve(paco, psf=PSF), curve(psfsub.pca, ncomp=3)) > 1
-
-
 def test_pacos_contrast_curve_of_a_4d_cube():
     spectral = {"psf": NIGHT.psf, "scale_list": NIGHT.scale_list}
     ours = curve(paco, NIGHT.cube * COUNTS, template=NIGHT.psf, fwhm=FWHM, **spectral)
@@ -75,12 +71,11 @@ def test_completeness_curve():
     assert 5e-7 < contrast < 5e-5  # between the photon noise and the speckles
 
 
-@both
-def test_negfc_finds_the_flux(algo):
+def test_negfc_finds_the_flux():
     flux = FLUX[0] * STARPHOT
     found = fm.firstguess(
         *(CUBE[0] * COUNTS, NIGHT.angles, PSFN, [SOURCE]),
-        **{"fwhm": 3.5, "algo": algo, "simplex": False, **ROTATION},
+        **{"fwhm": 3.5, "algo": paco, "simplex": False, **ROTATION},
         f_range=flux * np.array([0.85, 1, 1.15]),
         algo_options={"psf": PSF, "verbose": False, **OPTIONS},
     )

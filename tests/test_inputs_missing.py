@@ -103,9 +103,10 @@ def test_mask_shapes(shape, axes, dtype):
         lambda cube, mask: Masked(cube * units.adu, mask),
     ],
 )
-def test_masked_arrays_add_to_the_mask(wrap):
+def test_masked_arrays_add_to_the_mask_and_what_lies_under_has_no_effect(wrap):
     own = where(np.s_[0, 1, 2:9])
-    observation = observe(cube=wrap(noise(), own), mask=RADIUS < 3)
+    observation = observe(cube=wrap(np.where(own, 1e30, noise()), own), mask=RADIUS < 3)
+    assert_array_equal(whole(observation.cube), whole(observe(mask=own | (RADIUS < 3)).cube))
     assert_array_equal(ignored(observation.cube), own | (RADIUS < 3))
 
 

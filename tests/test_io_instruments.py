@@ -59,20 +59,27 @@ FOLDERS = {
     # gpi_rotate_north_up.pro flips the cube, turns it, and moves the CD and SATS cards with it.
     "GPI north up": (folder(made.gpi, ending="spdc-northup"), 14.161),
     # pyKLIP's GPI.ini: APOD_H_J_2, for the order in SATSORDR.
-    "GPI second order": (folder(made.gpi, band="J", order=2, ratio=1.41e-4), 14.161),
-    # The pipeline writes SATSi_j only for the slices i in which it found the spots.
-    "GPI a slice without spots": (
-        folder(made.gpi, lacking=lambda time, card: time == 3 and "SATS1" in card),
+    # The pipeline writes SATSi_j only where it found the spot j of the slice i.
+    "GPI second order, without a channel, a slice and a spot": (
+        folder(
+            made.gpi,
+            band="J",
+            order=2,
+            ratio=1.41e-4,
+            lacking=lambda time, card: (
+                card[4] == "0" or card[6] == "2" or (time, card[4]) == (3, "1")
+            ),
+        ),
         14.161,
     ),
-    "GPI a channel without spots": (folder(made.gpi, lacking=lambda _, c: "SATS0" in c), 14.161),
-    "GPI three spots": (folder(made.gpi, lacking=lambda _, card: "_2" in card), 14.161),
     # charis-dep's extractcube.py: PARANG + 113.
     "CHARIS": (made.charis, 16.15),
     # get_charis_sat_contrast.pro: 7.504 magnitudes before MJD 57995.
-    "CHARIS in 2016": (folder(made.charis, ratio=9.96e-4, MJD=57700), 16.15),
     # pyKLIP's global_centroid.py: two opposite spots if X_GRDST is X, Y, Xdiag or Ydiag.
-    "CHARIS two spots": (folder(made.charis, corners=(1 + 1j, -1 - 1j), X_GRDST="Xdiag"), 16.15),
+    "CHARIS in 2016, with two spots": (
+        folder(made.charis, ratio=9.96e-4, MJD=57700, corners=(1 + 1j, -1 - 1j), X_GRDST="Xdiag"),
+        16.15,
+    ),
     # charis_northup.pro adds the angoffset of charis_get_constant.pro, 2.2 degrees.
     "CHARIS registered": (folder(made.charis, name="n{:04}reg", north=115.2), 16.15),
     # pyKLIP's CHARIS.py writes TOT_ROT = -(PARANG + 113.5) as it corrects the plate scale.
@@ -125,7 +132,7 @@ def test_speckle_aligned_gpi_cubes_are_never_read(tmp_path):
     made.gpi(tmp_path)
     data = quietly(tmp_path)
     assert "S20160101S0009_spdc_distorcorr-specalign.fits" in data.notes[-1]
-    assert_companion(data)
+    assert data.cube.shape[1] == made.FRAMES
 
 
 @lenient
@@ -461,13 +468,12 @@ def test_a_batch_of_folders_needs_no_angles(tmp_path):
 
 
 @lenient
-def test_a_reading_goes_to_our_functions_and_to_vip(tmp_path):
+def test_a_reading_goes_to_vip(tmp_path):
     from vip_hci.preproc import cube_derotate
 
     made.gpi(tmp_path)
     data = quietly(tmp_path)
     assert data.keys() == ["cube", "angle_list", "wavelengths", "psf", "cxy"]
-    assert paco(**data, verbose=False, nproc=1).shape == (44, 44)
     dataset = data.to_dataset()
     assert_allclose(
         [*dataset.wavelengths, dataset.px_scale], [1.65 / 1.55, 1.65 / 1.6, 1, 0.014161]

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from made_results import disk_result
+from made_results import disk_result, unmix_result
 
 import vip_rexpaco
 from vip_rexpaco import objects
@@ -30,16 +30,24 @@ def test_options_are_those_of_the_function(name):
     assert CLASSES[name]()._keywords() == {each: parameters[each].default for each in expected}
 
 
-@pytest.mark.parametrize("name", CLASSES)
-def test_object_finds_the_source(name, capsys):
+def test_object_finds_the_source(capsys):
     data = dataset()
     capsys.readouterr()
-    built = getattr(objects, f"{name.title()}Builder")(dataset=data, verbose=False).build()
+    built = objects.PacoBuilder(dataset=data, verbose=False).build()
     built.run()
     frame = built.frame_final
     assert frame is built.output.frame and frame.max() == pytest.approx(1e-4, rel=0.15)
     assert np.unravel_index(frame.argmax(), frame.shape) == (20, 25)
     assert not capsys.readouterr().out
+
+
+def test_an_unmixing_is_unpacked(monkeypatch):
+    result = unmix_result()
+    monkeypatch.setitem(objects._FUNCTIONS, "unmix", lambda **_: result)
+    built = objects.UnmixBuilder(dataset=dataset(), verbose=False).build()
+    built.run()
+    assert built.frame_final is result.frame
+    assert built.disk is result.disk and built.source_table is result.sources
 
 
 @pytest.mark.filterwarnings("ignore:Keyword name .postproc_")

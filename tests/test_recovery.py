@@ -23,9 +23,8 @@ RADIUS = np.hypot(*np.ogrid[-16:17, -16:17])
 
 
 @pytest.mark.filterwarnings("ignore::vip_rexpaco.exceptions.BlindSpotWarning")
-@pytest.mark.parametrize(("shape", "contrast"), [("debris", 1e-5), ("face_on_spiral", 3e-5)])
-def test_predicts_the_flux_kept_of_the_disk_that_the_cube_holds(shape, contrast):
-    model = contrast * disk_image(shape, 33, 30)
+def test_predicts_the_flux_kept_of_the_disk_that_the_cube_holds():
+    model = 3e-5 * disk_image("face_on_spiral", 33, 30)
     data = inject_disk(NIGHT.cube, NIGHT.angles, NIGHT.psf, model), *DATA[1:]
     test = recovery(*data, verbose=False, model=model, levels=[], nproc=1)
     found = rexpaco(*data, verbose=False, nproc=1, full_output=True).reblurred.mean(axis=0)

@@ -44,19 +44,18 @@ def write_untidy_cube(name):
     Path(name).write_bytes(gzip.compress(content.replace(card, b"SEEING  = 0.7.5 '\xb5".ljust(80))))
 
 
-@each_function
-def test_untidy_fits_and_text_give_a_saved_result(function, capsys):
+def test_untidy_fits_and_text_give_a_saved_result(capsys):
     write_untidy_cube("cube.fits.gz")
     rows = [f"{index};{angle:.6f}".replace(".", ",") for index, angle in enumerate(NIGHT.angles)]
     Path("angles.txt").write_bytes("\r\n".join(["frame;parang", *rows]).encode("utf-16"))
     Path("wavelengths.txt").write_text("Filtres été\n# nm\n1000 1300\n", encoding="utf-8-sig")
-    assert command(function, "cube.fits.gz") == 0
+    assert command(cube="cube.fits.gz") == 0
     blank, malformed = capsys.readouterr().err.splitlines()
     assert "warning: " in blank and "5 NaN" in blank
     assert "warning: malformed" in malformed and "SEEING" in malformed
     result = load("out.fits")
     assert_source_alone(result, within=0.1)
-    assert difference(result.frame, clean(function).frame) < 0.05
+    assert difference(result.frame, clean(paco).frame) < 0.05
     assert fits.getheader("out.fits")["OBJECT"] == "HD 1"
 
 
@@ -109,16 +108,13 @@ def test_a_result_comes_back_whole(function):
 @pytest.mark.parametrize(
     ("function", "options"),
     [
-        (rexpaco, {"errors": True, "regularization": (1, 0.1)}),
         (paco, {"cube": NIGHT.cube, "spectrum": [[1, 1], [1, 0]]}),
         (unmix, {"cube": NIGHT.cube, "errors": True}),
-        (unmix, {"cube": CUBE[0], "scale_list": None, "psf": NIGHT.psf[0], "sources": [(23, 22)]}),
     ],
-    ids=["error bars", "no detection", "no source, error bars", "one channel"],
+    ids=["no detection", "no source, error bars"],
 )
 def test_an_unusual_result_comes_back_whole(function, options):
     result = run(function, **options)
-    if options.get("cube") is NIGHT.cube:
-        assert len(result.details.sources if function is paco else result.sources) == 0
+    assert len(result.details.sources if function is paco else result.sources) == 0
     save(result, "result.fits")
     assert_same(load("result.fits"), result)

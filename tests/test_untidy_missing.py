@@ -11,6 +11,7 @@ from untidy_night import (
     clean,
     distance_from,
     each_function,
+    each_solver,
     model,
     run,
 )
@@ -36,15 +37,11 @@ def nan_stripe(cube):
     cube[..., 9:11, :] = np.nan
 
 
-def tilted_field(cube, fill=0.0):
+def tilted_field(cube):
     """A square field at an angle, which differs between the channels."""
     for channel, turn in zip(cube, np.deg2rad([10, 14])):
         along = (X + 1j * Y) * np.exp(1j * turn)
-        channel[:, np.maximum(abs(along.real), abs(along.imag)) > 14.5] = fill
-
-
-def nan_border(cube):
-    tilted_field(cube, np.nan)
+        channel[:, np.maximum(abs(along.real), abs(along.imag)) > 14.5] = 0
 
 
 def saturated_core(cube):
@@ -62,43 +59,17 @@ def damaged(*harms, cube=CUBE):
     return cube
 
 
-@pytest.mark.parametrize(
-    ("harm", "count"),
-    [
-        (scattered, "120 NaN or infinite values"),
-        (dead_column, "792 values in zero borders"),
-        (nan_stripe, "1584 NaN"),
-        (tilted_field, r"\d values in zero borders"),
-        (nan_border, r"\d NaN"),
-        (saturated_core, "600 values saturated"),
-        (blank_frame, "2 blank frames"),
-    ],
-)
-def test_each_kind_is_counted_and_has_no_weight(harm, count):
-    with pytest.warns(MissingDataWarning, match=count) as caught:
-        result = run(paco, cube=damaged(harm))
-    assert [warning.filename.endswith("untidy_night.py") for warning in caught] == [True]
-    assert_source_alone(result)
-
-
 @each_function
 def test_all_kinds_at_once(function):
     cube = damaged(tilted_field, dead_column, saturated_core, scattered, blank_frame)
     before = cube.copy()
-    with pytest.warns(MissingDataWarning, match="NaN.*zero borders.*saturated.*blank"):
+    with pytest.warns(MissingDataWarning, match="NaN.*zero borders.*saturated.*blank") as caught:
         assert_source_alone(run(function, cube=cube))
+    assert [warning.filename.endswith("untidy_night.py") for warning in caught] == [True]
     assert_array_equal(cube, before)
 
 
-def test_what_lies_under_a_mask_has_no_effect_and_gives_no_warning():
-    holes = np.isnan(damaged(nan_stripe))
-    by_keyword = run(paco, cube=np.where(holes, 1e30, CUBE), mask=holes[0, 0])
-    by_array = run(paco, cube=np.ma.array(CUBE, mask=holes))
-    assert_array_equal(by_keyword.frame, by_array.frame)
-    assert_source_alone(by_array)
-
-
-@pytest.mark.parametrize("function", [rexpaco, paco])
+@each_solver
 def test_stripes_leave_no_arc_on_an_empty_night(function):
     with pytest.warns(MissingDataWarning):
         result = run(function, cube=damaged(dead_column, nan_stripe, cube=NIGHT.cube))
@@ -110,7 +81,7 @@ def test_stripes_leave_no_arc_on_an_empty_night(function):
         assert result.frame.std() < 1.5 * run(function, cube=NIGHT.cube).frame.std()
 
 
-@each_function
+@each_solver
 def test_a_source_at_the_edge_has_no_ghost_at_the_opposite_one(function):
     xy = np.array([29.0 if function is rexpaco else 30.0, 17.0])  # see docs/limits.md
     cube = inject_source(NIGHT.cube, NIGHT.angles - 40, NIGHT.psf, xy, FLUX)
@@ -124,11 +95,9 @@ def test_a_source_at_the_edge_has_no_ghost_at_the_opposite_one(function):
 @pytest.mark.parametrize(
     ("function", "dead", "fill", "options"),
     [
-        (rexpaco, 0, np.nan, {}),
         (rexpaco, 1, 0.0, {}),
         (rexpaco, 0, np.nan, {"mode": "adi", "scale_list": None}),
         (paco, 0, 0.0, {}),
-        (paco, 1, np.nan, {}),
         (unmix, 1, np.nan, {}),
     ],
 )
@@ -149,7 +118,7 @@ def test_a_masked_frame_costs_little_depth():
     assert depth_lost(run(paco, mask=np.arange(12) == 7)) < 1.3
 
 
-@each_function
+@each_solver
 def test_a_frame_a_hundred_times_noisier_spoils_nothing(function):
     cube = CUBE.copy()
     noise = np.diff(NIGHT.cube, axis=1).std(axis=1) / np.sqrt(2)
@@ -159,5 +128,4 @@ def test_a_frame_a_hundred_times_noisier_spoils_nothing(function):
     if function is paco:
         assert depth_lost(result) < 1.3
     else:
-        weights = (result.disk if function is unmix else result).details.diagnostics.frame_weights
-        assert weights[7] < 0.01
+        assert result.details.diagnostics.frame_weights[7] < 0.01

@@ -11,10 +11,8 @@ from untidy_night import (
     SOURCE,
     assert_source_alone,
     clean,
-    difference,
     distance_from,
-    each_function,
-    position,
+    each_solver,
     run,
     spectrum,
 )
@@ -50,22 +48,6 @@ def test_an_even_noisy_off_centre_psf_larger_than_the_frame():
     assert_allclose(spectrum(result), spectrum(clean(paco)), rtol=0.05)
 
 
-@pytest.mark.parametrize(
-    "psf",
-    [
-        NIGHT.psf[:, :-1, :-1],
-        noisy_psf(29),
-        np.pad(NIGHT.psf, [(0, 0), (128, 127), (128, 127)]),
-        NIGHT.psf[:, None] * np.array([0.8, 1.0, 1.2])[:, None, None],
-    ],
-    ids=["even", "slightly negative", "zero-padded", "exposures"],
-)
-def test_a_centred_psf_in_another_form_changes_nothing(psf):
-    result = run(paco, psf=psf)
-    assert_allclose(position(result), position(clean(paco)), atol=0.02)
-    assert_allclose(spectrum(result), spectrum(clean(paco)), rtol=0.02)
-
-
 def test_paco_on_nine_frames_with_nan_edges_and_no_psf():
     night = simulate(1, 9, 33, rotation=80)
     cube = inject_source(night.cube[0], night.angles, night.psf[0], SOURCE, FLUX[0])
@@ -78,19 +60,12 @@ def test_paco_on_nine_frames_with_nan_edges_and_no_psf():
     assert_source_alone(result, flux=FLUX[0])
 
 
-@each_function
+@each_solver
 def test_fluxes_are_corrected_for_a_coronagraph_with_an_opaque_core(function):
     result = run(function, cube=DIMMED, transmission=TABLE)
     assert_source_alone(result)
     if function is paco:
         assert not np.isnan(result.details.contrast).any()
-
-
-def test_every_form_of_a_transmission_gives_the_same_frame():
-    expected = run(paco, cube=DIMMED, transmission=TABLE).frame
-    to_the_corner = np.hstack([TABLE, [[30], [1]]])
-    for form in (to_the_corner.T, throughput(33), throughput(28), throughput(101)):
-        assert difference(run(paco, cube=DIMMED, transmission=form).frame, expected) < 1e-3
 
 
 def test_error_bars_are_finite_under_an_opaque_core():

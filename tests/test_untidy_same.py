@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.table import Column
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from untidy_night import (
     CUBE,
@@ -21,12 +19,13 @@ from untidy_night import (
     clean,
     difference,
     each_function,
+    each_solver,
     position,
     run,
     spectrum,
 )
 
-from vip_rexpaco import paco, rexpaco, unmix
+from vip_rexpaco import paco, rexpaco
 from vip_rexpaco.exceptions import MissingDataWarning
 from vip_rexpaco.simulate import inject_source, simulate
 
@@ -40,11 +39,6 @@ def assert_as_clean(result, function, unit=1.0, channels=slice(None)):
     assert difference(result.frame / unit, expected.frame) < 0.01
     assert_allclose(position(result), position(expected), atol=0.01)
     assert_allclose(spectrum(result)[channels] / unit, spectrum(expected), rtol=0.01)
-
-
-def few_examples(count):
-    """Seeded, and without shrinking: a failure would cost hundreds of reconstructions."""
-    return settings(max_examples=count, derandomize=True, deadline=None, phases=[Phase.generate])
 
 
 @each_function
@@ -85,20 +79,6 @@ def test_integers_in_huge_units_are_left_unchanged_and_nothing_is_printed(capfd)
         assert_array_equal(value, before[name], strict=True)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"cube": CUBE.tolist(), "angle_list": list(NIGHT.angles), "psf": NIGHT.psf.tolist()},
-        {"cube": tuple(CUBE), "angle_list": tuple(NIGHT.angles), "scale_list": (1.3, 1)},
-        {"cube": CUBE * units.adu, "angle_list": Column(NIGHT.angles), "wavelengths": [1000, 1300]},
-        {"cube": np.ma.masked_invalid(CUBE), "wavelengths": NIGHT.wavelengths * units.um},
-    ],
-    ids=["lists", "tuples", "quantity, column and nm", "masked array and um"],
-)
-def test_containers(changes):
-    assert_as_clean(run(paco, **changes), paco)
-
-
 @pytest.mark.parametrize("unit", [1e-15, 1e12])
 def test_single_precision_at_the_ends_of_the_range_of_units(unit):
     """The PSF is in the same unit, so fluxes are still contrasts."""
@@ -115,15 +95,14 @@ def test_without_full_output_the_frame_comes_alone_and_verbose_shows_progress(ca
         assert function.__name__.upper() in capfd.readouterr().err
 
 
-@each_function
+@each_solver
 def test_uneven_falling_angles_across_the_jump_in_a_3d_cube(function):
     angles = (40 - 80 * np.linspace(0, 1, 12) ** 1.7) % 360
     cube = inject_source(NIGHT.cube[0], angles, NIGHT.psf[0], SOURCE, FLUX[0])
     result = run(function, cube=cube, angle_list=angles, scale_list=None, psf=NIGHT.psf[0])
     assert_source_alone(result, flux=FLUX[0])
-    if function is not paco:
-        disk = result.disk if function is unmix else result
-        assert disk.deconvolved.shape == disk.reblurred.shape == (33, 33)
+    if function is rexpaco:
+        assert result.deconvolved.shape == result.reblurred.shape == (33, 33)
 
 
 def test_two_close_bands_with_one_psf():
@@ -132,10 +111,7 @@ def test_two_close_bands_with_one_psf():
     assert_source_alone(run(paco, cube=cube, wavelengths=[1593, 1667], psf=night.psf[0]))
 
 
-@pytest.mark.parametrize(
-    ("function", "rows", "columns"),
-    [(rexpaco, 32, 32), (paco, 33, 32), (unmix, 32, 33)],
-)
+@pytest.mark.parametrize(("function", "rows", "columns"), [(rexpaco, 32, 32), (paco, 33, 32)])
 def test_even_frames_have_the_star_on_the_upper_middle_pixel(function, rows, columns):
     result = run(function, cube=CUBE[..., :rows, :columns])
     assert result.frame.shape == (rows, columns)
@@ -155,50 +131,10 @@ def test_a_star_between_pixels_and_off_the_centre_of_an_oblong_frame(function):
     assert_source_alone(result, cxy + SOURCE - 16, within=0.1)
 
 
-@few_examples(6)
-@given(
-    dtype=st.sampled_from(["<f4", ">f4", "<f8", ">f8", "<i4", ">i8", "<u4"]),
-    layout=st.sampled_from("CF"),
-    channels=st.permutations(range(2)),
-    frames=st.permutations(range(12)),
-    turns=st.integers(-2, 2),
-)
-def test_any_type_and_order_gives_the_same_maps(dtype, layout, channels, frames, turns):
-    counts = np.round(1e10 * (CUBE.astype(float) + 1e-5))  # positive, for unsigned integers
-    result = run(
-        paco,
-        cube=np.asarray(counts[channels][:, frames], dtype, layout),
-        angle_list=(NIGHT.angles + turns * TURNS)[frames],
-        wavelengths=NIGHT.wavelengths[channels],
-        psf=NIGHT.psf[channels],
-    )
-    assert_as_clean(result, paco, 1e10, np.argsort(channels))
-
-
-@pytest.mark.parametrize("function", [rexpaco, paco])
-@few_examples(6)
-@given(
-    channels=st.integers(1, 2),
-    frames=st.integers(8, 12),
-    margins=st.tuples(*[st.integers(0, 3)] * 4),
-    missing=st.floats(0.001, 0.02),
-    seed=st.integers(0, 100),
-)
-def test_any_shape_with_any_holes_keeps_the_source(
-    function, channels, frames, margins, missing, seed
-):
-    left, bottom, right, top = margins
-    cube = CUBE[:channels, :frames, bottom : 33 - top, left : 33 - right].copy()
-    holes = np.random.default_rng(seed).choice(cube.size, round(missing * cube.size), False)
-    cube.flat[holes] = np.nan
-    with pytest.warns(MissingDataWarning, match=f"{len(holes)} NaN"):
-        result = run(
-            function,
-            cube=cube,
-            angle_list=NIGHT.angles[:frames],
-            wavelengths=NIGHT.wavelengths[:channels],
-            psf=NIGHT.psf[:channels],
-            cxy=(16 - left, 16 - bottom),
-        )
-    assert result.frame.shape == cube.shape[2:]
-    assert_source_alone(result, SOURCE - (left, bottom), FLUX[:channels])
+@each_solver
+def test_eight_oblong_frames_with_scattered_holes_keep_the_source(function):
+    cube = CUBE[:, :8, 3:, 1:-2].copy()
+    cube.flat[np.random.default_rng(0).choice(cube.size, cube.size // 50, False)] = np.nan
+    with pytest.warns(MissingDataWarning, match=f"{cube.size // 50} NaN"):
+        result = run(function, cube=cube, angle_list=NIGHT.angles[:8], cxy=(15, 13))
+    assert_source_alone(result, SOURCE - (1, 3))

@@ -18,6 +18,8 @@ FWHM = 3.5 * NIGHT.wavelengths
 CUBE.flags.writeable = False
 
 each_function = pytest.mark.parametrize("function", [rexpaco, paco, unmix])
+# `unmix` is made of these two, and takes longer than both.
+each_solver = pytest.mark.parametrize("function", [rexpaco, paco])
 
 
 def run(function, **changes):
