@@ -418,6 +418,7 @@ def test_a_gap_harms_only_its_own_column(delimiter, cell, row):
 
 
 def test_gaps_beside_positions_and_throughputs():
+    assert_array_equal(read_angles(table(sky=["clear", "nan"], value=[1.5, 2.5])), [1.5, 2.5])
     assert_array_equal(read_positions(table(x=[1, 2], snr=["", 5], y=[3, 4])), [[1, 3], [2, 4]])
     found = read_transmission(table(sep=[0, 2, 4], err=[0.1, "n/a", 0.1], trans=[0, 0.5, 1]))
     assert_array_equal(found, [[0, 2, 4], [0, 0.5, 1]])

@@ -86,9 +86,8 @@ class _Charis(Spotted):
             self.note(f"angles: PARANG + {_OFFSET:g} or minus TOT_ROT, + {_REGISTERED_NORTH}")
         else:
             warn(
-                "angles: true north is unconfirmed: to PARANG the extraction adds 113 degrees, as "
-                "is done here, pyKLIP 113.5 (in TOT_ROT) and the processing pipeline 115.2. Give "
-                "your own correction with --angle-offset"
+                "angles: they are PARANG + 113 or minus TOT_ROT, but true north is unconfirmed: "
+                "pyKLIP adds 113.5 and the processing pipeline 115.2. Correct with --angle-offset"
             )
         return np.array([*map(self._angle, self.images)]) + self.registered * _REGISTERED_NORTH
 

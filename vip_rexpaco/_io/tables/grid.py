@@ -93,15 +93,17 @@ def read_ecsv(content: str, path: Path) -> Table:
 
 def _from_text(header: list[str], rows: list[Row], path: Path) -> Grid:
     columns = list(zip_longest(*(row.numbers for row in rows)))
-    numeric = [index for index, column in enumerate(columns) if set(column) != {None}]
+    cells = np.array(columns, float)
+    # A "nan" among words makes no column of numbers.
+    numeric = [n for n, own in enumerate(columns) if None not in own or np.isfinite(cells[n]).any()]
     names = tuple(header[index] for index in numeric) if header else ()
     faults = []
     for index, name in zip(numeric, names):
         gaps = (row for row, value in zip(rows, columns[index]) if value is None)
         faults.append(next((row.fault(path, f"a number under {name!r}") for row in gaps), ""))
-    cells, units = np.array(columns, float)[numeric].T, tuple(map(text.column_unit, names))
+    units = tuple(map(text.column_unit, names))
     empty = tuple(name for name in header if name not in names)
-    return Grid(cells, names, units, faults=tuple(faults), empty=empty)
+    return Grid(cells[numeric].T, names, units, faults=tuple(faults), empty=empty)
 
 
 def _from_fits(path: Path, selector: str | None, aliases: Sequence[str]) -> tuple[Grid, str | None]:
