@@ -448,7 +448,8 @@ def test_a_row_of_units_and_a_cell_of_two_lines(text, tmp_path):
 
 def test_an_empty_column_is_not_replaced_in_silence():
     with pytest.warns(InputWarning, match="no number under 'derot'"):
-        read_angles(table(parang=ANGLES, mjd=ANGLES + 57000, derot=[""] * 12))
+        data = read(angles=table(parang=ANGLES, mjd=ANGLES + 57000, derot=[""] * 12))
+    assert "no number under 'derot'" in data.doubts[0]
     with pytest.raises(ValueError, match="names both x and y"):
         read(cxy_file=table(frame=range(12), x=[8.5] * 12, y=[""] * 12))
 

@@ -147,6 +147,10 @@ def test_normalised_psf_comes_first():
     assert objects.PPPaco(data, use_psfn=False)._data()["psf"] is data.psf
 
 
+def test_the_star_may_move_in_a_spectral_dataset():
+    assert "scale_list" in objects.PPPaco(dataset(), cxy=np.full((12, 2), 16))._data()
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="dataset must be a VIP Dataset"):
         objects.PPPaco().run()

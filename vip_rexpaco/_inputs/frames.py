@@ -88,7 +88,7 @@ def _four_axes(array: np.ndarray) -> np.ndarray:
 
 def _checked_mask(mask: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
     values, _ = data_and_mask("mask", mask)
-    values = values.reshape(_mask_shape(values.shape, cube_shape))
+    values = values.reshape(mask_axes(values.shape, cube_shape))
     if values.dtype == bool:
         return values
     ignored = values == 1
@@ -97,7 +97,7 @@ def _checked_mask(mask: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
     return ignored
 
 
-def _mask_shape(shape: tuple[int, ...], cube_shape: tuple[int, ...]) -> tuple[int, ...]:
+def mask_axes(shape: tuple[int, ...], cube_shape: tuple[int, ...]) -> tuple[int, ...]:
     """The four axes that a mask of this shape stands for."""
     full = (1,) * (4 - len(cube_shape)) + cube_shape
     channels, frames, image = full[0], full[1], full[2:]

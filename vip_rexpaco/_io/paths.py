@@ -2,6 +2,7 @@
 
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -54,11 +55,7 @@ def check_writable(path: PathLike, overwrite: bool = False) -> None:
             raise _already_there(path)
         if not path.parent.is_dir():
             raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
-        probe = _draft_beside(path.resolve())
-        try:
-            probe.touch(exist_ok=False)
-        finally:
-            probe.unlink(missing_ok=True)
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}") from None
 
@@ -68,7 +65,7 @@ def atomic_write(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
     """A stream whose content appears at ``path`` only once it is complete."""
     check_writable(path, overwrite)
     path = Path(path).expanduser().resolve()
-    draft = _draft_beside(path)
+    draft = path.with_name(f".vip_rexpaco-{uuid.uuid4().hex}.part")
     try:
         with open(draft, "wb") as stream:
             yield stream
@@ -91,11 +88,5 @@ def _publish_new(draft: Path, path: Path) -> None:
         os.replace(draft, path)
 
 
-def _draft_beside(path: Path) -> Path:
-    return path.with_name(f".vip_rexpaco-{uuid.uuid4().hex}.part")
-
-
 def _already_there(path: Path) -> ValueError:
-    return ValueError(
-        f"path {path} already exists; choose another, or pass overwrite=True (--overwrite)"
-    )
+    return ValueError(f"path {path} already exists; move it, or pass overwrite=True (--overwrite)")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._inputs.frames import mask_axes
 from ..._runtime.warn import warn
 from ..images.fits_input import Image, science_image
 from .source import Source
@@ -18,17 +19,9 @@ def read_mask(path: Path, source: Source, bits: int | None) -> np.ndarray:
     flags = image.read()
     if source.stack.each == "swapped" and flags.shape == (shape[1], shape[0], *shape[2:]):
         flags = flags.swapaxes(0, 1)
-    leading = [(), shape[:-2], *((length,) for length in shape[:-2])]
-    if flags.shape not in [(*axes, *shape[-2:]) for axes in leading]:
-        raise ValueError(
-            f"{path} has shape {flags.shape}; expected {shape[-2:]}, or one such image for each "
-            f"channel, each frame or both of a cube of shape {shape}"
-        )
-    if flags.ndim == 3 and len(shape) == 4 and len(flags) == shape[0]:
-        if shape[0] == shape[1]:
-            raise ValueError(f"{path} may be by channel or by frame; expected the shape {shape}")
-        flags = flags[:, None]
-    flags = flags[(None,) * (len(shape) - flags.ndim)]
+    if flags.shape[-2:] != shape[-2:]:
+        raise ValueError(f"{path} has shape {flags.shape}; expected images of {shape[-2:]}")
+    flags = flags.reshape(mask_axes(flags.shape, shape)[-len(shape) :])
     named = image.word("EXTNAME").upper().startswith(FLAG_NAMES)
     if bits is None and named and (bits := bad_bits(image)):
         source.note("mask: JWST's flags DO_NOT_USE and NON_SCIENCE; other bits do not mask")

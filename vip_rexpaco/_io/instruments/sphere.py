@@ -62,9 +62,7 @@ class _Sphere(Source):
         found = named(fits_files(files_in(self.first.path.parent)), self.endings[option])
         names = ", ".join(path.name for path in found)
         if len(found) > 1:
-            raise ValueError(
-                f"there are {names}; expected one. Move the others, or give --{option}"
-            )
+            raise ValueError(f"there are {names}; expected one. Move the others away")
         self.used.update(found)
         self.note(f"{option}: {names or 'no file was found'}")
         return found[0] if found else None
@@ -85,10 +83,8 @@ class _Sphere(Source):
 class _DataCentre(_Sphere):
     def __init__(self, cubes: list[Image]) -> None:
         arm = _arm(cubes[0])
-        start, rotnth = (
-            f"{arm[:3]}_SCIENCE_",
-            "_SORTED-rotnth_sorted" if _is_sorted(cubes[0]) else "-rotnth",
-        )
+        start = f"{arm[:3]}_SCIENCE_"
+        rotnth = "_SORTED-rotnth_sorted" if _is_sorted(cubes[0]) else "-rotnth"
         super().__init__(
             cubes,
             u.um,
@@ -101,10 +97,7 @@ class _DataCentre(_Sphere):
 
     def angles(self) -> np.ndarray:
         if (path := self._file("angles")) is None:
-            raise ValueError(
-                f"no *{self.endings['angles']}.fits lies beside {self.first}; fetch it, as a "
-                "sorted cube and an unsorted one have different angles, or give --angles"
-            )
+            raise ValueError(f"no *{self.endings['angles']}.fits lies beside the cube; fetch it")
         self.note("angles: negated. They include the pupil offset and true north")
         if self.is_ifs:
             warn(

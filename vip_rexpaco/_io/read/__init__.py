@@ -12,8 +12,7 @@ from ..images.stack import ALL
 from ..instruments.source import Source
 from ..paths import PathLike
 from . import gathering, selection
-from .gathering import naming
-from .options import Options, checked_options, cube_paths
+from .options import Options, checked_options, cube_paths, naming
 from .reading import Reading
 
 

@@ -4,8 +4,6 @@ Nothing here reads the cube, so that a wrong count or a missing file is refused 
 """
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +20,7 @@ from ..instruments.psf_file import read_psf
 from ..instruments.source import Source
 from ..paths import first_bytes, split_selector
 from ..tables import quantities
-from .options import Options
+from .options import Options, naming
 
 # A pipeline's files that are not what we need as they are.
 _MISLEADING = {
@@ -32,32 +30,15 @@ _MISLEADING = {
 }
 
 
-@contextmanager
-def naming(option: str) -> Iterator[None]:
-    """Start the errors that arise here with the option's name."""
-    try:
-        yield
-    except ValueError as error:
-        named = str(error).startswith(f"{option} ")
-        raise ValueError(str(error) if named else f"{option}: {error}") from None
-
-
-def _from_file(given: Options, option: str, reader: Callable[..., Any], *extra: Any) -> Any:
-    """What an option's file holds; None if it names no file."""
-    path = getattr(given, option)
-    with naming(option):
-        return reader(path, *extra) if isinstance(path, Path) else None
-
-
 def gather(paths: list[Path], given: Options) -> tuple[Source, dict[str, Any]]:
     """The cube's files, and the fields of its `Reading` that were found, but for the frames."""
     with naming("cube"):
         for path in paths:  # If a whole folder is absent, the cube is what to name.
             if not path.is_dir():
                 first_bytes(split_selector(path)[0])
-    angles = _from_file(given, "angles", quantities.read_angles)
-    wavelengths = _from_file(given, "wavelengths", quantities.read_wavelengths)
-    factors = _from_file(given, "scale_list", quantities.read_factors)
+    angles = given.load("angles", quantities.read_angles)
+    wavelengths = given.load("wavelengths", quantities.read_wavelengths)
+    factors = given.load("scale_list", quantities.read_factors)
     with naming("cube"):
         source = _source(paths, given, angles, factors if wavelengths is None else wavelengths)
     with naming("angles"):
@@ -65,37 +46,35 @@ def gather(paths: list[Path], given: Options) -> tuple[Source, dict[str, Any]]:
     with naming("wavelengths"):
         if wavelengths is None and factors is None:
             wavelengths = source.wavelengths()
-    for option, values in (
-        ("angles", angles),
-        ("wavelengths", wavelengths),
-        ("scale_list", factors),
-    ):
-        _check_count(option, values, source)
-    if source.pixel_scale:
-        source.note(f"pixel_scale: {1000 * source.pixel_scale:.5g} mas")
-    cxy, psf = _star(given, source), _psf(given, source)
     relative = 1 / factors if factors is not None and np.all(factors > 0) else wavelengths
-    channels = source.stack.channels
-    sources = _from_file(given, "sources", quantities.read_positions)
-    transmission = _from_file(
-        given, "transmission", quantities.read_transmission, source.pixel_scale
-    )
+    stack = source.stack
     found = {
-        "angle_list": angles,
-        "wavelengths": wavelengths,
-        "scale_list": factors,
-        "cxy": cxy,
-        "psf": psf,
+        "angle_list": _counted("angles", angles, source),
+        "wavelengths": _counted("wavelengths", wavelengths, source),
+        "scale_list": _counted("scale_list", factors, source),
+        "cxy": _star(given, source),
+        "psf": _psf(given, source),
         "fwhm": given.fwhm,
-        "transmission": _as_read(transmission, source.stack),
-        "mask": _as_read(
-            _from_file(given, "mask", read_mask, source, given.mask_bits), source.stack
+        "star_flux": given.star_flux,
+        "transmission": given.load(
+            "transmission", quantities.read_transmission, source.pixel_scale
         ),
-        "spectrum": _from_file(given, "spectrum", quantities.read_spectra, channels, relative),
-        "sources": given.sources if sources is None else sources,
-        "star_flux": _star_flux(given, channels, psf is not None and source.psf_is_star),
+        "mask": given.load("mask", read_mask, source, given.mask_bits),
+        "spectrum": given.load("spectrum", quantities.read_spectra, stack.channels, relative),
+        "sources": given.load("sources", quantities.read_positions),
     }
-    return source, {name: value for name, value in found.items() if value is not None}
+    found = {name: value for name, value in found.items() if value is not None}
+    for name in found.keys() & {"transmission", "mask"}:
+        if stack.mirrored and found[name].shape[-2:] == stack.shape[-2:]:
+            found[name] = found[name][..., ::-1]
+    # Found at the saving step, these faults would cost the result.
+    if given.star_flux and len(given.star_flux) not in (1, stack.channels):
+        raise ValueError(
+            f"star_flux has {len(given.star_flux)} values; expected 1, or one a channel"
+        )
+    if given.star_flux and not ("psf" in found and source.psf_is_star):
+        raise ValueError("star_flux needs a PSF as bright as the star; give --psf or --psf-factor")
+    return source, found
 
 
 def _source(paths: list[Path], given: Options, angles: Any, by_channel: Any) -> Source:
@@ -118,6 +97,8 @@ def _source(paths: list[Path], given: Options, angles: Any, by_channel: Any) -> 
     unit = f", in {source.unit}" if source.unit else ""
     cube = f"cube: {listed(source.images)}; {_layout(source.stack.shape)}{unit}"
     source.notes[:0] = [f"format: {source.name}", cube]
+    if source.pixel_scale:
+        source.note(f"pixel_scale: {1000 * source.pixel_scale:.5g} mas")
     return source
 
 
@@ -134,10 +115,10 @@ def _warn_of_the_name(option: str, path: Path) -> None:
             )
 
 
-def _check_count(option: str, values: Any, source: Source) -> None:
+def _counted(option: str, values: Any, source: Source) -> Any:
     """Selecting channels or binning frames would hide a wrong count from the function."""
     if values is None:
-        return
+        return None
     shape, unit = source.stack.shape, " degrees" * (option == "angles")
     each, expected = ("frame", shape[-3]) if unit else ("channel", source.stack.channels)
     if len(values) != expected:
@@ -149,6 +130,7 @@ def _check_count(option: str, values: Any, source: Source) -> None:
             f"{_layout(shape)}{hint}"
         )
     source.note(f"{option}: {values[0]:.5g} to {values[-1]:.5g}{unit}")
+    return values
 
 
 def _angles(given: Options, source: Source, angles: Any) -> np.ndarray:
@@ -175,7 +157,7 @@ def _angles(given: Options, source: Source, angles: Any) -> np.ndarray:
 def _star(given: Options, source: Source) -> Any:
     """One (x, y); or an array of them if the star moves; or None for the frame's centre."""
     stack = source.stack
-    star = given.cxy or _from_file(given, "cxy_file", quantities.read_stars, stack.shape)
+    star = given.cxy or given.load("cxy_file", quantities.read_stars, stack.shape)
     with naming("cxy"):
         if star is None:
             star = source.star()
@@ -193,7 +175,7 @@ def _star(given: Options, source: Source) -> Any:
 
 def _psf(given: Options, source: Source) -> np.ndarray | None:
     """The PSF, turned as the cube is."""
-    psf = _from_file(given, "psf", read_psf, source, given.psf_factor is not None)
+    psf = given.load("psf", read_psf, source, given.psf_factor is not None)
     if psf is None:
         with naming("psf"):
             psf = source.psf()
@@ -214,23 +196,6 @@ def _psf(given: Options, source: Source) -> np.ndarray | None:
     if given.fwhm:
         source.note("fwhm: not used, as the PSF's own is measured")
     return psf
-
-
-def _as_read(values: np.ndarray | None, stack: Stack) -> np.ndarray | None:
-    """A map of the frames' shape is mirrored if they are."""
-    if values is not None and stack.mirrored and values.shape[-2:] == stack.shape[-2:]:
-        return values[..., ::-1]
-    return values
-
-
-def _star_flux(given: Options, channels: int, has_star: bool) -> tuple[float, ...] | None:
-    """Checked here, as a fault found at the saving step would cost the result."""
-    flux = given.star_flux
-    if flux is not None and len(flux) not in (1, channels):
-        raise ValueError(f"star_flux has {len(flux)} values; expected 1, or {channels}")
-    if flux is not None and not has_star:
-        raise ValueError("star_flux needs a PSF as bright as the star; give --psf or --psf-factor")
-    return flux
 
 
 def reference_of(given: Options, source: Source) -> tuple[Stack | None, np.ndarray | None]:

@@ -4,7 +4,8 @@ import glob
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,6 @@ from ..paths import PathLike, natural_order, split_selector
 from ..result_file.coordinates import arcsec_per_pixel
 
 _CARD = r"[A-Za-z][\w-]*( [\w-]+)*"  # with spaces, it is one of ESO's
-_EXCLUSIVE = (("wavelengths", "scale_list"), ("cxy", "cxy_file"))
 
 
 def _file(value: Any) -> Path:
@@ -105,21 +105,35 @@ class Options:
     sources: Path | np.ndarray | None = _option(_file_or_positions, "a file name, or (x, y) pairs")
     cxy: tuple[Any, Any] | None = _option(_star, "two numbers, or the names of two cards")
     cxy_file: Path | None = _option(_file, _FILE)
-    pixel_scale: float | None = _option(
-        _pixel_scale, "arcseconds per pixel, under 1, or a quantity such as 12.25mas"
-    )
+    pixel_scale: float | None = _option(_pixel_scale, "arcseconds, under 1, or such as 12.25mas")
     unit: str | None = _option(lambda unit: str(unit).replace(" / ", "/"), "a unit")
     star_flux: tuple[float, ...] | None = _option(_fluxes, "Jy: one, or one a channel")
     crop: int | None = _option(_count, _COUNT)
     bin: int | None = _option(_count, _COUNT)
-    channels: slice | None = _option(
-        _channels, "START:STOP, counted from 0 with STOP left out, such as '2:37' or (2, 37)"
-    )
+    channels: slice | None = _option(_channels, "START:STOP, from 0, such as '2:37' or (2, 37)")
 
     @property
     def files(self) -> list[Path]:
         """The files that were given a role."""
         return [value for value in vars(self).values() if isinstance(value, Path)]
+
+    def load(self, option: str, reader: Callable[..., Any], *extra: Any) -> Any:
+        """What an option's file holds; or else the numbers that it gives, if any."""
+        value = getattr(self, option)
+        if not isinstance(value, Path):
+            return None if isinstance(value, str) else value
+        with naming(option):
+            return reader(value, *extra)
+
+
+@contextmanager
+def naming(option: str) -> Iterator[None]:
+    """Start the errors that arise here with the option's name."""
+    try:
+        yield
+    except ValueError as error:
+        named = str(error).startswith(f"{option} ")
+        raise ValueError(str(error) if named else f"{option}: {error}") from None
 
 
 def checked_options(given: dict[str, Any]) -> Options:
@@ -138,7 +152,7 @@ def checked_options(given: dict[str, Any]) -> Options:
             raise ValueError(f"{name} is {shown}; expected {rules[name]['expected']}") from None
     if "mask_bits" in values and "mask" not in values:
         raise ValueError("mask_bits was given without mask; expected both")
-    for first, second in _EXCLUSIVE:
+    for first, second in (("wavelengths", "scale_list"), ("cxy", "cxy_file")):
         if first in values and second in values:
             raise ValueError(f"{first} and {second} were both given; expected one of them")
     return Options(**values)
