@@ -33,9 +33,10 @@ class Tuning:
     speckle_modes: int = 4  # spectral modes with factors of their own; the others hold only noise
     slow_speckles: float = 10.0  # first guess of their variance, over the fast fluctuations'
     static_speckles: float = 100.0  # the same for the variance of their mean
-    least_temporal_shrinkage: float = 0.04  # with less, the factor learns the sky's motion
-    pool_extent: Pair = (1.5, 0.7)  # patches, along and across a circle
-    own_share: float = 1.5  # of a patch in its pool, where a neighbour has at most 1
+    pool_extent: Pair = (3.0, 1.0)  # patches, along and across a circle
+    pool_weight: float = 2.0  # samples a pixel that the pool's spatial correlation counts for
+    least_shrinkage: float = 0.01  # of a pooled correlation, which keeps it invertible
+    least_variance: float = 1e-3  # of the median: no frame or pixel is surer than that
     most_frame_weight: float = 0.9  # in the mean; unchecked, one frame takes it all
     few_frames: int = 4  # with no more, a patch's covariances are singular, so patches share them
 
@@ -95,30 +96,24 @@ class Tuning:
     restless: float = 0.15  # change of the re-blurred image over a round: a disk's is far less
     settled: float = 0.01  # change of the re-blurred image over a round
     no_change: float = 0.04  # noise: less does not count as a change
-    smoothness: float = 22.0  # over the local brightness: light changes by a few % a pixel
-    epsilon: Pair = (0.02, 0.2)  # local brightness and noise: smaller steps cost their square
+    smoothness: float = 4.4  # over the local brightness: light changes by a few % a pixel
+    epsilon: Pair = (0.02, 0.09)  # local brightness and noise: smaller steps cost their square
     faint_parts: float = 0.15  # brightness that is expected where nothing shows yet
-    sparsity: float = 0.9  # over the noise, where that equals the brightness
-    sparsity_slope: float = 0.2  # with noise over brightness: it fades for a bright disk
-    evident: Triple = (0.01, 1.0, 0.015)  # brightness plus noise, or floor, that halve the sparsity
+    sparsity: float = 0.5  # over the noise
+    evident: Triple = (
+        0.05,
+        0.11,
+        0.015,
+    )  # brightness plus noise, or floor, that halve the sparsity
     lit: Triple = (0.03, 1.0, 5.0)  # brightness and noise that light a pixel; S/N to judge it
     surroundings: Pair = (0.9, 1.3)  # share of the disk's flux, and times the radius that holds it
     dark_share: Pair = (0.015, 0.55)  # of them: least, and that from which the sparsity is whole
     far_power: float = 4.0  # beyond those of a bright disk, that share counts so many times more
-    excess_power: float = 1.5  # artefacts grow faster than the noise that the statistics miss
-    first_doubt: float = 2.5  # noise over which a disk must be bright to keep the weak image
-    first_projections: int = 15  # towards a positive image: many more break a thin ring into knots
-    too_faint: Pair = (3.0, 4.0)  # noise over brightness: light is doubted; sparsity grows
+    first_excess: float = 1.5  # of the real noise, until it has been measured
     anisotropy: float = 500.0  # smoothing along a clear structure, over that across it
     steering_length: float = 0.9  # FWHM over which a structure's direction is measured
-    steering_slope: Pair = (0.02, 0.03)  # local brightness and noise, a pixel, that show one
-    point_snr: float = 8.0  # a point this clear is not smoothed away
-    point_prominence: Pair = (0.3, 4.0)  # of its height, above the disk; times its circle's clutter
-    tip_share: float = 0.6  # of a point, for a sharp part of the disk: smoothing would cut it off
-    tip_light: float = 3.0  # noise: a fainter tip could be a speckle
-    under_points: float = 0.02  # share of the weights that is left there
-    point_lobes: float = 1.5  # times its blurred image: how far its neighbours may fall below 0
-    most_flux_factor: float = 1.5  # how much of what the regularization took is given back
+    steering_slope: Pair = (0.02, 0.014)  # local brightness and noise, a pixel, that show one
+    most_shrinkage: float = 1.5  # that the weights allow for, as they follow the image
     flux_doubt: float = 100.0  # chi-square of a sky too faint for that to be measured
 
     # Colours
@@ -130,7 +125,7 @@ class Tuning:
     smooth_disk: Pair = (2.5, 4.0)  # broad details' power over the sharp ones'; most S/N of those
     broad_tint: float = 2.0  # the prior lets broad details show only half of a disk's colour
     weak_tint: Triple = (1.0, 0.05, 1.0)  # room for colour: times its own, the light and the noise
-    tint: Triple = (1.3, 0.03, 0.1)  # the room while regularizing
+    tint: Triple = (1.3, 0.03, 0.045)  # the room while regularizing
     spectrum_spread: Pair = (0.7, 0.15)  # prior on slopes, and on single channels
 
     # Solvers
@@ -156,18 +151,24 @@ class Tuning:
     brightest_share: float = 0.4  # of the variance on its track that a very bright source explains
     source_box: float = 1.5  # pixels that a given source may move: the paper's 3 x 3 box
     source_tolerance: float = 1e-3  # relative change of the fluxes: the paper's eta
-    settling_rounds: int = 8  # after which false sources are looked for, settled or not
+    settled_source: float = 0.05  # noise: a smaller change of a flux does not count
+    settling_rounds: int = 10  # most steps in which sources are fitted
+    trial: float = 4.0  # S/N from which a peak on a disk is tried as a source
+    line_penalty: float = 2.0  # S/N, for seeking a source in every channel on its own
+    knots: float = 0.06  # of a disk's light: the standard deviation of its own point-like parts
+    most_absorbed: float = 2.0  # times its own light, that a pixel of the disk could take
+    trade_cost: float = 0.003  # of a source's precision, for handing its flux to the image
+    directions: int = 8  # in which ridges are sought
+    most_searches: int = 4
     own_dip: float = 0.5  # of a source's flux: the disk lacks none under a true one, else all
     calibration_width: float = 0.7  # FWHM of the annuli in which the noise is measured
-    probe_snr: float = 3.0  # of the faint sources that measure the throughput
     probe_spacing: float = 3.0  # FWHM between them
     most_alternations: int = 12  # of Algorithm 1
     alternation_rounds: int = 8  # of the disk in each: its last per cent would take hours
-    frame_draws: tuple[int, int] = (256, 32)  # of noise that scale the frame: by channels; least
+    frame_draws: tuple[int, int] = (96, 16)  # of noise that scale the frame: by channels; least
 
     # Error bars and SURE
-    replicas: int = 4
-    replica_inflation: float = 2.7  # a replica lacks what the first estimate lost or absorbed
+    error_draws: int = 4  # of each kind
     photometric_error: float = 0.005  # measured on injected disks, like the shares below
     haze_error: float = 0.52  # of the haze: how well a floor is known
     disk_over_floor: Pair = (19.0, 2.0)  # the least that is expected of a thin and a broad disk

@@ -347,8 +347,9 @@ class UnmixResult(NamedTuple):
         One row a source, in the order given, and possibly none: ``x``, ``y``, ``separation``
         (pixels), ``position_angle`` (degrees from +y towards -x), each with its ``_err``; ``snr``;
         ``flux``, ``flux_err``, ``flux_smooth`` and ``flux_smooth_err`` (channels,);
-        ``flux_covariance`` (channels, channels); and ``status``: ``"source"``, ``"faint"`` (S/N
-        under 5) or ``"disk"`` (it faded into the disk, and its flux is 0).
+        ``flux_covariance`` (channels, channels); and ``status``: ``"source"``, ``"negative"``
+        (as an over-subtracted one is), ``"faint"`` (S/N under 5) or ``"disk"`` (it faded into the
+        disk or the noise, and its flux is 0).
     details : UnmixDetails
     """
 

@@ -1,6 +1,7 @@
 """``mode="adi"``: an observation taken apart into channels, and their results put together."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from astropy.table import vstack
@@ -50,6 +51,7 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
     frame = np.mean([result.frame for result in results.values()], axis=0)
 
     samples = sigma = significance = blind = None
+    parts: dict[str, Any] = {}
     drawn = {
         c: r.details.error_samples
         for c, r in results.items()
@@ -62,6 +64,8 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
         # Biases are shared between channels, so errors are averaged, not added in quadrature.
         sigmas = np.array([d.sigma for d in details])
         sigma = sigmas.mean(axis=0)
+        for name in ("sigma_statistical", "sigma_unseen"):
+            parts[name] = np.mean([getattr(d, name) for d in details], axis=0)
         significance = np.average(np.array([d.significance for d in details]), 0, sigmas)
         blind = np.array([d.blind for d in details]).mean(axis=0) >= 0.5
 
@@ -80,6 +84,8 @@ def combined(results: dict[int, RexpacoResult], channels: int) -> RexpacoResult:
         significance=significance,
         error_samples=samples,
         blind=blind,
+        sources=None,  # each channel has its own
+        **parts,
         warnings=details[-1].warnings,  # those of the whole call
     )
     return RexpacoResult(frame, deconvolved, reblurred, merged)

@@ -1,11 +1,12 @@
 """How well the statistics fit the residuals."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
 from .._covariance.covariances import PatchStatistics
 from .._covariance.learning import Residuals, Statistics
-from .._inference.reconstruction import matched_snr
 from .._inference.state import Problem, State
 from .._kernels.covariance import centre
 from .._kernels.warp import spread_rotated
@@ -25,7 +26,7 @@ def diagnose(problem: Problem, state: State, units: Units) -> Diagnostics:
     patches, side, residuals = (
         data.patches,
         data.side,
-        state.residuals(problem.model, restored=True),
+        state.residuals(problem.model),
     )
     radii = np.array([np.hypot(*patch.centre) for patch in patches])
     wanted = np.linspace(0.15, 0.8, _SAMPLE_PATCHES) * min(units.geometry.frame_shape) / 2
@@ -57,7 +58,9 @@ def _snr_both_ways(problem: Problem, state: State, residuals: Residuals) -> np.n
     """
     model, annuli, spectrum = problem.approximate, problem.annuli, state.spectrum[:, None]
     null = model.gradient(state.statistics, residuals, spectrum, reversed_rotation=True)
-    forwards, backwards = matched_snr(problem, state), -null.images[0] * state.probed.noise
+    without_disk = replace(state, images=0 * state.images).residuals(model)
+    matched = model.gradient(state.statistics, without_disk, spectrum)
+    forwards, backwards = (-own.images[0] * state.probed.noise for own in (matched, null))
     excess = np.sqrt(np.maximum(annuli.typical(backwards**2, annuli.fwhm), 1))
     return np.array([forwards, backwards]) / excess
 

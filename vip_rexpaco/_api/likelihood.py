@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.joint_fit import real_noise
 from .._inference.reconstruction import reconstruct
 from .._inference.state import first_state
 from .._inputs.arrays import floats
@@ -89,12 +88,12 @@ patch_size, cube_ref, radial_gradient, self_calibrate
                 reconstruct(problem, first_state(problem.approximate)),
             )
             state, _ = watch.follow("REXPACO", rounds, units, problem.plan.max_iter)
-            excess = real_noise(problem, state)
-            self._gradient = model.gradient(state.statistics, state.residuals(model, True)).images
+            excess = state.excess
+            self._gradient = model.gradient(state.statistics, state.residuals(model)).images
         self._model = replace(model, team=Team())
         self._hessian = Hessian(model.data, state.statistics, self._model.team)
         self._origin, self._flux, self._order = (
-            state.sky(),
+            state.disk(),
             units.flux,
             units.observation.channel_order,
         )

@@ -4,22 +4,20 @@ import inspect
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
-from scipy import special
 from tqdm import tqdm
 
-from .._inference.detection import Search, detect
-from .._inference.matched_filter import calibration, calibration_samples, peaks, value_at
+from .._inference.detection import Search, detect, on_extended_light
+from .._inference.matched_filter import calibration
 from .._inference.state import completed
 from .._inputs.options import FIVE_SIGMA, Options, flag
 from .._inputs.sky import prior_spectra, source_positions
 from .._likelihood.point_sources import no_sources
 from .._runtime.warn import recorded, warn
-from .._tuning import TUNING
 from ..exceptions import InputWarning
 from ..results import PacoDetails, PacoResult, Setup
+from .limits import limits_of
 from .session import session_of
-from .source_table import position_columns, search_table
+from .source_table import search_table
 from .units import Units
 
 
@@ -52,7 +50,7 @@ def paco(
 
     The statistics and the forward model are those of `rexpaco`. Detections are subtracted before
     the statistics are learnt for the last time, so they keep their flux. Where there is a disk,
-    use `unmix`: here it raises the noise, and its knots can pass for sources.
+    use `unmix`: here it raises the noise, and its knots can pass for sources, as a warning says.
 
     Parameters
     ----------
@@ -130,7 +128,7 @@ patch_size, cube_ref, imlib, interpolation, radial_gradient, self_calibrate
 
             search = completed(detect(session.problem(), spectra, named), show)
         setup = session.setup(sources=None if sources is None else given.tolist())
-        result = _result(search, units, setup, None if sources is None else len(given))
+        result = _result(search, units, setup, options)
     return result if options.full_output else result.frame
 
 
@@ -147,80 +145,32 @@ def _negfc_is_fitting_a_spectrum() -> bool:
     return bool(binned) and not any(binned)
 
 
-def _result(search: Search, units: Units, setup: Setup, given: int | None) -> PacoResult:
-    crop, sources, sensitivity = units.geometry.crop, search.sources, search.sensitivity
-    annuli, (snr, flux) = (
-        search.problem.annuli,
-        crop(np.array(search.maps(with_sources=True), float)),
-    )
+def _result(search: Search, units: Units, setup: Setup, options: Options) -> PacoResult:
+    crop, sensitivity = units.geometry.crop, search.sensitivity
+    snr, flux = crop(np.array(search.maps(with_sources=True), float))
     flux *= units.flux
     best = np.take_along_axis(flux, snr.argmax(axis=0)[None], 0)[0]
 
     root = np.sqrt(sensitivity.by_channel)
-    channel_excess = calibration(search.gradient / root, annuli, sensitivity.seen)
+    channel_excess = calibration(search.gradient / root, search.problem.annuli, sensitivity.seen)
     by_channel = -search.gradient_with_sources() / root
-    real_noise = search.excess[0] / search.throughput
-    noise = crop(real_noise / np.sqrt(sensitivity.by_prior[0])).astype(float) * units.flux
-    contrast = np.where(crop(sensitivity.seen), TUNING.detection * noise, np.inf)
 
-    measured = search_table(search, units)
+    measured, given = search_table(search, units), setup.options["sources"]
+    if count := on_extended_light(search).sum():
+        warn(
+            f"{count} of the detections lie along extended light, such as a disk, and may be parts "
+            "of it. It also biases their fluxes and the detection limits. Use unmix, which fits "
+            "the disk too.",
+            InputWarning,
+        )
     details = PacoDetails(
         setup=setup,
-        candidates=_candidates(search, units),
-        sources=measured[sources.active] if given is None else measured[:given],
+        sources=measured[search.sources.active] if given is None else measured[: len(given)],
         spectra=units.by_channel(search.spectra, 1),
         prior_snr=snr,
         prior_flux=flux,
         channel_snr=units.by_channel(crop(by_channel / channel_excess * sensitivity.seen)),
-        contrast=contrast,
-        contrast_curve=_contrast_curve(contrast, crop(real_noise), crop(annuli.radius)),
         warnings=recorded(),
+        **limits_of(search, units, options)._asdict(),
     )
     return PacoResult(best * units.psf_peak, snr.max(axis=0), best, details)
-
-
-def _candidates(search: Search, units: Units) -> Table:
-    """The subtracted sources, and the peaks that they leave: not their side lobes."""
-    geometry, sources = units.geometry, search.sources
-    left, fluxes = search.maps()
-    taken = sources.positions[sources.active]
-    places = peaks(
-        geometry.extend(geometry.crop(left.max(axis=0))), TUNING.candidate, geometry.fwhm, taken
-    )
-    snr, flux = (
-        np.vstack([own[sources.active], np.array([value_at(image, places) for image in maps]).T])
-        for own, maps in zip(search.source_snr(), (left, fluxes))
-    )
-    table = Table(position_columns(np.vstack([taken, places]), units))
-    prior = snr.argmax(axis=1)
-    table["snr"] = snr.max(axis=1)
-    table["flux"] = flux[np.arange(len(flux)), prior] * units.flux
-    table["prior"] = prior
-    # The noise is known from few samples near the star, so the tail is Student's.
-    samples = calibration_samples(np.array(table["separation"]), geometry.fwhm)
-    level = -special.ndtri(np.maximum(special.stdtr(samples, -snr.max(axis=1)), 1e-300))
-    cells = geometry.crop(search.sensitivity.seen).sum() / geometry.fwhm**2 * len(search.spectra)
-    # Expected peaks of a smooth Gaussian field above this level (its Euler characteristic).
-    expected = (
-        cells
-        * 4
-        * np.log(2)
-        / (2 * np.pi) ** 1.5
-        * np.maximum(level, 1)
-        * np.exp(-(np.maximum(level, 1) ** 2) / 2)
-    )
-    table["false_alarm"] = -np.expm1(-expected)
-    return table[np.argsort(-snr.max(axis=1), kind="stable")]
-
-
-def _contrast_curve(contrast: np.ndarray, excess: np.ndarray, radius: np.ndarray) -> Table:
-    seen = np.isfinite(contrast)
-    ring = np.round(radius[seen]).astype(int)
-    separations = np.unique(ring)
-    medians = [
-        [np.median(values[ring == r]) for r in separations]
-        for values in (contrast[seen], excess[seen].astype(float))
-    ]
-    return Table(
-        [separations.astype(float), *medians], names=("separation", "contrast", "calibration")
-    )

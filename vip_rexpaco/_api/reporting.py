@@ -1,16 +1,15 @@
 """A finished, or interrupted, state as the caller's result."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
-from .._inference.errors import error_samples, replay_of, replica_error
-from .._inference.restoration import residual_flux
-from .._inference.state import Problem, Rounds, State
+from .._inference.detection import SearchOnDisk, search_on_disk
+from .._inference.errors import DRAWS, error_draw, mixed
+from .._inference.reconstruction import with_sensitivity
+from .._inference.state import Problem, State
 from .._inference.systematics import (
-    Systematic,
     hazy_share,
     starlike_share,
     suggests_floor,
@@ -22,6 +21,7 @@ from .._tuning import TUNING
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..results import RexpacoDetails, RexpacoResult, Setup
 from .diagnostics import diagnose
+from .source_table import table_on_disk
 from .units import Units
 from .watch import Watch
 
@@ -33,6 +33,8 @@ class _ErrorBars(NamedTuple):
     significance: np.ndarray | None = None
     error_samples: np.ndarray | None = None
     blind: np.ndarray | None = None
+    sigma_statistical: np.ndarray | None = None
+    sigma_unseen: np.ndarray | None = None
 
 
 def warn_of_doubtful_light(problem: Problem, state: State, converged: bool) -> None:
@@ -70,32 +72,33 @@ def warn_of_doubtful_light(problem: Problem, state: State, converged: bool) -> N
         )
 
 
-def residual_image(problem: Problem, state: State, units: Units) -> np.ndarray:
-    """(y, x), in the cube's units: what the model left, scaled by the response to a point."""
-    return units.geometry.crop(residual_flux(problem, state)).astype(float) * units.observation.unit
+def finished_search(problem: Problem, state: State) -> SearchOnDisk:
+    """Of what the state leaves, even if it was stopped early."""
+    return search_on_disk(problem, state if state.sensitivity else with_sensitivity(problem, state))
+
+
+def restored_image(search: SearchOnDisk, units: Units) -> np.ndarray:
+    """(y, x), in the cube's units: the model, and what it left, scaled by the response to a point."""
+    left = units.geometry.crop(search.maps()[1][0] * search.throughput).astype(float)
+    return units.model(search.state.sky()) + left * units.observation.unit
 
 
 def disk_result(
-    problem: Problem,
-    state: State,
+    search: SearchOnDisk,
     converged: bool,
     units: Units,
     watch: Watch,
     setup: Setup,
-    algorithm: Callable[[Problem, State], Rounds],
     sure: Table | None = None,
 ) -> RexpacoResult:
-    """If the setup asks for error bars, ``algorithm`` makes their replicas."""
-    sky, nuisances = state.sky(), problem.approximate.nuisances
-    reblurred = units.reblurred(sky)
-    model, bars, background = reblurred.mean(axis=0), _ErrorBars(), None
+    """Of the whole sky, point sources included."""
+    problem, state = search.problem, search.state
+    sky, nuisances = state.disk() + state.sources.sharp_sky(), problem.approximate.nuisances
+    reblurred, bars, background = units.reblurred(state.sky()), _ErrorBars(), None
     if setup.options["errors"] and not watch.interrupted:
-        replay = replay_of(problem, state, algorithm)
-        errors = watch.gather(
-            "Error bars", replica_error, replay, range(TUNING.replicas), state, units
-        )
-        if errors is not None:
-            bars = _error_bars(problem, state, units, errors, model)
+        draws = watch.gather("Error bars", error_draw, (problem, state), DRAWS, state, units)
+        if draws is not None:
+            bars = _error_bars(search, units, draws, reblurred.mean(axis=0))
     if nuisances.size:
         levels = state.amplitudes[nuisances.halo_size :].astype(float)
         background = units.by_channel(levels) * units.observation.unit
@@ -108,34 +111,39 @@ def disk_result(
         history=Table(rows=state.history, names=("iterations", "evaluations", "change")),
         sure=sure,
         background=background,
+        sources=table_on_disk(search, units)[state.sources.active],
         warnings=recorded(),
         **bars._asdict(),
     )
-    frame = model + residual_image(problem, state, units)
+    frame = restored_image(search, units)
     return RexpacoResult(frame, units.cube(units.deconvolved(sky)), units.cube(reblurred), details)
 
 
 def _error_bars(
-    problem: Problem, state: State, units: Units, errors: list[np.ndarray], model: np.ndarray
+    search: SearchOnDisk, units: Units, draws: list[np.ndarray], model: np.ndarray
 ) -> _ErrorBars:
-    replicas, transmission = list(map(units.reblurred, errors)), units.observation.transmission
-    systematic = Systematic(*map(units.reblurred, systematic_errors(problem, state, transmission)))
-    samples = error_samples(replicas, systematic)
-    sigma = doubt = _standard_deviation(samples, state, units)
-    if problem.is_blind:  # a floor that is missing casts no doubt on the light that was found
-        others = systematic._replace(floor=0 * systematic.floor)
-        doubt = _standard_deviation(error_samples(replicas, others), state, units)
-    blind = (sigma > np.hypot(1, TUNING.blind_flag) * doubt) | (transmission < TUNING.opaque)
-    return _ErrorBars(sigma, model / doubt, units.by_channel(samples, 1), blind)
+    problem, state, transmission = search.problem, search.state, units.observation.transmission
+    drawn = [units.reblurred(own) / np.sqrt(TUNING.error_draws) for own in draws]
+    noise, of_prior = drawn[: TUNING.error_draws], drawn[TUNING.error_draws :]
+    *unseen, floor = map(units.reblurred, systematic_errors(problem, state, transmission))
+    # Where the prior zeroes the sky, a point could lie unseen.
+    least = units.geometry.crop(state.probed.noise * state.excess) * units.observation.unit
+    statistical = _standard_deviation(noise, units)
+    doubt = np.maximum(_standard_deviation([*noise, *of_prior, *unseen], units), least)
+    sigma = np.hypot(doubt, _standard_deviation([floor], units))
+    # A floor that is missing casts no doubt on the light that was found.
+    doubt = doubt if problem.is_blind else sigma
+    return _ErrorBars(
+        sigma=sigma,
+        significance=model / doubt,
+        error_samples=units.by_channel(mixed([*drawn, *unseen, floor]), 1),
+        blind=(sigma > np.hypot(1, TUNING.blind_flag) * doubt) | (transmission < TUNING.opaque),
+        sigma_statistical=statistical,
+        sigma_unseen=np.sqrt((sigma**2 - statistical**2).clip(0)),
+    )
 
 
-def _standard_deviation(samples: np.ndarray, state: State, units: Units) -> np.ndarray:
-    """(y, x): of the channel mean. Where the prior zeroes the sky, a point could lie unseen."""
-    variance, width = (
-        np.mean(samples.mean(axis=1, dtype=float) ** 2, axis=0),
-        units.geometry.fwhm / 2,
-    )
-    variance = smooth(variance, width) / smooth(np.ones_like(variance), width)
-    return np.maximum(
-        np.sqrt(variance), units.geometry.crop(state.probed.noise) * units.observation.unit
-    )
+def _standard_deviation(errors: list[np.ndarray], units: Units) -> np.ndarray:
+    """(y, x): of the channel mean, from independent errors that are too few not to be smoothed."""
+    variance, width = sum(own.mean(axis=0) ** 2 for own in errors), units.geometry.fwhm / 2
+    return np.sqrt(smooth(variance, width) / smooth(np.ones_like(variance), width))

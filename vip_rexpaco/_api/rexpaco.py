@@ -14,7 +14,7 @@ from .._inputs.sky import initial_image
 from .._likelihood.full_model import FullModel
 from .._operators.frame_imaging import FrameImaging
 from .by_channel import combined, one_channel
-from .reporting import disk_result, residual_image, warn_of_doubtful_light
+from .reporting import disk_result, finished_search, restored_image, warn_of_doubtful_light
 from .session import Session, session_of
 from .units import Units
 from .watch import Callback, Watch
@@ -110,12 +110,13 @@ def rexpaco(
     solver : {"vmlmb", "adam"}
         ``"adam"`` solves the full model on random subsets of the frames.
     errors : bool
-        Also fill ``details.sigma``, ``significance`` and ``error_samples``, at two to three times
-        the cost.
+        Also fill ``details.sigma``, its two parts, ``significance`` and ``error_samples``.
     max_iter : int, optional
         Most solver iterations; a warning says if they did not suffice.
     initial : RexpacoResult or array, optional
-        A result, or its ``deconvolved``, to start from.
+        A result to go on from, or its ``deconvolved``. The answer does not depend on it: the
+        statistics and the weights are learnt again, and ``max_iter`` counts from where an
+        unfinished result stopped. Only the last minimization, or ``preset="paper"``, starts there.
     callback : callable, optional
         Called with a `~vip_rexpaco.results.Progress` after each round. If it returns True, the
         current estimate is returned, with ``details.interrupted`` set.
@@ -188,12 +189,13 @@ def _reconstruct(
     full_output: bool,
 ) -> Any:
     options, problem, units, sure = session.options, session.problem(), session.units, None
-    first = first_state(problem.approximate, None if start is None else units.sky(start))
+    first, sky = first_state(problem.approximate), None if start is None else units.sky(start)
     if options.forward == "full":
         problem = _with_full_model(problem, units, at_random=options.solver == "adam")
 
     def run(label: str) -> tuple[State, bool]:
-        return watch.follow(label, session.algorithm(problem, first), units, problem.plan.max_iter)
+        rounds = session.algorithm(problem, first, sky)
+        return watch.follow(label, rounds, units, problem.plan.max_iter)
 
     state, converged = run("REXPACO")
     if options.regularization == "sure" and not watch.interrupted:
@@ -209,10 +211,10 @@ def _reconstruct(
             state, converged = run("REXPACO, with the best weights")
     if not watch.interrupted:
         warn_of_doubtful_light(problem, state, converged)
+    search = finished_search(problem, state)
     if not full_output:
-        return units.model(state.sky()) + residual_image(problem, state, units)
-    setup = session.setup()
-    return disk_result(problem, state, converged, units, watch, setup, session.algorithm, sure)
+        return restored_image(search, units)
+    return disk_result(search, converged, units, watch, session.setup(), sure)
 
 
 def _with_full_model(problem: Problem, units: Units, at_random: bool) -> Problem:

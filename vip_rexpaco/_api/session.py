@@ -15,12 +15,13 @@ from .._inputs.angles import LEAST_ROTATION
 from .._inputs.observation import Observation
 from .._inputs.options import Options, thread_count
 from .._inputs.prepare import Needs, prepare
+from .._inputs.sky import disk_of
 from .._runtime.threads import Team, team_of
 from .._runtime.warn import recording
 from .._solvers.adam import adam
 from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
-from ..results import Setup
+from ..results import RexpacoResult, Setup, UnmixResult
 from .alignment import geometry_of, make_model
 from .units import Units
 
@@ -41,13 +42,14 @@ class Session:
     options: Options
     team: Team
     psf_given: bool
+    repeated: int = 0  # iterations of an unfinished run, which this one repeats
 
     @cached_property
     def units(self) -> Units:
         return Units(self.observation, geometry_of(self.observation))
 
     @property
-    def algorithm(self) -> Callable[[Problem, State], Rounds]:
+    def algorithm(self) -> Callable[[Problem, State, np.ndarray | None], Rounds]:
         return reconstruct_as_published if self.options.preset == "paper" else reconstruct
 
     def problem(self) -> Problem:
@@ -60,7 +62,7 @@ class Session:
             raise ValueError(
                 "angle_list spans no rotation: that needs cube_ref, or at least "
                 f"{TUNING.many_channels} channels (got {len(model.data.live_channels)}) with the "
-                "default preset and covariance"
+                "default preset and covariance, over a band in which the speckles move"
             )
         return problem_of(model, plan)
 
@@ -81,7 +83,9 @@ class Session:
     def _plan(self) -> Plan:
         options, plan = self.options, PAPER if self.options.preset == "paper" else Plan()
         slow = 100_000 if options.strategy in _SLOW_STRATEGIES else None
-        unmixing = 5 if options.method == "unmix" else 1  # it may reconstruct several times
+        zooms = self.units.geometry.zooms
+        # In a narrow band the speckles stand as still as the sky does.
+        speckles_move = np.ptp(zooms) * self.observation.reach > self.units.geometry.fwhm
         given = None if isinstance(options.regularization, str) else options.regularization
         return replace(
             plan,
@@ -89,11 +93,12 @@ class Session:
                 plan.structure,
                 spatial=options.covariance in ("full", "spatial"),
                 spectral=options.covariance in ("full", "spectral"),
+                mean_prior=bool(plan.structure.mean_prior and speckles_move),
             ),
             weights=given or plan.weights,
             strategy=_SLOW_STRATEGIES.get(options.strategy, plan.strategy),
             solver=_SOLVERS[options.solver],
-            max_iter=options.max_iter or slow or unmixing * plan.max_iter,
+            max_iter=self.repeated + (options.max_iter or slow or plan.max_iter),
         )
 
 
@@ -117,7 +122,14 @@ def session_of(options: Options, arguments: Mapping[str, Any]) -> Iterator[Sessi
             needs=needs,
         )
         with team_of(threads) as team:
-            yield Session(observation, options, team, arguments["psf"] is not None)
+            repeated = 0 if options.preset else _iterations_of(arguments.get("initial"))
+            yield Session(observation, options, team, arguments["psf"] is not None, repeated)
+
+
+def _iterations_of(initial: Any) -> int:
+    if not isinstance(initial, RexpacoResult | UnmixResult) or initial.details.converged:
+        return 0
+    return int(disk_of(initial).details.history["iterations"][-1])
 
 
 def memory_needed(

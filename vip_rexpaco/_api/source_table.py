@@ -3,7 +3,8 @@
 import numpy as np
 from astropy.table import Table
 
-from .._inference.detection import Search
+from .._inference.detection import Search, SearchOnDisk
+from .._inference.matched_filter import value_at
 from .._likelihood.point_sources import Sources
 from .._runtime.warn import warn
 from .._tuning import TUNING
@@ -22,8 +23,14 @@ def position_columns(positions: np.ndarray, units: Units) -> dict[str, np.ndarra
 def search_table(search: Search, units: Units) -> Table:
     """Each source under the prior spectrum that suits it best."""
     snr = search.source_snr()[0]
-    excess = np.take_along_axis(search.source_excess(), snr.argmax(axis=1)[:, None], 1)[:, 0]
-    return source_table(search.sources, snr.max(axis=1), excess, units)
+    best = np.arange(len(snr)), np.abs(snr).argmax(axis=1)
+    return source_table(search.sources, snr[best], search.source_excess()[best], units)
+
+
+def table_on_disk(search: SearchOnDisk, units: Units) -> Table:
+    """With errors that allow for the disk."""
+    excess = value_at(search.noise_excess, search.sources.positions)
+    return source_table(search.widened_sources(), search.best_snr(), excess, units)
 
 
 def source_table(
@@ -67,14 +74,13 @@ def source_table(
     table["flux_smooth"] = fluxes(stack("smooth_flux", channels) * kept)
     table["flux_smooth_err"] = fluxes(np.sqrt(np.einsum("nii->ni", smooth_covariance)))
     table["flux_covariance"] = units.by_channel(fluxes(of_flux), 2) * units.flux
-    stopped = sources.at_edge() & sources.active & (snr >= TUNING.detection)
+    stopped = sources.at_edge() & sources.active & (np.abs(snr) >= TUNING.detection)
     for x, y in zip(table["x"][stopped], table["y"][stopped]):
         warn(
             f"the source at ({x:.1f}, {y:.1f}) stopped at the edge of its search box, so its "
             "position and flux are biased; name it in sources, at about that position",
             ConvergenceWarning,
         )
-    table["status"] = np.where(
-        sources.active, np.where(snr >= TUNING.detection, "source", "faint"), "disk"
-    )
+    cases = ~sources.active, snr >= TUNING.detection, snr <= -TUNING.detection
+    table["status"] = np.select(cases, ("disk", "source", "negative"), "faint")
     return table

@@ -8,19 +8,19 @@ import numpy as np
 from astropy.table import Table
 
 from .._inference.alternation import Iteration, alternate
-from .._inference.detection import detect
-from .._inference.joint_fit import fit_jointly, flat_snr, with_disk_errors
-from .._inference.state import Problem, Rounds, State, completed, first_state
+from .._inference.reconstruction import reconstruct
+from .._inference.state import Problem, Rounds, State, first_state
 from .._inputs.options import FIVE_SIGMA, Options
 from .._inputs.sky import initial_image, source_positions
 from .._likelihood.point_sources import Sources
 from .._runtime.warn import warn
 from .._tuning import TUNING
 from ..exceptions import ConvergenceWarning
-from ..results import UnmixDetails, UnmixResult
-from .reporting import disk_result, residual_image, warn_of_doubtful_light
+from ..results import RexpacoResult, UnmixDetails, UnmixResult
+from .limits import limits_of
+from .reporting import disk_result, finished_search, restored_image, warn_of_doubtful_light
 from .session import session_of
-from .source_table import position_columns, search_table, source_table
+from .source_table import position_columns, search_table, table_on_disk
 from .units import Units
 from .watch import Callback, Watch
 
@@ -58,8 +58,8 @@ def unmix(
 ) -> Any:
     """Separate point sources from a disk, so that neither biases the other.
 
-    The disk and the sources are fitted together, until the sources' fluxes change by less than a
-    part in a thousand.
+    It fits the same sky as `rexpaco`, and returns the disk and the sources apart, with the S/N map
+    and the detection limits on top of the disk.
 
     Parameters
     ----------
@@ -71,12 +71,12 @@ radial_gradient, self_calibrate
         Return an `~vip_rexpaco.results.UnmixResult` instead of its frame.
     sources : (x, y) pairs, optional
         Rough positions in the derotated frame, each refined within a box of 3 x 3 pixels. By
-        default, `paco`'s detections and the disk's own point-like parts. A candidate that is only
-        a knot of the disk ends with the status ``"disk"``.
+        default, every point-like peak of the sky is tried. A candidate that is only a
+        knot of the disk ends with the status ``"disk"``.
     regularization : "auto" or (smooth, sparse)
         As in `rexpaco`.
     initial : UnmixResult, RexpacoResult or array, optional
-        A disk to start from.
+        As in `rexpaco`.
     preset : None or "paper"
         ``"paper"`` runs the paper's Algorithm 1, and fills ``details.snr_history``.
     false_alarm, completeness : float
@@ -123,33 +123,47 @@ radial_gradient, self_calibrate
         given = None if sources is None else source_positions(sources, observation)
         sky = None if initial is None else units.sky(initial_image(initial, observation))
         problem = session.problem()
-        first = first_state(problem.approximate, sky)
+        first = first_state(problem.approximate)
         named = None if given is None else first.sources.adding(given + units.geometry.sky_corner)
         log = _Log(units)
-        rounds = (log.alternation if options.preset else log.joint_fit)(problem, first, named)
+        rounds = (log.alternation if options.preset else log.joint_fit)(problem, first, named, sky)
         state, converged = watch.follow("Unmixing", rounds, units, problem.plan.max_iter)
         if not watch.interrupted:
             warn_of_doubtful_light(problem, state, converged)
-        model = units.model(state.sky() + state.sources.sky())
+        search = finished_search(problem, state)
         if not options.full_output:
-            return model + residual_image(problem, state, units)
+            return restored_image(search, units)
 
         setup = session.setup(sources=None if given is None else given.tolist())
         converged &= log.last is None or log.last.settled
         if log.last is None:
-            measured, excess = with_disk_errors(problem, state)
-            table = source_table(measured, flat_snr(measured, excess), excess, units)
+            points, table = search, table_on_disk(search, units)
         else:
-            table = search_table(log.last.search, units)
-        # After the table, whose warnings it keeps too.
-        disk = disk_result(problem, state, converged, units, watch, setup, session.algorithm)
-        frame = disk.frame + units.model(state.sources.sky())
+            points, table = log.last.search, search_table(log.last.search, units)
+        whole = disk_result(search, converged, units, watch, setup)
         details = UnmixDetails(
-            setup, disk.details.converged, watch.interrupted, log.table(),
-            np.array([model, *log.disks], np.float32),
-            np.array(log.snr_maps) if log.snr_maps else None, disk.details.warnings,
-        )  # fmt: skip
-        return UnmixResult(frame, disk, table, details)
+            setup=setup,
+            converged=whole.details.converged,
+            interrupted=watch.interrupted,
+            history=log.table(),
+            disk_history=np.array([units.model(state.sky()), *log.disks], np.float32),
+            snr_history=np.array(log.snr_maps) if log.snr_maps else None,
+            warnings=whole.details.warnings,
+            snr=units.geometry.crop(points.maps(with_sources=True)[0][0]).astype(float),
+            **limits_of(points, units, options)._asdict(),
+        )
+        return UnmixResult(whole.frame, _without_sources(whole, state, units), table, details)
+
+
+def _without_sources(whole: RexpacoResult, state: State, units: Units) -> RexpacoResult:
+    reblurred, details = units.reblurred(state.disk()), replace(whole.details, sources=None)
+    if details.significance is not None:
+        share = reblurred.mean(axis=0) / (units.model(state.sky()) + 1e-300)
+        details = replace(details, significance=details.significance * share)
+    frame = whole.frame - units.model(state.sources.sky())
+    return RexpacoResult(
+        frame, units.cube(units.deconvolved(state.disk())), units.cube(reblurred), details
+    )
 
 
 class _Log:
@@ -162,18 +176,26 @@ class _Log:
         self.snr_maps: list[np.ndarray] = []
         self.last: Iteration | None = None
 
-    def joint_fit(self, problem: Problem, state: State, named: Sources | None) -> Rounds:
-        sources = named
-        if sources is None:
-            found = completed(detect(problem, np.ones((1, len(state.spectrum))), state.sources))
-            sources = state.sources.adding(found.sources.positions[found.sources.active])
-        rounds = fit_jointly(problem, replace(state, sources=sources), search=named is None)
-        for state in rounds:
-            self._keep(state, flat_snr(state.sources, 1.0))
+    def joint_fit(
+        self, problem: Problem, state: State, named: Sources | None, start: np.ndarray | None
+    ) -> Rounds:
+        if named is not None:
+            problem = replace(problem, plan=replace(problem.plan, searches=False))
+            state = replace(state, sources=named)
+        rounds = reconstruct(problem, state, start)
+        while True:
+            try:
+                state = next(rounds)
+            except StopIteration as end:
+                return end.value
+            self._keep(state, np.array([one.best_snr(1) for one in state.sources.measurements]))
             yield state
-        return state
 
-    def alternation(self, problem: Problem, state: State, named: Sources | None) -> Rounds:
+    def alternation(
+        self, problem: Problem, state: State, named: Sources | None, start: np.ndarray | None
+    ) -> Rounds:
+        if start is not None:
+            state = state.with_images(len(state.spectrum)).with_disk(start)
         for step in alternate(problem, state, named):
             if isinstance(step, State):
                 yield step
@@ -193,7 +215,7 @@ class _Log:
         return state
 
     def _keep(self, state: State, snr: np.ndarray) -> None:
-        self.disks.append(self._units.model(state.sky()))
+        self.disks.append(self._units.model(state.disk()))
         places = position_columns(state.sources.positions, self._units)
         fluxes = self._units.by_channel(state.sources.fluxes, 1) * self._units.flux
         numbers = np.arange(len(snr))

@@ -64,7 +64,7 @@ class Watch:
         elif state.leaking:
             warn(
                 "the sky outshines the speckles so far that part of it was taken for starlight, "
-                "and its flux may be too low; pass this result as initial to go on",
+                "and its flux may be too low",
                 ConvergenceWarning,
             )
         return state, state.iterations < max_iter and not state.leaking

@@ -10,7 +10,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._kernels.covariance import centre, flip_flop, mean_powers, to_modes
+from .._kernels.covariance import (
+    centre,
+    mean_powers,
+    shrinkage,
+    spatial_scatter,
+    spatial_whiteners,
+    spectral_modes,
+    spectral_scatter,
+    temporal_scatter,
+    to_modes,
+)
 from .._kernels.precision import weigh
 from .._kernels.temporal import temporal_whiteners
 from .._operators.patches import Patch, along_time
@@ -23,7 +33,7 @@ class Structure:
 
     spatial: bool = True
     spectral: bool = True
-    temporal: bool = True
+    pooled: bool = True  # frames are correlated, and neighbours share their correlations
     speckle_modes: int = TUNING.speckle_modes
     mean_prior: bool = True  # the mean, too, lies mostly in the first modes
     all_samples: bool = True  # shrinkage counts pixels and channels as samples, not only frames
@@ -88,6 +98,16 @@ class PatchStatistics:
             white[part] = self.temporal[group] @ white[part] @ self.spatial[group].T
         return white
 
+    def noisier(self, factor: float) -> "PatchStatistics":
+        """With every standard deviation multiplied by ``factor``."""
+        return replace(
+            self,
+            temporal=self.temporal / np.float32(factor),
+            variances=self.variances * factor**2,
+            mean_precision=self.mean_precision / factor**2,
+            best_precision=self.best_precision / factor**2,
+        )
+
     def channels_apart(self) -> "PatchStatistics":
         """As if each channel were a sequence of its own, with the speckles' factors."""
         levels = np.repeat(np.median(self.variances, axis=1), self.sizes)
@@ -147,10 +167,9 @@ def sky_free(patch: Patch, structure: Structure, residual: np.ndarray) -> PatchS
     kept = np.maximum(1 - start.weights[0] - np.sum(sky**2, axis=1), 1e-3)
     fast = along_time(white - sky @ (sky.T @ white), residual)
     plain = np.tile(np.eye(rows, dtype=np.float32), (len(start.ends), 1, 1))
-    own, scatter = swept(
-        replace(start, temporal=plain, weights=0 * start.weights), fast, kept.sum()
-    )
-    power = np.einsum("gtt->gt", scatter) + 1e-12
+    own = replace(start, temporal=plain, weights=0 * start.weights)
+    own = with_spatial(*with_modes(own, fast, kept.sum()), kept.sum())
+    power = np.einsum("gtt->gt", scatter_in_time(own, fast)) + 1e-12
     typical = power.sum(axis=1, keepdims=True) / kept.sum()
     slow = np.clip(own.strengths[own.ends - 1] / own.strengths[-1] / 2, 1, TUNING.slow_speckles)
     variances = own.variances * slow[:, None] * (power + 0.2 * typical) / (kept + 0.2)
@@ -164,21 +183,40 @@ def sky_free(patch: Patch, structure: Structure, residual: np.ndarray) -> PatchS
     return with_temporal(replace(own, variances=variances, mean_precision=mean_precision))
 
 
-def swept(
-    old: PatchStatistics, residual: np.ndarray, freedom: float, hold: bool = False
+def with_modes(
+    old: PatchStatistics, residual: np.ndarray, freedom: float
 ) -> tuple[PatchStatistics, np.ndarray]:
-    """New spectral and spatial factors (equations 21 to 26), and each group's temporal scatter.
+    """With a new spectral factor (equations 23 and 24); and each group's spatial covariance.
 
-    ``residual`` has ``freedom`` independent rows, and is overwritten. ``hold`` keeps the factors.
+    ``residual`` has ``freedom`` independent rows, and is overwritten.
     """
-    names = "shrinkages", "modes", "strengths", "spatial"
-    new = {name: getattr(old, name).copy() for name in names}
-    scatter = np.empty_like(old.temporal)
-    flip_flop(
-        residual, old.channels, old.ends, freedom * old.samples, hold, old.temporal, old.weights,
-        *new.values(), scatter,
-    )  # fmt: skip
-    return replace(old, **new), scatter
+    centre(residual, old.weights[-1])
+    covariance = spectral_scatter(residual, old.temporal[-1], old.spatial[-1], old.channels)
+    modes, strengths, shrinkages = old.modes.copy(), old.strengths.copy(), old.shrinkages.copy()
+    if old.samples[0]:
+        shrinkages[0] = shrinkage(covariance, freedom * old.samples[0])
+    shrink, samples = shrinkages[0], freedom * residual.shape[1]
+    # Unshrunk, the inverse is too large by samples / (samples - channels - 1), without limit. A
+    # sliver at an edge or a hole would outweigh all other patches, so more than twice is refused.
+    if not shrink and samples < 2 * (len(covariance) + 1):
+        shrink = shrinkage(covariance, samples)
+    spectral_modes(covariance, shrink, old.channels, modes, strengths)
+    new = replace(old, modes=modes, strengths=strengths, shrinkages=shrinkages)
+    return new, spatial_scatter(to_modes(residual, modes), old.ends, old.temporal, old.weights)
+
+
+def with_spatial(old: PatchStatistics, scatter: np.ndarray, freedom: float) -> PatchStatistics:
+    """With the patch's own spatial factors, shrunk towards their diagonal (equations 25, 26)."""
+    scatter, shrinkages = scatter.astype(float), old.shrinkages.copy()
+    for group in np.flatnonzero(old.samples[1:]):
+        shrinkages[group + 1] = shrinkage(scatter[group], freedom * old.samples[group + 1])
+    return replace(old, spatial=spatial_whiteners(scatter, shrinkages[1:]), shrinkages=shrinkages)
+
+
+def scatter_in_time(own: PatchStatistics, residual: np.ndarray) -> np.ndarray:
+    """(groups, rows, rows): the temporal sample covariances; ``residual`` is overwritten."""
+    centre(residual, own.weights[-1])
+    return temporal_scatter(to_modes(residual, own.modes), own.ends, own.spatial, own.weights)
 
 
 def with_temporal(

@@ -39,31 +39,26 @@ def adaptive_regularization(clues: Clues) -> Regularization:
     noise, floor, fwhm = clues.noise, clues.floor, clues.annuli.fwhm
     image = clues.images.mean(axis=0)
     blurred = clues.annuli.blur(image)
-    typical = typical_brightness(blurred * (1 - clues.points), noise, clues.annuli)
-    above = np.maximum(blurred - np.maximum(clues.annuli.floor(blurred), 0), 0)
-    faintness = noise / typical
-    evident = above / (1 + (faintness / TUNING.too_faint[0]) ** 2)
-    local = TUNING.faint_parts * typical + evident**3 / (evident**2 + 4 * noise**2) + floor
+    typical = typical_brightness(blurred, noise, clues.annuli)
+    evident = np.maximum(blurred - np.maximum(clues.annuli.floor(blurred), 0), 0)
+    local = TUNING.faint_parts * typical + evident**3 / (evident**2 + noise**2) + floor
 
     (of_light, of_noise, of_floor), (least, whole) = TUNING.evident, TUNING.dark_share
     relief = (evident / (of_light * typical + of_noise * noise)) ** 2
     relief += (floor / (of_floor * typical)) ** 3
-    sparse = TUNING.sparsity / noise * faintness**TUNING.sparsity_slope / (1 + relief)
+    sparse = TUNING.sparsity / noise / (1 + relief)
     # A broad disk's skirt fills the far field, whose many pixels would drag its whole floor down.
     # Only around a faint disk is the haze that they hold the greater harm.
-    far = TUNING.far_power * (1 - clues.near) * soft_step(of_light / faintness)
+    far = TUNING.far_power * (1 - clues.near) * soft_step(of_light * typical / noise)
     thin = min(max(clues.dark, least), whole) / whole
-    sparse *= clues.excess**TUNING.excess_power * thin ** (1 + far)
-    sparse *= TUNING.under_points**clues.points * np.hypot(1, faintness / TUNING.too_faint[1])
+    sparse *= thin ** (1 + far)
     return Regularization(
-        smooth=TUNING.smoothness / local * TUNING.under_points**clues.points,
+        smooth=TUNING.smoothness / local,
         epsilon=TUNING.epsilon[0] * local + TUNING.epsilon[1] * noise,
         metric=_steered_metric(image - floor, local, noise, fwhm),
         sparse=sparse * (1 - clues.sources),  # under a source it would hand that the disk's flux
         colour=_colour_weight(clues, blurred, TUNING.tint),
         floor=floor,
-        # A point between pixels needs negative lobes. Denied them, it would stand on a pedestal.
-        lower=-TUNING.point_lobes * np.maximum(blurred, 0) * np.maximum(2 * clues.points - 1, 0),
     )
 
 
@@ -81,8 +76,8 @@ def _steered_metric(
 
 
 def _colour_weight(clues: Clues, blurred: np.ndarray, spreads: tuple[float, ...]) -> np.ndarray:
-    """Colours may vary by a little more than they do already."""
+    """Colours may vary by a little more than they do already, but not take on a source's."""
     tints = smooth(clues.images - clues.images.mean(axis=0), clues.annuli.fwhm)
     own, of_light, of_noise = spreads
-    tint = np.sqrt(np.mean(tints**2, axis=0))
+    tint = np.sqrt(np.mean(tints**2, axis=0)) * (1 - clues.sources**0.5)
     return (own * tint + of_light * np.abs(blurred) + of_noise * clues.noise) ** -2.0

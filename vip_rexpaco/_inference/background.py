@@ -56,8 +56,7 @@ def shows_background(problem: Problem, state: State) -> bool:
 
 def with_level_moved(problem: Problem, state: State) -> State:
     """Move the flat level from the sky into the background."""
-    expected = state.has_background or problem.plan.slight_background
-    if not (problem.approximate.nuisances.size and expected):
+    if not problem.approximate.nuisances.size:
         return state
     (levels, flat), light = levels_and_flat(problem, state), _blurred(problem, state)
     if state.has_background:

@@ -15,7 +15,7 @@ from .._likelihood.point_sources import Sources, patches_near, stamp
 from .._operators.frame_imaging import exposed_points
 from .._operators.patches import along_time
 from .._tuning import TUNING
-from .matched_filter import peaks, value_at
+from .matched_filter import peaks, prominence, value_at
 
 
 def with_brightest(model: ApproximateModel, sources: Sources, blind: bool = True) -> Sources:
@@ -33,7 +33,7 @@ def with_brightest(model: ApproximateModel, sources: Sources, blind: bool = True
         sources = lit(sources, index)
     for _ in range(3 * blind):
         known, image = len(sources), _plain_map(model, model.residuals(sources.signal()))
-        image = geometry.extend(geometry.crop(image))
+        image = geometry.extend(geometry.crop(np.abs(prominence(image, geometry.fwhm))))
         for place in peaks(image, 0.2 * image.max(), geometry.fwhm, sources.positions)[:4]:
             trial = lit(sources.adding(place[None], geometry.fwhm), -1)
             sources = trial if trial.fluxes[-1].any() else sources
@@ -42,8 +42,8 @@ def with_brightest(model: ApproximateModel, sources: Sources, blind: bool = True
     return sources
 
 
-def corrected_for(model: ApproximateModel, sources: Sources) -> ApproximateModel:
-    """With data from which the approximate model subtracts these sources exactly.
+def model_errors(model: ApproximateModel, sources: Sources) -> list[np.ndarray]:
+    """For each patch, the sources as every frame shows them, less the approximate model of them.
 
     Its PSF turns with the sky, which would leave artefacts of a thousandth of a source.
     """
@@ -54,14 +54,18 @@ def corrected_for(model: ApproximateModel, sources: Sources) -> ApproximateModel
     exact = exposed_points(geometry, data.timeline.angles, model.frame_psf, offsets, fluxes)
     rows = data.timeline.shares.toarray().astype(np.float32)
 
-    def corrected(n: int) -> np.ndarray:
+    def error(n: int) -> np.ndarray:
         patch, (y, x) = data.patches[n], data.patches[n].pixels
-        seen = along_time(
-            rows[patch.rows], exact[:, y, x, : patch.data.shape[2]] * patch.transmission
-        )
-        return patch.data + (patch.data - residuals(n)) - seen
+        seen = exact[:, y, x, : patch.data.shape[2]] * patch.transmission
+        return along_time(rows[patch.rows], seen) - (patch.data - residuals(n))
 
-    return replace(model, data=data.holding(corrected))
+    return model.team.map(error, data.numbers)
+
+
+def corrected_for(model: ApproximateModel, sources: Sources) -> ApproximateModel:
+    """With data from which the approximate model subtracts these sources exactly."""
+    errors = model_errors(model, sources)
+    return replace(model, data=model.data.holding(lambda n: model.data.patches[n].data - errors[n]))
 
 
 def _plain_map(model: ApproximateModel, residuals: Residuals) -> np.ndarray:
@@ -88,4 +92,6 @@ def _plain_flux(model: ApproximateModel, residuals: Residuals, place: np.ndarray
         sums.append(np.array([np.vdot(seen, seen), np.vdot(seen, data), np.vdot(data, data)]))
     table = np.array(sums)
     own, shared, total = table[table[:, 0] > 0.1 * table[:, 0].max()].sum(axis=0)
-    return float(shared / own) if shared > np.sqrt(TUNING.brightest_share * own * total) else 0.0
+    return (
+        float(shared / own) if abs(shared) > np.sqrt(TUNING.brightest_share * own * total) else 0.0
+    )

@@ -1,4 +1,4 @@
-"""One round's minimization over the disk, the halo and the background (equation 29)."""
+"""One round's minimization over the disk, the sources and the nuisances (equation 29)."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,46 +8,53 @@ from scipy import linalg
 
 from .._covariance.learning import updated_statistics
 from .._likelihood.approximate_model import Signal
+from .._likelihood.point_sources import refitted, stamp_and_shifts
+from .._operators.annuli import smooth
 from .._solvers.cost import Cost, Linear, dot
 from .._tuning import TUNING
 from .background import levels_and_flat
 from .state import Problem, Round, State
 
-Step = Callable[[Problem, State, int, float], State]  # as `descend`
-
 
 class Unknowns:
-    """The solver's vector: images, amplitudes, then the multiples of any further ``stamps``."""
+    """The solver's vector: the images, the nuisances, then each source's growth and two shifts.
 
-    def __init__(
-        self, state: State, stamps: np.ndarray | None = None, spectra: np.ndarray | None = None
-    ) -> None:
-        self._shape = state.images.shape
-        self._stamps = state.images[:0] if stamps is None else stamps
-        self.colours = state.colours if spectra is None else np.hstack([state.colours, spectra])
+    An image can mimic a point, so updating each with the other held would move flux between them
+    only slowly. A source grows in the disk's colour, the only one in which the two can trade.
+    """
+
+    def __init__(self, state: State) -> None:
+        sources, self._shape = state.sources, state.images.shape
+        self.moving = np.flatnonzero(sources.lit)
+        each = [stamp_and_shifts(sources.geometry, sources.positions[n]) for n in self.moving]
+        self.stamps = np.reshape(each, (-1, *self._shape[1:])).astype(np.float32)
+        fluxes = sources.fluxes[self.moving]
+        growth = np.abs(fluxes).mean(axis=1)[:, None] * state.spectrum
+        self.spectra = np.stack([growth, fluxes, fluxes], axis=1)
+        self.colours = np.hstack([state.colours, self.spectra.reshape(-1, len(state.spectrum)).T])
         self._cuts = np.cumsum([state.images.size, state.amplitudes.size])
         self.start = self.join(state.images, state.amplitudes)
 
     def join(
         self, images: np.ndarray, amplitudes: np.ndarray, more: np.ndarray | None = None
     ) -> np.ndarray:
-        more = np.zeros(len(self._stamps)) if more is None else more
+        more = np.zeros(len(self.stamps)) if more is None else more
         return np.concatenate([images.ravel(), amplitudes, more], dtype=np.float32)
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        images, amplitudes, more = np.split(x, self._cuts)
-        return images.reshape(self._shape), amplitudes, more
+        first, second = self._cuts
+        return x[:first].reshape(self._shape), x[first:second], x[second:]
 
     def signal(self, x: np.ndarray) -> Signal:
         images, amplitudes, more = self.split(x)
         if len(more):
-            images = np.concatenate([images, more[:, None, None] * self._stamps])
+            images = np.concatenate([images, more[:, None, None] * self.stamps])
         return Signal(images, self.colours, amplitudes)
 
     def gradient(self, of_signal: Signal) -> np.ndarray:
         assert of_signal.amplitudes is not None
         images, more = np.split(of_signal.images, self._shape[:1])
-        return self.join(images, of_signal.amplitudes, np.einsum("nyx,nyx->n", more, self._stamps))
+        return self.join(images, of_signal.amplitudes, np.einsum("nyx,nyx->n", more, self.stamps))
 
 
 def nuisance_prior(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -121,13 +128,14 @@ def cost_of(
         inverse = state.probed.inverse(
             curvature, prior.colour, unknowns.split(free)[0], precision, damping
         )
+        if len(unknowns.moving):
+            return _with_sources(inverse, state, unknowns, curvature)
         return lambda gradient: unknowns.join(*inverse(*unknowns.split(gradient)[:2]))
 
     ones = np.ones_like(state.images)
     lower = np.full_like(unknowns.start, -np.inf)
     unknowns.split(lower)[0][:] = prior.lower
-    start = np.maximum(unknowns.start, lower)
-    residuals = replace(state, images=unknowns.split(start)[0]).residuals(model)
+    start, residuals = unknowns.start, state.residuals(model)
     gradient = unknowns.gradient(model.gradient(state.statistics, residuals, unknowns.colours))
     size = np.abs(problem.annuli.blur(state.images.mean(axis=0))) + state.probed.noise
     scale = unknowns.join(TUNING.adam_rate * size * ones, 0 * state.amplitudes)
@@ -135,11 +143,52 @@ def cost_of(
     return cost._replace(quadratic=strategy.follow is None), hessian
 
 
+def _with_sources(
+    of_disk: Callable[..., tuple[np.ndarray, np.ndarray]],
+    state: State,
+    unknowns: Unknowns,
+    curvature: np.ndarray,
+) -> Linear:
+    """Moving flux between a source and the pixels under it costs little but the regularization."""
+    measured = [state.sources.measurements[n] for n in unknowns.moving]
+    own = [
+        [flux @ one.precision @ flux, *1 / np.diag(one.covariance)[-2:]]
+        for flux, one in zip(unknowns.spectra[:, 0], measured)
+    ]
+    diagonal = np.ravel(own) + 1e-6
+    fluxes = unknowns.spectra.mean(axis=2).reshape(-1, 1, 1).astype(np.float32)
+    under = smooth(unknowns.stamps, 0.5) * fluxes
+    roughness = np.diff(under, axis=1, append=0) ** 2 + np.diff(under, axis=2, append=0) ** 2
+    of_trade = np.tensordot(roughness, curvature, 2) + TUNING.trade_cost * diagonal
+
+    def apply(gradient: np.ndarray) -> np.ndarray:
+        on_images, on_amplitudes, on_sources = unknowns.split(gradient)
+        trade = (on_sources - np.tensordot(under, on_images.sum(axis=0), 2)) / of_trade
+        images, amplitudes = of_disk(on_images, on_amplitudes)
+        images = images - np.tensordot(trade, under, 1)
+        return unknowns.join(images, amplitudes, on_sources / diagonal + trade)
+
+    return apply
+
+
+def with_spectra(problem: Problem, state: State) -> State:
+    """One step for every source's spectrum and position, with the extended image held."""
+    if not len(state.sources):
+        return state
+    gradient = state.gradient(problem.model)
+    sources = refitted(problem.approximate, state.statistics, state.sources, gradient)
+    return replace(state, sources=sources)
+
+
 def descend(problem: Problem, state: State, iterations: int, damping: float) -> State:
     """The state after a round under its own statistics and regularization."""
+    if len(state.sources.measurements) < len(state.sources):
+        state = with_spectra(problem, state)  # sources go first, or the disk would grow there
+    state = replace(state, images=np.maximum(state.images, state.prior.lower))
+    state = replace(state, subsampled=state.subsampled and not state.sources.lit.any())
     unknowns = Unknowns(state)
     cost, hessian = cost_of(problem, state, unknowns, damping)
-    x, work = solved(problem, state, cost, iterations)
+    x, work = _solved(problem, state, cost, iterations)
     if state.subsampled and any(problem.approximate.data.subsamplings):
         step, (least, enough, most) = x - cost.start, TUNING.subsampling_range
         pull, subsampled = hessian(step), dot(step, hessian(step, True))
@@ -152,10 +201,10 @@ def descend(problem: Problem, state: State, iterations: int, damping: float) -> 
             )
             x = problem.plan.solver(rest, TUNING.mending_iterations)
             work = work[0], work[1] + TUNING.mending_iterations
-    return moved(problem, state, unknowns, cost, hessian, x, work)
+    return with_spectra(problem, _moved(problem, state, unknowns, cost, hessian, x, work))
 
 
-def solved(
+def _solved(
     problem: Problem, state: State, cost: Cost, iterations: int
 ) -> tuple[np.ndarray, tuple[int, int]]:
     """The solver's answer, and the iterations and the evaluations of the likelihood so far."""
@@ -172,7 +221,7 @@ def solved(
     return x, (state.iterations + iterations, evaluations)
 
 
-def moved(
+def _moved(
     problem: Problem,
     state: State,
     unknowns: Unknowns,
@@ -182,13 +231,17 @@ def moved(
     work: tuple[int, int],
 ) -> State:
     """The state at x, with the round in its history."""
-    images, amplitudes, _ = unknowns.split(x)
+    images, amplitudes, moves = unknowns.split(x)
+    fluxes, steps = state.sources.fluxes.copy(), 0 * state.sources.positions
+    fluxes[unknowns.moving] += moves[::3, None] * unknowns.spectra[:, 0]
+    steps[unknowns.moving] = moves.reshape(-1, 3)[:, 1:]
+    sources = replace(state.sources.shifted(steps), fluxes=fluxes)
     factor = 1.0
     if not state.prior.is_signed:  # the multiple of the disk that fits the data best
         pull = hessian(disk := unknowns.join(images, 0 * amplitudes))
         wanted = -dot(cost.gradient, disk) - dot(pull, x - cost.start)
         factor = np.clip(
-            1 + wanted / (dot(pull, disk) + TUNING.flux_doubt), 1, TUNING.most_flux_factor
+            1 + wanted / (dot(pull, disk) + TUNING.flux_doubt), 1, TUNING.most_shrinkage
         )
     now, then = (problem.annuli.blur(own.mean(axis=0)) for own in (images, state.images))
     change = relative(
@@ -196,7 +249,12 @@ def moved(
     )
     history = *state.history, Round(*work, change)
     return replace(
-        state, images=images, amplitudes=amplitudes, flux_factor=float(factor), history=history
+        state,
+        images=images,
+        amplitudes=amplitudes,
+        sources=sources,
+        shrinkage=float(factor),
+        history=history,
     )
 
 

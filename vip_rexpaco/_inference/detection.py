@@ -14,12 +14,11 @@ from .._covariance.learning import Statistics, sky_free_statistics, updated_stat
 from .._likelihood.approximate_model import Signal
 from .._likelihood.point_sources import Sources, refitted
 from .._tuning import TUNING
+from .absorption import disk_light, point_area, unabsorbed_share
 from .brightest import corrected_for, with_brightest
-from .matched_filter import Sensitivity, calibration, peaks, sensitivity, value_at
-from .state import Problem
+from .matched_filter import Sensitivity, calibration, peaks, ridge, sensitivity, value_at
+from .state import Problem, State
 from .throughput import throughput
-
-_MOST_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -32,12 +31,12 @@ class Search:
     statistics: Statistics
     gradient: np.ndarray  # (channels, y, x) of half the chi-square
     sensitivity: Sensitivity
-    throughput: np.ndarray  # (y, x)
+    throughput: np.ndarray  # (y, x) the share of a further source that the gradient would show
 
     @cached_property
     def excess(self) -> np.ndarray:
         """(priors, y, x): the matched filters' real noise over the model's."""
-        annuli, (precisions, _, seen) = self.problem.annuli, self.sensitivity
+        annuli, (precisions, _, seen, *_) = self.problem.annuli, self.sensitivity
         ratios = self._filtered(self.gradient) / np.sqrt(precisions)
         excess = np.array([calibration(own[None], annuli, seen) for own in ratios])
         if not len(self.sources):
@@ -47,6 +46,11 @@ class Search:
         near = self.sources.nearness(1.0)
         usual = np.array([annuli.typical(own, 1.0, apart=near) for own in precisions]) + 1e-30
         return excess * (1 + near * (np.sqrt(np.maximum(precisions / usual, 1)) - 1))
+
+    @property
+    def flux_error(self) -> np.ndarray:
+        """(priors, y, x): of a source on each pixel."""
+        return self.excess / self.throughput / np.sqrt(self.sensitivity.by_prior)
 
     def gradient_with_sources(self) -> np.ndarray:
         """As if they had been put back, but not learnt."""
@@ -72,6 +76,13 @@ class Search:
         snr, flux = np.reshape(pairs, (-1, 2, len(self.spectra))).swapaxes(0, 1)
         return snr / self.source_excess(), flux
 
+    def best_snr(self) -> np.ndarray:
+        """(sources,): under a flat spectrum or the source's own."""
+        snr = [
+            one.best_snr(e) for one, e in zip(self.sources.measurements, self.source_excess()[:, 0])
+        ]
+        return np.array(snr)
+
     def source_excess(self) -> np.ndarray:
         """(sources, priors): a measured flux's real noise over the model's."""
         return np.array(
@@ -80,6 +91,50 @@ class Search:
 
     def _filtered(self, gradient: np.ndarray) -> np.ndarray:
         return -np.tensordot(self.spectra.astype(np.float32), gradient, 1)
+
+
+@dataclass(frozen=True)
+class SearchOnDisk(Search):
+    """Beside an extended image, whose ``throughput`` is what it leaves of a point."""
+
+    state: State
+
+    @cached_property
+    def noise_excess(self) -> np.ndarray:
+        """(y, x): measured where the image absorbs least, and never below the statistics' own."""
+        (precision,), _, seen, *_ = self.sensitivity
+        ratios = self._filtered(self.gradient) / np.sqrt(precision * self.throughput)
+        weight = seen * self.throughput**2 * (1 - self.sources.nearness(0.5))
+        return calibration(ratios, self.problem.annuli, weight).clip(1)
+
+    @cached_property
+    def excess(self) -> np.ndarray:
+        """A point must also stand out from the disk's own knots."""
+        light = disk_light(self.problem, self.state) * point_area(self.problem.annuli.fwhm)
+        of_knots = TUNING.knots * light * np.sqrt(self.sensitivity.by_prior)
+        return self.throughput * np.hypot(self.noise_excess / np.sqrt(self.throughput), of_knots)
+
+    def widened_sources(self) -> Sources:
+        """With errors that allow for what the disk could take or give, but not yet for the noise."""
+        of_flux, of_place = (
+            value_at(share, self.sources.positions) ** -0.5
+            for share in (self.throughput, unabsorbed_share(self.problem, self.state, power=2))
+        )
+        widened = [
+            one.widened(of_flux[n], of_place[n], self.state.spectrum)
+            for n, one in enumerate(self.sources.measurements)
+        ]
+        return replace(self.sources, measurements=tuple(widened))
+
+
+def search_on_disk(problem: Problem, state: State) -> SearchOnDisk:
+    """Of what a regularized state leaves, for a flat spectrum."""
+    assert state.sensitivity is not None
+    flat, gradient = np.ones((1, len(state.spectrum))), state.gradient(problem.model)
+    share = unabsorbed_share(problem, state)
+    return SearchOnDisk(
+        problem, flat, state.sources, state.statistics, gradient, state.sensitivity, share, state
+    )
 
 
 def detect(
@@ -98,7 +153,7 @@ def detect(
     )
     search = _extended(_settled(search, sweeps=0), TUNING.rough_detection if blind else np.inf, 0)
     # With few frames, some of a bright source leaks even into these statistics.
-    for _ in range(_MOST_STEPS if len(search.sources) else 0):
+    for _ in range(TUNING.settling_rounds if len(search.sources) else 0):
         if sources.fluxes.any():
             exact = corrected_for(model, search.sources)
             problem = replace(problem, approximate=exact, model=exact)
@@ -134,6 +189,16 @@ def detect(
     return replace(last, sensitivity=sensitivity(model, last.statistics, annuli, spectra, draws))
 
 
+def on_extended_light(search: Search) -> np.ndarray:
+    """Which detections have a ridge running through them."""
+    sources, snr = search.sources, search.maps(with_sources=True)[0][0]
+    own, along = (
+        value_at(image, sources.positions) for image in (snr, ridge(snr, sources.geometry.fwhm))
+    )
+    above_wings = along - TUNING.sidelobe * own
+    return sources.active & (own > TUNING.detection) & (above_wings > TUNING.detection / 2)
+
+
 def flux_change(before: Sources, after: Sources) -> float:
     return float(
         np.linalg.norm(after.fluxes - before.fluxes) / (np.linalg.norm(after.fluxes) + 1e-30)
@@ -158,7 +223,7 @@ def _relearnt(search: Search, sweeps: int) -> Search:
 
 def _settled(search: Search, sweeps: int) -> Search:
     """Fit the sources, and learn the statistics, until the fluxes hold."""
-    for _ in range(_MOST_STEPS if len(search.sources) else 0):
+    for _ in range(TUNING.settling_rounds if len(search.sources) else 0):
         before = search.sources
         sources = refitted(search.problem.approximate, search.statistics, before, search.gradient)
         search = _relearnt(replace(search, sources=sources), sweeps)
@@ -168,10 +233,13 @@ def _settled(search: Search, sweeps: int) -> Search:
 
 
 def _extended(search: Search, threshold: float, sweeps: int) -> Search:
-    """With the peaks above ``threshold`` as further sources, the strongest first."""
+    """With the peaks and the dips beyond ``threshold`` as further sources, the strongest first."""
     geometry = search.sources.geometry
     for _ in range(4):
-        sources, snr = search.sources, geometry.extend(geometry.crop(search.maps()[0].max(axis=0)))
+        sources, snr = (
+            search.sources,
+            geometry.extend(geometry.crop(np.abs(search.maps()[0]).max(axis=0))),
+        )
         least = max(threshold, TUNING.sidelobe * snr.max())
         found = peaks(snr, least, geometry.fwhm, sources.positions[sources.active])
         if not len(found) or len(sources) >= TUNING.most_sources:
@@ -183,7 +251,7 @@ def _extended(search: Search, threshold: float, sweeps: int) -> Search:
 
 def _without_faint(search: Search, given: int) -> Search:
     """Leave in the data what is not a detection: subtracting noise would make it look real."""
-    faint = search.sources.active & (search.source_snr()[0].max(axis=1) < TUNING.detection)
+    faint = search.sources.active & (np.abs(search.source_snr()[0]).max(axis=1) < TUNING.detection)
     faint[:given] = False
     if not faint.any():
         return search

@@ -1,78 +1,65 @@
-"""Error bars from replicas of the observation.
+"""The error of the extended image, drawn from the cost that made it.
 
-Each replica observes the estimate in its own residuals, with the sky turning the other way from
-another starting angle, so that it meets other speckles. Its error holds the noise and the prior's
-bias on what was found. What was not found is in no replica, and is left to the allowances.
+Near the estimate, the cost has the Hessian H + R of the likelihood and the prior. A force with the
+covariance H moves the estimate as the noise does, which is the statistical part. One with the
+covariance R moves it as far as the data leave the disk to the prior, which is unseen.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
-from .._likelihood.approximate_model import ApproximateModel, Signal
-from .._likelihood.point_sources import no_sources
-from .._operators.geometry import mirrored
-from .._operators.patches import Patch, along_time
-from .._operators.patchwork import coverage_of
+from .._likelihood.approximate_model import Signal
+from .._likelihood.hessian import noise_gradients
 from .._runtime.threads import team_of
+from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
-from .state import Plan, Problem, Rounds, State, completed, problem_of
-from .systematics import Systematic
+from .descent import Unknowns, cost_of
+from .state import Problem, State, Strategy
+
+DRAWS = [(kind, seed) for kind in ("noise", "prior") for seed in range(TUNING.error_draws)]
 
 
-@dataclass(frozen=True)
-class Replay:
-    """All that a replica needs; it may travel to another process."""
-
-    empty: ApproximateModel  # of the residuals
-    state: State
-    plan: Plan
-    algorithm: Callable[[Problem, State], Rounds]
-
-
-def replay_of(
-    problem: Problem, state: State, algorithm: Callable[[Problem, State], Rounds]
-) -> Replay:
-    model = problem.approximate
-    empty = model.data.holding(state.residuals(model, restored=True))
-    start = replace(
-        state, images=state.images * state.flux_factor, flux_factor=1.0,
-        amplitudes=0 * state.amplitudes, sources=no_sources(model.data.geometry), history=(),
-        jitter=None,
-    )  # fmt: skip
-    # A replica's corners see sky that the night's did not. The prior left that flat.
-    plan = replace(problem.plan, slight_background=False)
-    return Replay(replace(model, data=empty), start, plan, algorithm)
-
-
-def replica_error(replay: Replay, number: int) -> np.ndarray:
-    """(channels, y, x): one simulated error of the sky."""
-    data, geometry = replay.empty.data, replay.empty.data.geometry
-    sky = replay.state.sky()
-    offset = 180 * (number + 0.5) / TUNING.replicas  # disks are often alike after half a turn
-    with team_of(replay.empty.team.size) as team:
-        model = replace(replay.empty, team=team)
-        grid = model.grid(Signal(sky))
-
-        def observe(patch: Patch) -> Patch:
-            turned = replace(patch, turns=mirrored(patch.turns, data.middle_angle + offset / 2))
-            seen = along_time(patch.blend, turned.sample(grid, geometry.model_star))
-            return replace(turned, data=patch.data + seen)
-
-        patches = team.map(observe, data.patches)
-        coverage, middle = coverage_of(patches, geometry, team), data.middle_angle + offset
-        model = replace(
-            model, data=replace(data, patches=patches, middle_angle=middle, coverage=coverage)
+def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.ndarray:
+    """(channels, y, x): one of the `DRAWS`; it may run in another process."""
+    (problem, state), (kind, seed) = finished, draw
+    state = state.with_images(min(len(state.images), TUNING.colour_images))
+    state = replace(state, images=state.images.clip(0))
+    with team_of(problem.approximate.team.size) as team:
+        model, plan = (
+            replace(problem.approximate, team=team),
+            replace(problem.plan, strategy=Strategy()),
         )
-        rounds = replay.algorithm(problem_of(model, replay.plan), replay.state)
-        return completed(rounds, lambda state: state.iterations >= replay.plan.max_iter).sky() - sky
+        unknowns = Unknowns(state)
+        cost, _ = cost_of(
+            Problem(model, model, plan, problem.annuli), state, unknowns, TUNING.last_damping
+        )
+        if kind == "noise":
+            grid = next(noise_gradients(model.data, state.statistics, team, 1, seed=seed + 3))
+            noise = model.adjoint(grid, unknowns.colours)
+            assert noise.amplitudes is not None
+            scaled = (
+                noise.images * state.excess,
+                noise.colours,
+                noise.amplitudes * np.mean(state.excess),
+            )
+            force = unknowns.gradient(Signal(*scaled))
+        else:
+            one = state.prior.gradient_draw(state.images.mean(axis=0), np.random.default_rng(seed))
+            share = np.full_like(state.images, 1 / len(state.images))
+            force = unknowns.join(share * one * state.excess, 0 * state.amplitudes)
+        # At the estimate, the data balance the prior wherever no bound holds it.
+        at_rest = np.where(
+            cost.start > cost.lower,
+            -cost.prior(cost.start),
+            np.maximum(cost.gradient, -cost.prior(cost.start)),
+        )
+        x = vmlmb(cost._replace(gradient=at_rest + force), TUNING.regularizing_iterations)
+    return replace(state, images=unknowns.split(x)[0]).disk() - state.disk()
 
 
-def error_samples(replicas: list[np.ndarray], systematic: Systematic) -> np.ndarray:
-    """Mixtures of both kinds of error, whose mean square is the whole variance."""
-    scale = TUNING.replica_inflation / np.sqrt(len(replicas))
-    errors = np.array([scale * own for own in replicas] + [*systematic], np.float32)
+def mixed(errors: list[np.ndarray]) -> np.ndarray:
+    """Sums of independent ``errors`` with either sign, whose mean square is the whole variance."""
     signs = linalg.hadamard(2 ** int(np.ceil(np.log2(len(errors)))), np.float32)
-    return np.tensordot(signs[:, : len(errors)], errors, 1)
+    return np.tensordot(signs[:, : len(errors)], np.array(errors, np.float32), 1)

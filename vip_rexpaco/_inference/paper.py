@@ -8,20 +8,24 @@ from .._covariance.covariances import Structure, uncorrelated
 from .._covariance.learning import is_short, shared_statistics
 from .._tuning import TUNING
 from .descent import descend, relative
-from .reconstruction import noise_excess, probed, relearnt
+from .learning import probed, relearnt
 from .regularization import uniform_regularization
 from .state import Plan, Problem, Rounds, State, Strategy
 
 PAPER = Plan(
-    structure=Structure(temporal=False, speckle_modes=0, mean_prior=False, all_samples=False),
+    structure=Structure(pooled=False, speckle_modes=0, mean_prior=False, all_samples=False),
     strategy=Strategy(follow="all"),
     weights=(0.2, 0.08),
     max_iter=3000,
 )
 
 
-def reconstruct_as_published(problem: Problem, state: State) -> Rounds:
+def reconstruct_as_published(
+    problem: Problem, state: State, start: np.ndarray | None = None
+) -> Rounds:
     """Minimize equation 29 over every channel, with the statistics following the sky."""
+    if start is not None:
+        state = state.with_images(len(state.spectrum)).with_disk(start)
     if state.regularization is None:
         state = _first_estimates(problem, state)
     # A hierarchical round makes as many updates of the statistics as it has iterations.
@@ -32,7 +36,7 @@ def reconstruct_as_published(problem: Problem, state: State) -> Rounds:
     change = np.inf
     while change > tolerance:
         before = relearnt(problem, state, sweeps=1 if hierarchical else 3)
-        state = replace(descend(problem, before, iterations, TUNING.paper_damping), flux_factor=1.0)
+        state = descend(problem, before, iterations, TUNING.paper_damping)
         change = relative(state.images - before.images, state.images)
         yield state
     return state
@@ -49,9 +53,11 @@ def _first_estimates(problem: Problem, state: State) -> State:
     statistics = relearnt(problem, replace(state, statistics=statistics), sweeps=5).statistics
     held = [replace(own, samples=0 * own.samples) for own in statistics]
     state = probed(problem, replace(state, statistics=held, subsampled=False))
+    residuals = state.residuals(model)
 
     noise, seen = state.probed.noise, annuli.coverage > 0.5 * annuli.coverage.max()
-    excess = noise_excess(problem, state)
+    null = model.gradient(held, residuals, state.spectrum[:, None], reversed_rotation=True)
+    excess = np.sqrt(annuli.typical((null.images[0] * noise) ** 2, annuli.fwhm).clip(1))
     of_gradient, of_flux = (float(np.median(own[seen])) for own in (excess / noise, excess * noise))
     prior = uniform_regularization(of_gradient, of_flux, noise).scaled(*problem.plan.weights)
-    return replace(state.with_images(len(state.spectrum)), regularization=prior)
+    return replace(state.with_images(len(state.spectrum)), regularization=prior, excess=excess)

@@ -31,7 +31,7 @@ class Regularization:
         """Whether the whole sky may lie below 0."""
         return bool(np.all(np.less(self.lower, 0)))
 
-    def scaled(self, smooth: float, sparse: float) -> "Regularization":
+    def scaled(self, smooth: np.ndarray | float, sparse: np.ndarray | float) -> "Regularization":
         return replace(self, smooth=self.smooth * smooth, sparse=self.sparse * sparse)
 
     def add_gradient(self, images: np.ndarray, gradient: np.ndarray, team: Team) -> float:
@@ -46,13 +46,27 @@ class Regularization:
         return sum(team.spans(rows, images.shape[1]))
 
     def curvature(self, image: np.ndarray) -> np.ndarray:
-        """(y, x): about the Hessian with respect to the gradient of ``image``."""
+        """(y, x): `curvatures`, averaged over directions."""
+        xx, _, yy = self.curvatures(image)
+        return (xx + yy) / 2
+
+    def curvatures(self, image: np.ndarray) -> np.ndarray:
+        """(3, y, x): about the Hessian with respect to the gradient of ``image``."""
         image = image - self.floor
         dx = np.diff(image, axis=1, append=image[:, -1:])
         dy = np.diff(image, axis=0, append=image[-1:])
         xx, xy, yy = self.metric
         power = np.maximum(xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy, 0)
-        return self.smooth * (xx + yy) / 2 / np.sqrt(power + self.epsilon**2)
+        return self.metric * (self.smooth / np.sqrt(power + self.epsilon**2))
+
+    def gradient_draw(self, image: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """(y, x): a random gradient whose covariance is the smoothness's Hessian at ``image``."""
+        xx, xy, yy = self.curvatures(image)
+        first, second = random.standard_normal((2, *image.shape), np.float32)
+        shared = xy / np.sqrt(xx + 1e-30)
+        dx, dy = np.sqrt(xx) * first, shared * first + np.sqrt((yy - shared**2).clip(0)) * second
+        dx[:, -1] = dy[-1] = 0
+        return np.diff(dx, axis=1, prepend=0) + np.diff(dy, axis=0, prepend=0)
 
 
 @dataclass(frozen=True)
@@ -63,11 +77,9 @@ class Clues:
     noise: np.ndarray  # of one pixel's flux, were all others known
     annuli: Annuli
     floor: np.ndarray | float = 0.0  # the disk's rotation-invariant part
-    points: np.ndarray | float = 0.0  # 1 on a clear point source, less on a sharp tip
     sources: np.ndarray | float = 0.0  # 1 under a source that is fitted beside the disk
     dark: float = 1.0  # share of the disk's surroundings that holds no evident light
     near: np.ndarray | float = 1.0  # 1 within those surroundings, 0 far outside them
-    excess: float = 1.0  # the gradient's real noise over the model's
 
 
 def isotropic(like: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from .._solvers.cost import Solver
 from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
 from .adaptive import adaptive_regularization
-from .points import without_lobes
+from .matched_filter import Sensitivity
 from .regularization import Clues, Regularization
 
 
@@ -40,9 +40,9 @@ class Plan:
     solver: Solver = vmlmb
     strategy: Strategy = field(default_factory=Strategy)
     weights: tuple[float, float] = (1.0, 0.5)  # of smoothness and sparsity
-    max_iter: int = 900
+    max_iter: int = 3000
+    searches: bool = True  # for point sources besides those that are named
     colour_images: int = TUNING.colour_images
-    slight_background: bool = True  # whether a faint plateau in the outer sky is taken for one
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,15 @@ class State:
     amplitudes: np.ndarray  # of the halo and the background
     sources: Sources
     statistics: Statistics = field(default_factory=list)
-    sky_free: Statistics | None = None  # as they were learnt before any regularization
+    sensitivity: Sensitivity | None = None  # of the statistics, once they are held
+    excess: np.ndarray | float = 1.0  # (y, x) the real noise over that of the statistics
+    model_errors: list[np.ndarray] | None = None  # by patch, of very bright sources
     starlight: np.ndarray = field(
         default_factory=lambda: np.ones(TUNING.halo_rings)
     )  # at the halo's nodes, with the sky taken out
     preconditioner: Preconditioner | None = None
     jitter: Jitter | None = None
-    flux_factor: float = 1.0  # gives back what the regularization took
+    shrinkage: float = 1.0  # the multiple of the disk that the data would prefer
     regularization: Regularization | None = None
     subsampled: bool = True  # whether the cheaper Hessian has proved about right so far
     coloured: bool = False  # whether its colours had to be free from the start
@@ -116,18 +118,29 @@ class State:
         assert self.regularization is not None, "the first round sets the regularization"
         return self.regularization
 
-    def sky(self) -> np.ndarray:
-        """(channels, y, x): the disk."""
-        colours = (self.flux_factor * self.colours).astype(np.float32)
-        if self.regularization is None or self.prior.is_signed:
-            return np.tensordot(colours, np.maximum(self.images, 0), 1)
-        return np.tensordot(colours, without_lobes(self.images, self.sources.geometry.fwhm), 1)
+    def disk(self) -> np.ndarray:
+        """(channels, y, x): the extended image."""
+        return np.tensordot(self.colours.astype(np.float32), np.maximum(self.images, 0), 1)
 
-    def residuals(self, model: DirectModel, restored: bool = False) -> Residuals:
-        """Those that the solver sees, or with the disk's flux ``restored``."""
-        disk = Signal(self.images, self.colours * self.flux_factor**restored, self.amplitudes)
-        steady = model.residuals(self.sources.signal(disk) or disk)
-        return self.jitter.removed_from(steady) if self.jitter else steady
+    def sky(self) -> np.ndarray:
+        """(channels, y, x): the extended image and the point sources."""
+        return self.disk() + self.sources.sky()
+
+    def residuals(self, model: DirectModel) -> Residuals:
+        """The data, less the sky and the nuisances."""
+        disk = Signal(self.images, self.colours, self.amplitudes)
+        steady, errors = model.residuals(self.sources.signal(disk) or disk), self.model_errors
+        exact = steady if errors is None else lambda n: steady(n) - errors[n]
+        return self.jitter.removed_from(exact) if self.jitter else exact
+
+    def gradient(self, model: DirectModel) -> np.ndarray:
+        """(channels, y, x): of half the chi-square."""
+        return model.gradient(self.statistics, self.residuals(model), None).images
+
+    def with_disk(self, disk: np.ndarray) -> "State":
+        """With the image (channels, y, x), as far as this state's few images can show it."""
+        images = disk / self.spectrum.astype(np.float32)[:, None, None]
+        return replace(self, images=images).with_images(len(self.images))
 
     def with_images(self, count: int) -> "State":
         """The same disk, as ``count`` images across the band."""
@@ -155,17 +168,8 @@ def completed(
     return step
 
 
-def first_state(model: ApproximateModel, sky: np.ndarray | None = None) -> State:
-    """An empty sky, or the ``sky`` (channels, y, x) of an earlier result, with its colours."""
+def first_state(model: ApproximateModel) -> State:
+    """An empty sky."""
     geometry = model.data.geometry
     images, spectrum = np.zeros((1, *geometry.sky_shape), np.float32), np.ones(len(geometry.zooms))
-    state = State(
-        images, spectrum, np.zeros(model.nuisances.size, np.float32), no_sources(geometry)
-    )
-    if sky is None or not sky.any():
-        return state
-    totals = sky.sum(axis=(1, 2), dtype=float)
-    spectrum = np.maximum(totals / totals.mean(), 0.02)
-    images = sky / spectrum.astype(np.float32)[:, None, None]
-    count = min(TUNING.colour_images, len(model.data.live_channels))
-    return replace(state, images=images, spectrum=spectrum, coloured=count > 1).with_images(count)
+    return State(images, spectrum, np.zeros(model.nuisances.size, np.float32), no_sources(geometry))

@@ -7,7 +7,6 @@ from .._runtime.threads import team_of
 from .._solvers.cost import dot
 from .._tuning import TUNING
 from .descent import Unknowns, cost_of
-from .reconstruction import noise_excess
 from .state import Problem, State, Strategy
 
 SMOOTH_FACTORS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)
@@ -31,9 +30,9 @@ def risks(finished: tuple[Problem, State], sparse: float) -> list[float]:
             Unknowns(state),
         )
         draw = model.adjoint(
-            next(noise_gradients(model.data, state.statistics, team, 1, seed=1)), state.colours
+            next(noise_gradients(model.data, state.statistics, team, 1, seed=1)), unknowns.colours
         )
-        noise = unknowns.gradient(draw._replace(images=draw.images * noise_excess(problem, state)))
+        noise = unknowns.gradient(draw._replace(images=draw.images * state.excess))
         values = []
         for smooth in SMOOTH_FACTORS:
             trial = replace(

@@ -53,7 +53,7 @@ def systematic_errors(problem: Problem, state: State, transmission: np.ndarray) 
     profile = radial_profile(transmission, state.sources.geometry.crop(annuli.radius))
     unseen = _unseen(disk, np.interp(annuli.radius, *profile))
     skirt = (TUNING.blind_skirt if problem.is_blind else TUNING.skirt_error) * _skirt(disk, annuli)
-    photometry = (TUNING.photometric_error + TUNING.blue_error * disk.starlike) * state.sky()
+    photometry = (TUNING.photometric_error + TUNING.blue_error * disk.starlike) * state.disk()
     spectrum = state.spectrum[:, None, None]
     return Systematic(photometry, spectrum * skirt, spectrum * unseen, spectrum * floor)
 
@@ -93,7 +93,7 @@ def _fullness(dark: float) -> float:
 
 def _disk_of(problem: Problem, state: State) -> _Disk:
     annuli, noise = problem.annuli, state.probed.noise
-    light = annuli.blur(state.sky().mean(axis=0))
+    light = annuli.blur(state.disk().mean(axis=0))
     own_noise = float(np.average(noise, weights=(light / noise) ** 2 * annuli.coverage + 1e-30))
     dark = dark_share(light, noise, annuli, state.prior.floor)
     blue = blueness(state) if problem.approximate.nuisances.size else 0.0

@@ -41,7 +41,7 @@ def throughput(
 
     # Small problems have the fewest probes in a grid, and can afford the most grids.
     grids = int(np.clip(TUNING.probing_budget / 5 / (annuli.radius.size * len(grey)), 2, 12))
-    fluxes = [(TUNING.probe_snr * noise * _probes(annuli, random))[None] for _ in range(grids)]
+    fluxes = [(TUNING.detection * noise * _probes(annuli, random))[None] for _ in range(grids)]
     plain, hessian = gradient_after_learning(0 * fluxes[0]), model.hessian(statistics)
     found = np.sum([flux[0] * (plain - gradient_after_learning(flux)) for flux in fluxes], axis=0)
     expected = np.sum([flux[0] * hessian(Signal(flux, grey)).images[0] for flux in fluxes], axis=0)

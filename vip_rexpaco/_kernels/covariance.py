@@ -144,70 +144,58 @@ def to_modes(residual: np.ndarray, modes: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _spatial_whitener(covariance: np.ndarray, shrink: float, out: np.ndarray) -> None:
-    """For the covariance scaled to a mean variance of 1."""
-    level = _TINY
-    for k in range(len(out)):
-        level += covariance[k, k] / len(out)
-    whitener = inverse_cholesky(covariance, shrink)
-    for i in range(len(out)):
-        for j in range(len(out)):
-            out[i, j] = whitener[i, j] * np.sqrt(level)
+def spatial_scatter(
+    by_mode: np.ndarray, ends: np.ndarray, temporal: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """(groups, pixels, pixels): the covariance of ``by_mode``, which is centred, white in time."""
+    _, rows, pixels = by_mode.shape
+    scatter, start = np.empty((len(ends), pixels, pixels), np.float32), 0
+    for g in range(len(ends)):
+        white = np.empty((ends[g] - start, rows, pixels), np.float32)
+        for m in range(len(white)):
+            centre(by_mode[start + m].reshape(rows, pixels, 1), weights[g])
+            multiply(temporal[g], by_mode[start + m], white[m])
+        covariance = _scatter(white.reshape(-1, pixels))
+        for i in range(pixels):
+            for j in range(pixels):
+                scatter[g, i, j] = covariance[i, j]
+        start = ends[g]
+    return scatter
 
 
 @kernel
-def flip_flop(
-    residual: np.ndarray,
-    channels: np.ndarray,
-    ends: np.ndarray,
-    samples: np.ndarray,
-    hold: bool,
-    temporal: np.ndarray,
-    weights: np.ndarray,
-    shrinkages: np.ndarray,
-    modes: np.ndarray,
-    strengths: np.ndarray,
-    spatial: np.ndarray,
-    scatter: np.ndarray,
-) -> None:
-    """One sweep: update ``modes``, ``strengths`` and ``spatial``, then fill ``scatter``.
+def spatial_whiteners(covariances: np.ndarray, shrinkages: np.ndarray) -> np.ndarray:
+    """For each of the ``covariances``, scaled to a mean variance of 1."""
+    out, pixels = np.empty(covariances.shape, np.float32), covariances.shape[1]
+    for g in range(len(out)):
+        level = _TINY
+        for k in range(pixels):
+            level += covariances[g, k, k] / pixels
+        whitener = inverse_cholesky(covariances[g], shrinkages[g])
+        for i in range(pixels):
+            for j in range(pixels):
+                out[g, i, j] = whitener[i, j] * np.sqrt(level)
+    return out
 
-    With ``hold``, only ``scatter`` is filled.
 
-    ``residual`` is overwritten. ``scatter`` (groups, rows, rows) is each group's temporal sample
-    covariance. ``shrinkages`` and ``samples`` hold the spectral factor's value, then each spatial
-    one's; a shrinkage is estimated where its count of samples is positive, and kept otherwise.
-    """
-    rows, pixels, _ = residual.shape
-    last = len(ends) - 1
-    centre(residual, weights[last])
-    if not hold:
-        covariance = spectral_scatter(residual, temporal[last], spatial[last], channels)
-        if samples[0] > 0:
-            shrinkages[0] = shrinkage(covariance, samples[0])
-        spectral_modes(covariance, shrinkages[0], channels, modes, strengths)
-    by_mode = to_modes(residual, modes)
-    start = 0
+@kernel
+def temporal_scatter(
+    by_mode: np.ndarray, ends: np.ndarray, spatial: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """(groups, rows, rows): the covariance of ``by_mode``, which is centred, white in space."""
+    _, rows, pixels = by_mode.shape
+    scatter, start = np.empty((len(ends), rows, rows), np.float32), 0
     for g in range(len(ends)):
-        count = ends[g] - start
-        white = np.empty((count, rows, pixels), np.float32)
-        for m in range(count):
-            series = by_mode[start + m]
-            centre(series.reshape(rows, pixels, 1), weights[g])
-            multiply(temporal[g], series, white[m])
-        if not hold:
-            covariance = _scatter(white.reshape(-1, pixels))
-            if samples[g + 1] > 0:
-                shrinkages[g + 1] = shrinkage(covariance, samples[g + 1])
-            _spatial_whitener(covariance, shrinkages[g + 1], spatial[g])
-        by_pixel = white.reshape(count, pixels, rows)
-        for m in range(count):
-            multiply(spatial[g], transposed(by_mode[start + m]), by_pixel[m])
-        in_time = _scatter(by_pixel.reshape(-1, rows))
+        white = np.empty((ends[g] - start, pixels, rows), np.float32)
+        for m in range(len(white)):
+            centre(by_mode[start + m].reshape(rows, pixels, 1), weights[g])
+            multiply(spatial[g], transposed(by_mode[start + m]), white[m])
+        covariance = _scatter(white.reshape(-1, rows))
         for t in range(rows):
             for u in range(rows):
-                scatter[g, t, u] = in_time[t, u]
+                scatter[g, t, u] = covariance[t, u]
         start = ends[g]
+    return scatter
 
 
 @kernel

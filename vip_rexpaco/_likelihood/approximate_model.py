@@ -66,8 +66,20 @@ class ApproximateModel:
         return Signal(images, colours, self.nuisances.adjoint(grid))
 
     def residuals(self, signal: Signal | None) -> Residuals:
+        levels = None
+        if signal is not None and signal.amplitudes is not None and self.nuisances.size:
+            # Through the turning grid, a background would flicker at the coronagraph's edge.
+            halo, levels = np.split(signal.amplitudes, [self.nuisances.halo_size])
+            signal = signal._replace(amplitudes=np.concatenate([halo, 0 * levels]))
         grid = None if signal is None else self.grid(signal)
-        return lambda n: self.data.patches[n].residual(grid, self.data.geometry.model_star)
+
+        def residual(n: int) -> np.ndarray:
+            left = self.data.patches[n].residual(grid, self.data.geometry.model_star)
+            if levels is not None:
+                left -= levels[: left.shape[2]]
+            return left
+
+        return residual
 
     def gradient(
         self,

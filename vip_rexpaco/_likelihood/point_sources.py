@@ -1,6 +1,7 @@
 """Point sources: their model, and their measurement under the statistics."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ _SHIFT = 0.05  # pixels, for derivatives
 _LONGEST_STEP = 0.7  # pixels, over which a shift is still about linear
 
 
+class Products(NamedTuple):
+    """The Hessian between every channel of a source and of its two shifts, and where it holds."""
+
+    hessian: np.ndarray
+    position: np.ndarray
+    statistics: Statistics
+
+
 @dataclass(frozen=True)
 class Measurement:
     """One source's spectrum and errors, before the noise is calibrated."""
@@ -26,6 +35,24 @@ class Measurement:
     covariance: np.ndarray  # of the channels' fluxes, then x and y
     evidence: np.ndarray  # PACO's b: the flux weighed by its precision
     precision: np.ndarray  # PACO's a
+    products: Products
+
+    def widened(self, of_flux: float, of_place: float, spectrum: np.ndarray) -> "Measurement":
+        """With the errors that a disk of this ``spectrum`` multiplies: in its colour, and in place."""
+        shared = (of_flux**2 - 1) * np.outer(spectrum, spectrum)
+        shared /= spectrum @ self.precision @ spectrum + 1e-30
+        scales = np.append(np.ones(len(spectrum)), [of_place, of_place])
+        return replace(
+            self,
+            covariance=(self.covariance + np.pad(shared, (0, 2))) * np.outer(scales, scales),
+            smooth_covariance=self.smooth_covariance + shared,
+        )
+
+    def best_snr(self, excess: float) -> float:
+        """That of a flat spectrum or, if it is clearly higher, that of an emission line."""
+        flat = float(self.amplitude(np.ones((1, len(self.flux))))[0][0]) / excess
+        line = self.amplitude(np.eye(len(self.flux)))[0].max() / excess - TUNING.line_penalty
+        return float(line) if line > abs(flat) else flat
 
     def amplitude(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """S/N and flux for each prior spectrum."""
@@ -60,6 +87,14 @@ class Sources:
     def retiring(self, which: np.ndarray) -> "Sources":
         return replace(self, active=self.active & ~which, fluxes=self.fluxes * ~which[:, None])
 
+    def restored(self, earlier: "Sources") -> "Sources":
+        """With the first ones as they were ``earlier``."""
+        count, names = len(earlier), ("positions", "fluxes", "active")
+        arrays = {n: np.concatenate([getattr(earlier, n), getattr(self, n)[count:]]) for n in names}
+        return replace(
+            self, measurements=earlier.measurements + self.measurements[count:], **arrays
+        )
+
     def shifted(self, steps: np.ndarray) -> "Sources":
         steps = steps * np.minimum(1, _LONGEST_STEP / (np.hypot(*steps.T) + 1e-30))[:, None]
         return replace(self, positions=np.clip(self.positions + steps, *self.boxes.swapaxes(0, 1)))
@@ -67,6 +102,10 @@ class Sources:
     def at_edge(self) -> np.ndarray:
         """Which sources were stopped by their box."""
         return np.any(self.positions[:, None] == self.boxes, axis=(1, 2))
+
+    @property
+    def lit(self) -> np.ndarray:
+        return np.asarray(self.fluxes.any(axis=1))
 
     def nearness(self, width: float) -> np.ndarray:
         """(y, x): 1 on an active source, falling as a Gaussian whose sigma is ``width`` FWHM."""
@@ -79,7 +118,7 @@ class Sources:
 
     def signal(self, disk: Signal | None = None) -> Signal | None:
         """The sources, beside a ``disk`` that has colours; None if there is neither."""
-        lit = self.fluxes.any(axis=1)
+        lit = self.lit
         if not lit.any():
             return disk
         images = np.array([stamp(self.geometry, place) for place in self.positions[lit]])
@@ -93,6 +132,15 @@ class Sources:
         stamps = np.array([stamp(self.geometry, place) for place in self.positions], np.float32)
         stamps = stamps.reshape(-1, *self.geometry.sky_shape)
         return np.tensordot(self.fluxes.T.astype(np.float32), stamps, 1)
+
+    def sharp_sky(self) -> np.ndarray:
+        """(channels, y, x): each source on its four nearest pixels, without `stamp`'s ringing."""
+        y, x = (np.arange(size) for size in self.geometry.sky_shape)
+        sky = np.zeros((self.fluxes.shape[1], len(y), len(x)), np.float32)
+        for place, flux in zip(self.positions[self.lit], self.fluxes[self.lit]):
+            shares = [(1 - np.abs(axis - own)).clip(0) for axis, own in zip((y, x), place[::-1])]
+            sky += flux[:, None, None] * np.outer(*shares)
+        return sky
 
 
 def no_sources(geometry: Geometry) -> Sources:
@@ -124,10 +172,9 @@ def refitted(
     channels, fluxes, steps = len(gradient), sources.fluxes.copy(), 0 * sources.positions
     measurements, crowding = [], _crowding(sources)
     for index, (position, before) in enumerate(zip(sources.positions, sources.fluxes)):
-        stamps = stamp_and_shifts(sources.geometry, position)
-        grids = [model.grid(Signal(one[None], np.ones((channels, 1)))) for one in stamps]
-        near = patches_near(model.data, position)
-        products = channel_products(model.data, statistics, grids, model.team, near)
+        stamps, last = stamp_and_shifts(sources.geometry, position), sources.measurements[index:]
+        known = _products(model, statistics, position, stamps, last[0].products if last else None)
+        products = known.hessian
         pulls = -np.tensordot(stamps, gradient, ((1, 2), (1, 2))).astype(float)
 
         precision = products[:channels, :channels]
@@ -144,15 +191,33 @@ def refitted(
         flux = np.linalg.solve(fisher[:channels, :channels], evidence + vague * smooth_flux)
         covariance = np.linalg.inv(fisher)
         measurements.append(
-            Measurement(flux, smooth_flux, smooth_covariance, covariance, evidence, precision)
+            Measurement(
+                flux, smooth_flux, smooth_covariance, covariance, evidence, precision, known
+            )
         )
-        shines = sources.active[index] and smooth_flux.sum() > 0
+        shines = sources.active[index]
         fluxes[index] = before + (smooth_flux * shines - before) / crowding[index]
         if shines and smooth_flux @ evidence > 4:
             left = pulls.ravel() - products[:, :channels] @ (smooth_flux - before)
             steps[index] = np.linalg.solve(fisher[-2:, -2:], chain[:, -2:].T @ left)
     moved = sources.shifted(steps / crowding[:, None])
     return replace(moved, fluxes=fluxes, measurements=tuple(measurements))
+
+
+def _products(
+    model: ApproximateModel,
+    statistics: Statistics,
+    position: np.ndarray,
+    stamps: np.ndarray,
+    last: Products | None,
+) -> Products:
+    """They are dear, and hardly change while the source stays within half a pixel."""
+    if last and last.statistics is statistics and np.hypot(*(position - last.position)) < 0.5:
+        return last
+    grey, near = np.ones((model.data.grid_shape[2], 1)), patches_near(model.data, position)
+    grids = [model.grid(Signal(one[None], grey)) for one in stamps]
+    hessian = channel_products(model.data, statistics, grids, model.team, near)
+    return Products(hessian, position, statistics)
 
 
 def _crowding(sources: Sources) -> np.ndarray:

@@ -60,7 +60,6 @@ class Patchwork:
             near = np.array(sorted(found))
             apart = np.sum((centres[near] - centres[n]) ** 2, axis=1) / length**2
             closeness = np.exp(-0.5 * (apart + ((radii[near] - radii[n]) / width) ** 2))
-            closeness[near == n] = TUNING.own_share
             pools.append((near[closeness > 0.02], closeness[closeness > 0.02]))
         return pools
 

@@ -1,0 +1,124 @@
+"""The sky's point sources: find them, and give back those that are only the disk's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from .._operators.annuli import smooth
+from .._tuning import TUNING
+from .absorption import point_area
+from .descent import with_spectra
+from .detection import search_on_disk
+from .matched_filter import calibration, peaks, prominence, ridge, surrounding, threshold, value_at
+from .state import Problem, State
+
+
+def are_settled(before: State, after: State) -> bool:
+    """Whether no flux changed, by a share of itself or of its noise."""
+    new = after.sources
+    noise = TUNING.settled_source * value_at(after.probed.noise, new.positions)[:, None]
+    allowed = np.maximum(TUNING.source_tolerance * np.abs(new.fluxes), noise)
+    change = np.linalg.norm(new.fluxes - before.sources.fluxes, axis=1)
+    return bool(np.all(change <= np.linalg.norm(allowed, axis=1)))
+
+
+def settled(problem: Problem, state: State) -> State:
+    """With the sources fitted until their fluxes hold."""
+    for _ in range(TUNING.settling_rounds):
+        before, state = state, with_spectra(problem, state)
+        if are_settled(before, state):
+            break
+    return state
+
+
+def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
+    """(n, 2): the data's peaks and dips on which no ridge of a weakly regularized image lies."""
+    annuli, noise = problem.annuli, state.probed.noise
+    seen = annuli.coverage > TUNING.opaque * annuli.coverage.max()
+
+    def standing_out(image: np.ndarray) -> np.ndarray:
+        return np.abs(image) * (prominence(image, annuli.fwhm) != 0)
+
+    def calibrated(image: np.ndarray) -> np.ndarray:
+        return image / calibration(image[None], annuli, seen)
+
+    channels = -replace(state, images=0 * state.images).gradient(problem.approximate) * noise
+    snr = standing_out(calibrated(channels.sum(axis=0)))
+    if len(channels) > 1:  # an emission line
+        lines = np.max([calibrated(own) for own in channels], axis=0)
+        snr = np.maximum(snr, standing_out(lines) - TUNING.line_penalty)
+    light = annuli.blur(state.images.mean(axis=0))
+    light = calibrated((light - smooth(light, annuli.fwhm)) / noise)  # its smooth part means little
+    alone = surrounding(np.abs(light), annuli.fwhm) < np.abs(light) / 2 + 3
+    return _strongest(problem, state, snr * alone * seen, least)
+
+
+def point_like_peaks(problem: Problem, state: State) -> np.ndarray:
+    """(n, 2): where a regularized image and its residuals together may hold a further source."""
+    search, annuli = search_on_disk(problem, state), problem.annuli
+    light = annuli.blur(state.images.mean(axis=0))
+    # The weights follow the image, so it takes more of a point than `absorption` allows for.
+    in_image = (light - ridge(light, annuli.fwhm)).clip(0) * point_area(annuli.fwhm)
+    snr, flux = (own[0] for own in search.maps())
+    both = (in_image + flux * search.throughput) / search.flux_error[0]
+    restored = light * point_area(annuli.fwhm) + flux * search.throughput
+    is_peak = prominence(restored, annuli.fwhm, least=0) != 0
+    snr = np.maximum(np.abs(snr), both) * is_peak * search.sensitivity.seen
+    return _strongest(problem, state, snr, TUNING.trial)
+
+
+def _strongest(problem: Problem, state: State, snr: np.ndarray, least: float) -> np.ndarray:
+    """Fainter peaks wait until the strongest are fitted, as they may be their side lobes."""
+    sources, fwhm = state.sources, problem.annuli.fwhm
+    snr = sources.geometry.extend(sources.geometry.crop(snr)) * (problem.annuli.radius > fwhm)
+    found = peaks(snr, least, 2 * fwhm, sources.positions)
+    heights = value_at(snr, found)
+    found = found[heights >= TUNING.sidelobe * heights.max(initial=0)]
+    return found[: problem.plan.searches * max(TUNING.most_sources - len(sources), 0)]
+
+
+def with_peaks(problem: Problem, state: State, places: np.ndarray) -> State:
+    """With further sources, to which the image hands its light."""
+    if not len(places):
+        return state
+    annuli, sources = problem.annuli, state.sources.adding(places, problem.annuli.fwhm / 2)
+    near = replace(sources, active=np.arange(len(sources)) >= len(state.sources)).nearness(1)
+    kept = (near < np.exp(-0.5)).astype(np.float32)
+    filled = annuli.blur(state.images * kept) / (annuli.blur(kept) + 1e-6)
+    if not state.prior.is_signed:  # a disk goes on under the source
+        along = np.array([ridge(own, annuli.fwhm) for own in state.images])
+        filled = np.minimum(state.images, along)
+    images = np.where(kept, state.images, filled)
+    return settled(problem, replace(state, images=images, sources=sources))
+
+
+def knots(problem: Problem, state: State, named: int) -> np.ndarray:
+    """Which sources are lost in the noise or on the disk, or are only the tip of a bump of it.
+
+    The first ``named`` stay, however faint, unless the disk outshines them.
+    """
+    sources, fwhm = state.sources, problem.annuli.fwhm
+    if not sources.active.any():
+        return sources.active
+    light = problem.annuli.blur(state.images.mean(axis=0)) * point_area(fwhm)
+    under, bump = (
+        value_at(own, sources.positions) for own in (light, light - ridge(light, 1.5 * fwhm))
+    )
+    flux, snr = sources.fluxes.mean(axis=1), search_on_disk(problem, state).best_snr()
+    separation = value_at(problem.annuli.radius, sources.positions)
+    least = threshold(separation, fwhm, special.ndtr(-TUNING.detection))
+    # A source may also only fill a dip of its own making, or make a hole in the disk.
+    false = (np.abs(snr) < least) | sources.at_edge() | (bump < -TUNING.own_dip * np.abs(flux))
+    false |= (flux < 0) & (under > -flux)
+    suspect = (np.arange(len(sources)) >= named) | (under > np.abs(flux))
+    return sources.active & ((suspect & false) | (bump > TUNING.own_dip * np.abs(flux)))
+
+
+def retired(state: State, which: np.ndarray) -> State:
+    """With the light of some sources back in the image."""
+    if not which.any():
+        return state
+    sources = state.sources.retiring(which)
+    returned = smooth((state.sources.sky() - sources.sky()).mean(axis=0), 1)
+    return replace(state, sources=sources, images=(state.images + returned).clip(0))
