@@ -20,7 +20,7 @@ from methods_support import (
 from vip_rexpaco import paco, rexpaco, unmix
 from vip_rexpaco._api.session import session_of
 from vip_rexpaco._inference.descent import descend
-from vip_rexpaco._inference.errors import error_samples
+from vip_rexpaco._inference.errors import mixed
 from vip_rexpaco._inference.reconstruction import reconstruct
 from vip_rexpaco._inference.regularization import uniform_regularization
 from vip_rexpaco._inference.state import Plan, completed, first_state

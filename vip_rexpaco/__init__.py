@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from ._api.fit import fit_disk
     from ._api.likelihood import DiskLikelihood
     from ._api.paco import paco
     from ._api.rexpaco import rexpaco
@@ -18,6 +19,7 @@ __all__ = [
     "DiskLikelihood",
     "Reading",
     "__version__",
+    "fit_disk",
     "load",
     "paco",
     "read",
@@ -31,6 +33,7 @@ __all__ = [
 _HOMES = {
     "DiskLikelihood": "._api.likelihood",
     "Reading": "._io.read",
+    "fit_disk": "._api.fit",
     "load": "._io.result_file.result_file",
     "paco": "._api.paco",
     "read": "._io.read",

@@ -46,7 +46,7 @@ class Tuning:
     halo_share: float = 0.1  # prior standard deviation, over the local starlight
     background_share: float = 0.02  # the same, over the outer starlight
     held_background: float = 1e4  # times its prior precision, for the part that is a flat sky
-    background_excess: float = 10.0  # most of a background in the disk's colour, over the rest
+    background_excess: float = 20.0  # most of a background in the disk's colour, over the rest
     flat: Pair = (1.0, 2.0)  # times the fading light, by the gentlest and steepest law: a plateau
     evident_levels: Pair = (0.04, 0.007)  # outer starlight, and the disk, whose colour may be off
     clean_plateau: Pair = (-0.2, 0.65)  # outer starlight: the haze of a clean night lies between
@@ -57,7 +57,7 @@ class Tuning:
     fading_misfit: float = 0.3  # of the light at the edge: with more, it is no power law
 
     # Learning the statistics
-    sky_free_rounds: tuple[int, int] = (2, 10)  # least and most
+    sky_free_rounds: tuple[int, int] = (2, 30)  # least and most
     leak: float = 2.0  # a fall in variance which shows that the sky was still in the statistics
     learning_rounds: int = 2
     learning_iterations: int = 40  # a round: with fewer, a bright disk's smooth parts lag behind
@@ -166,6 +166,14 @@ class Tuning:
     most_alternations: int = 12  # of Algorithm 1
     alternation_rounds: int = 8  # of the disk in each: its last per cent would take hours
     frame_draws: tuple[int, int] = (96, 16)  # of noise that scale the frame: by channels; least
+
+    # The likelihood of a disk model
+    model_error: float = 0.008  # of the signal, that the forward model may get wrong
+    outer_orders: int = 5  # harmonics of the light beyond the frame
+    least_agreement: float = 0.7  # of two nights' disks, and of their photometry
+    phase_terms: int = 6  # of the polynomial that is a phase function's logarithm
+    profile_floor: float = 0.03  # of a profile's peak: the light that is expected where none shows
+    fit_rounds: tuple[int, int] = (6, 12)  # most measurements of the Hessian, and steps after each
 
     # Error bars and SURE
     error_draws: int = 4  # of each kind

@@ -159,7 +159,7 @@ class RexpacoDetails:
     interrupted : bool
         Whether ``callback`` stopped it: the result is then unfinished.
     history : astropy.table.Table
-        One row for each round between two updates of the statistics: ``iterations`` and
+        One row for each round of the solver: ``iterations`` and
         ``evaluations`` (of the cost and its gradient) so far, and ``change``, the relative change
         of the re-blurred image over the round.
     sure : astropy.table.Table or None
@@ -167,8 +167,7 @@ class RexpacoDetails:
     sigma : ndarray, (y, x), or None
         With ``errors=True``: the error of the channel mean of ``reblurred``, bias included.
     significance : ndarray, (y, x), or None
-        With ``errors=True``: that mean over ``sigma``. Where the data show no floor, as in one
-        channel, the allowance for it is left out of that ``sigma``: it can only add light.
+        With ``errors=True``: that mean over ``sigma_statistical``.
     error_samples : ndarray, (samples, channels, y, x), or None
         With ``errors=True``: simulated errors of ``reblurred``. The root mean square, over the
         samples, of any linear measurement on them is that measurement's error.
@@ -184,7 +183,7 @@ class RexpacoDetails:
         under a coronagraph, or in one channel without a reference star. ``sigma`` allows for that
         light, but does not measure it.
     sigma_statistical, sigma_unseen : ndarray, (y, x), or None
-        With ``errors=True``: the part of ``sigma`` that comes from the noise, and the part that
+        With ``errors=True``: the part of ``sigma`` that comes from the noise and the starlight, and the part that
         allows for light which the data cannot show. They add in quadrature.
     sources : astropy.table.Table or None
         The point sources in ``deconvolved`` and ``reblurred``, with the columns of `UnmixResult`'s
@@ -216,10 +215,9 @@ class RexpacoResult(NamedTuple):
     ----------
     frame : ndarray, (y, x)
         The restored image, in the cube's units: the channel mean of ``reblurred``, plus what that
-        model left in the data, scaled by the response to a point. It has real noise, and a faint
-        point can lack much of its flux. In a file of format 1 or 2, it is the model alone.
+        model left in the data, scaled by the response to a point. It has real noise. In a file of format 1 or 2, it is the model alone.
     deconvolved : ndarray, (channels, y, x), or (y, x) for a 3D cube
-        Flux in each pixel.
+        Flux in each pixel. A point source is shared between its four nearest pixels.
     reblurred : ndarray, like ``deconvolved``
         ``deconvolved`` convolved with the PSF, in the cube's units.
     details : RexpacoDetails
@@ -403,10 +401,10 @@ class FitResult:
         one ``psf``; its ``reflectance``, which is that over its mean; and the ``_err`` of each.
     profile : astropy.table.Table or None
         By deprojected ``radius`` in pixels: the ``brightness``, which is the flux of a pixel at a
-        scattering angle of 90 degrees, and ``brightness_err``. None for a user's model.
+        scattering angle of 90 degrees were the disk seen face-on, and ``brightness_err``. None for a user's model.
     phase_function : astropy.table.Table or None
         By ``scattering_angle`` in degrees: the ``value``, which is 1 at 90 degrees, and
-        ``value_err``. The brighter side is taken to be the nearer. None for a user's model.
+        ``value_err``. The brighter side is taken to be the nearer, and ``meta["near_side"]`` is its position angle. None for a user's model.
     sources : astropy.table.Table
         The point sources that were fitted with the disk, as in `UnmixResult`.
     details : FitDetails

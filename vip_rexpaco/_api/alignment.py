@@ -39,7 +39,7 @@ def make_model(
     """Align, and cut into patches ``patch_size`` pixels wide."""
     geometry, channels = geometry_of(observation), len(observation.scales)
     # The fewer the channels, the more a temporal correlation relies on a patch's pixels.
-    width = patch_size or geometry.fwhm * TUNING.patch_widths[channels >= TUNING.many_channels]
+    width = patch_size or geometry.fwhm * TUNING.patch_widths[structure.constrains_mean(channels)]
     side = max(round(width / geometry.data_step), 2)
     aligners = [ChannelAligner(geometry, channel) for channel in range(channels)]
     aligned, timeline = aligned_sequence(observation, geometry, aligners, team)

@@ -128,16 +128,15 @@ def _error_bars(
     *unseen, floor = map(units.reblurred, systematic_errors(problem, state, transmission))
     # Where the prior zeroes the sky, a point could lie unseen.
     least = units.geometry.crop(state.probed.noise * state.excess) * units.observation.unit
-    statistical = _standard_deviation(noise, units)
-    doubt = np.maximum(_standard_deviation([*noise, *of_prior, *unseen], units), least)
-    sigma = np.hypot(doubt, _standard_deviation([floor], units))
-    # A floor that is missing casts no doubt on the light that was found.
-    doubt = doubt if problem.is_blind else sigma
+    # A floor that is measured may be starlight. One that is missing casts no doubt on what is seen.
+    statistical = _standard_deviation(noise + [floor] * (not problem.is_blind), units).clip(least)
+    seen = np.hypot(statistical, _standard_deviation([*of_prior, *unseen], units))
+    sigma = np.hypot(seen, problem.is_blind * _standard_deviation([floor], units))
     return _ErrorBars(
         sigma=sigma,
-        significance=model / doubt,
+        significance=model / statistical,
         error_samples=units.by_channel(mixed([*drawn, *unseen, floor]), 1),
-        blind=(sigma > np.hypot(1, TUNING.blind_flag) * doubt) | (transmission < TUNING.opaque),
+        blind=(sigma > np.hypot(1, TUNING.blind_flag) * seen) | (transmission < TUNING.opaque),
         sigma_statistical=statistical,
         sigma_unseen=np.sqrt((sigma**2 - statistical**2).clip(0)),
     )

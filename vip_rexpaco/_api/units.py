@@ -1,10 +1,12 @@
 """Between the sky grid's canonical form and the caller's pixels, units and order of channels."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from .._inputs.arrays import floats
 from .._inputs.observation import Observation
 from .._operators.geometry import Geometry
 from .._operators.imaging import padded_shape, transfer_function
@@ -33,6 +35,16 @@ class Units:
     def cube(self, images: np.ndarray) -> np.ndarray:
         """(channels, y, x) in the caller's order, or (y, x) if the caller has no channels."""
         return self.by_channel(images) if self.observation.spectral else images[0]
+
+    def canonical(self, model: Any) -> np.ndarray:
+        """A caller's model, (y, x) or (channels, y, x), in the canonical flux and order."""
+        image, order = floats("model", model), self.observation.channel_order
+        shapes = self.geometry.frame_shape, (len(order), *self.geometry.frame_shape)
+        if image.shape not in shapes or not np.isfinite(image).all():
+            raise ValueError(
+                f"model must be finite, of shape {shapes[0]} or {shapes[1]}; got {image.shape}"
+            )
+        return (image if image.ndim == 2 else image[order]) / self.flux
 
     def sky(self, deconvolved: np.ndarray) -> np.ndarray:
         return self.geometry.extend(deconvolved / self.flux)

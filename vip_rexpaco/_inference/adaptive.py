@@ -40,7 +40,7 @@ def adaptive_regularization(clues: Clues) -> Regularization:
     image = clues.images.mean(axis=0)
     blurred = clues.annuli.blur(image)
     typical = typical_brightness(blurred, noise, clues.annuli)
-    evident = np.maximum(blurred - np.maximum(clues.annuli.floor(blurred), 0), 0)
+    evident = clues.trust * (blurred - clues.annuli.floor(blurred).clip(0)).clip(0)
     local = TUNING.faint_parts * typical + evident**3 / (evident**2 + noise**2) + floor
 
     (of_light, of_noise, of_floor), (least, whole) = TUNING.evident, TUNING.dark_share

@@ -70,12 +70,12 @@ def with_level_moved(problem: Problem, state: State) -> State:
 
 def _slight_level(edge: _Edge, levels: np.ndarray, flat: np.ndarray) -> float:
     """As little as possible: what is clearly flat, and what the channels' ``levels`` suggest."""
-    level, fading = edge.gentle
-    clear, held = level * edge.flatness, levels @ flat / (flat @ flat)
+    level = edge.steep[0]
+    clear, held = edge.gentle[0] * edge.flatness, levels @ flat / (flat @ flat)
     # A background is hardly all in the disk's colour.
     rest = np.linalg.norm(levels - held * flat) / np.linalg.norm(flat)
     most = max(TUNING.background_excess * rest - held - clear, 0)
-    return float(clear + min(np.clip(level - clear, 0, most), level - clear + fading))
+    return float(clear + min(np.clip(level - clear, 0, most), level - clear))
 
 
 def levels_and_flat(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:

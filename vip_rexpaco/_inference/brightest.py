@@ -15,7 +15,7 @@ from .._likelihood.point_sources import Sources, patches_near, stamp
 from .._operators.frame_imaging import exposed_points
 from .._operators.patches import along_time
 from .._tuning import TUNING
-from .matched_filter import peaks, prominence, value_at
+from .matched_filter import peaks_and_dips, prominence, value_at
 
 
 def with_brightest(model: ApproximateModel, sources: Sources, blind: bool = True) -> Sources:
@@ -33,8 +33,9 @@ def with_brightest(model: ApproximateModel, sources: Sources, blind: bool = True
         sources = lit(sources, index)
     for _ in range(3 * blind):
         known, image = len(sources), _plain_map(model, model.residuals(sources.signal()))
-        image = geometry.extend(geometry.crop(np.abs(prominence(image, geometry.fwhm))))
-        for place in peaks(image, 0.2 * image.max(), geometry.fwhm, sources.positions)[:4]:
+        image = geometry.extend(geometry.crop(prominence(image, geometry.fwhm)))
+        least = TUNING.sidelobe * np.abs(image).max()
+        for place in peaks_and_dips(image, least, geometry.fwhm, sources.positions)[:3]:
             trial = lit(sources.adding(place[None], geometry.fwhm), -1)
             sources = trial if trial.fluxes[-1].any() else sources
         if len(sources) == known:

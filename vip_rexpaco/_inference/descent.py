@@ -8,7 +8,7 @@ from scipy import linalg
 
 from .._covariance.learning import updated_statistics
 from .._likelihood.approximate_model import Signal
-from .._likelihood.point_sources import refitted, stamp_and_shifts
+from .._likelihood.point_sources import Sources, refitted, stamp_and_shifts
 from .._operators.annuli import smooth
 from .._solvers.cost import Cost, Linear, dot
 from .._tuning import TUNING
@@ -51,28 +51,36 @@ class Unknowns:
             images = np.concatenate([images, more[:, None, None] * self.stamps])
         return Signal(images, self.colours, amplitudes)
 
+    def moved_sources(self, sources: Sources, moves: np.ndarray) -> Sources:
+        fluxes, steps = sources.fluxes.copy(), 0 * sources.positions
+        fluxes[self.moving] += moves[::3, None] * self.spectra[:, 0]
+        steps[self.moving] = moves.reshape(-1, 3)[:, 1:]
+        return replace(sources.shifted(steps), fluxes=fluxes)
+
     def gradient(self, of_signal: Signal) -> np.ndarray:
         assert of_signal.amplitudes is not None
         images, more = np.split(of_signal.images, self._shape[:1])
         return self.join(images, of_signal.amplitudes, np.einsum("nyx,nyx->n", more, self.stamps))
 
 
-def nuisance_prior(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
+def nuisance_prior(
+    problem: Problem, state: State, held: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """Mean and precision of the amplitudes, which the starlight bounds.
 
-    The background's part that is held keeps its present value.
+    The background's part that is ``held`` keeps its present value.
     """
     model = problem.approximate
     if not model.nuisances.size:
         return np.zeros(0), np.zeros((0, 0))
     of_halo = TUNING.halo_share * state.starlight / model.nuisances.spectrum.mean()
-    held, outer = _held_background(problem, state), state.starlight[-1]
+    kept, outer = held * _held_background(problem, state), state.starlight[-1]
     spread = TUNING.free_background if state.has_background else TUNING.background_share
     precision = (
-        np.eye(len(held)) / spread**2 + held * TUNING.held_background / TUNING.background_share**2
+        np.eye(len(kept)) / spread**2 + kept * TUNING.held_background / TUNING.background_share**2
     )
     mean = np.concatenate(
-        [np.zeros(model.nuisances.halo_size), held @ state.amplitudes[model.nuisances.halo_size :]]
+        [np.zeros(model.nuisances.halo_size), kept @ state.amplitudes[model.nuisances.halo_size :]]
     )
     return mean, linalg.block_diag(np.diag(np.repeat(of_halo**-2.0, 3)), precision / outer**2)
 
@@ -102,8 +110,14 @@ def cost_of(
     else:
         of_signal = model.hessian(state.statistics)
 
+    def of_others(function: Linear, x: np.ndarray) -> np.ndarray:
+        colours = state.colours.astype(np.float32)
+        by_channel = function(np.tensordot(colours, unknowns.split(x)[0], 1))
+        return unknowns.join(np.tensordot(colours.T, by_channel, 1), 0 * state.amplitudes)
+
     def hessian(step: np.ndarray, subsampled: bool = False) -> np.ndarray:
-        return unknowns.gradient(of_signal(unknowns.signal(step), subsampled))
+        own = unknowns.gradient(of_signal(unknowns.signal(step), subsampled))
+        return own + of_others(problem.others.change, step) if problem.others else own
 
     def change(x: np.ndarray, gradient: np.ndarray, step: np.ndarray) -> np.ndarray:
         if strategy.follow is None:
@@ -137,6 +151,7 @@ def cost_of(
     unknowns.split(lower)[0][:] = prior.lower
     start, residuals = unknowns.start, state.residuals(model)
     gradient = unknowns.gradient(model.gradient(state.statistics, residuals, unknowns.colours))
+    gradient += of_others(problem.others.gradient, start) if problem.others else 0
     size = np.abs(problem.annuli.blur(state.images.mean(axis=0))) + state.probed.noise
     scale = unknowns.join(TUNING.adam_rate * size * ones, 0 * state.amplitudes)
     cost = Cost(start, lower, gradient, change, of_prior, preconditioner, scale, team)
@@ -232,10 +247,7 @@ def _moved(
 ) -> State:
     """The state at x, with the round in its history."""
     images, amplitudes, moves = unknowns.split(x)
-    fluxes, steps = state.sources.fluxes.copy(), 0 * state.sources.positions
-    fluxes[unknowns.moving] += moves[::3, None] * unknowns.spectra[:, 0]
-    steps[unknowns.moving] = moves.reshape(-1, 3)[:, 1:]
-    sources = replace(state.sources.shifted(steps), fluxes=fluxes)
+    sources = unknowns.moved_sources(state.sources, moves)
     factor = 1.0
     if not state.prior.is_signed:  # the multiple of the disk that fits the data best
         pull = hessian(disk := unknowns.join(images, 0 * amplitudes))

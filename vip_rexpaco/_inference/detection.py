@@ -16,7 +16,7 @@ from .._likelihood.point_sources import Sources, refitted
 from .._tuning import TUNING
 from .absorption import disk_light, point_area, unabsorbed_share
 from .brightest import corrected_for, with_brightest
-from .matched_filter import Sensitivity, calibration, peaks, ridge, sensitivity, value_at
+from .matched_filter import Sensitivity, calibration, peaks_and_dips, ridge, sensitivity, value_at
 from .state import Problem, State
 from .throughput import throughput
 
@@ -130,7 +130,7 @@ class SearchOnDisk(Search):
 def search_on_disk(problem: Problem, state: State) -> SearchOnDisk:
     """Of what a regularized state leaves, for a flat spectrum."""
     assert state.sensitivity is not None
-    flat, gradient = np.ones((1, len(state.spectrum))), state.gradient(problem.model)
+    flat, gradient = np.ones((1, len(state.spectrum))), state.whole_gradient(problem)
     share = unabsorbed_share(problem, state)
     return SearchOnDisk(
         problem, flat, state.sources, state.statistics, gradient, state.sensitivity, share, state
@@ -191,10 +191,9 @@ def detect(
 
 def on_extended_light(search: Search) -> np.ndarray:
     """Which detections have a ridge running through them."""
-    sources, snr = search.sources, search.maps(with_sources=True)[0][0]
-    own, along = (
-        value_at(image, sources.positions) for image in (snr, ridge(snr, sources.geometry.fwhm))
-    )
+    sources, snr = search.sources, search.maps(with_sources=True)[0].max(axis=0)
+    widest = sources.geometry.fwhm * sources.geometry.zooms.max()
+    own, along = (value_at(image, sources.positions) for image in (snr, ridge(snr, widest)))
     above_wings = along - TUNING.sidelobe * own
     return sources.active & (own > TUNING.detection) & (above_wings > TUNING.detection / 2)
 
@@ -236,12 +235,13 @@ def _extended(search: Search, threshold: float, sweeps: int) -> Search:
     """With the peaks and the dips beyond ``threshold`` as further sources, the strongest first."""
     geometry = search.sources.geometry
     for _ in range(4):
-        sources, snr = (
-            search.sources,
-            geometry.extend(geometry.crop(np.abs(search.maps()[0]).max(axis=0))),
+        sources, each = search.sources, search.maps()[0]
+        best = np.take_along_axis(each, np.abs(each).argmax(axis=0)[None], 0)[0]
+        snr = geometry.extend(geometry.crop(best))
+        least = max(threshold, TUNING.sidelobe * np.abs(snr).max())
+        found = peaks_and_dips(
+            snr, least, geometry.fwhm, sources.positions[sources.active], search.excess[0]
         )
-        least = max(threshold, TUNING.sidelobe * snr.max())
-        found = peaks(snr, least, geometry.fwhm, sources.positions[sources.active])
         if not len(found) or len(sources) >= TUNING.most_sources:
             break
         sources = sources.adding(found[: TUNING.most_sources - len(sources)], geometry.fwhm)

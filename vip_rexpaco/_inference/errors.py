@@ -25,7 +25,11 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
     """(channels, y, x): one of the `DRAWS`; it may run in another process."""
     (problem, state), (kind, seed) = finished, draw
     state = state.with_images(min(len(state.images), TUNING.colour_images))
-    state = replace(state, images=state.images.clip(0))
+    state = replace(
+        state,
+        images=state.images.clip(0),
+        regularization=state.prior.tangent(state.images.mean(axis=0)),
+    )
     with team_of(problem.approximate.team.size) as team:
         model, plan = (
             replace(problem.approximate, team=team),
@@ -33,12 +37,16 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
         )
         unknowns = Unknowns(state)
         cost, _ = cost_of(
-            Problem(model, model, plan, problem.annuli), state, unknowns, TUNING.last_damping
+            replace(problem, approximate=model, model=model, plan=plan),
+            state,
+            unknowns,
+            TUNING.last_damping,
         )
         if kind == "noise":
             grid = next(noise_gradients(model.data, state.statistics, team, 1, seed=seed + 3))
             noise = model.adjoint(grid, unknowns.colours)
             assert noise.amplitudes is not None
+            noise.images[...] *= np.sqrt(problem.others.gain) if problem.others else 1
             scaled = (
                 noise.images * state.excess,
                 noise.colours,
@@ -56,7 +64,10 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
             np.maximum(cost.gradient, -cost.prior(cost.start)),
         )
         x = vmlmb(cost._replace(gradient=at_rest + force), TUNING.regularizing_iterations)
-    return replace(state, images=unknowns.split(x)[0]).disk() - state.disk()
+    step = unknowns.split(x)[0] - state.images
+    if kind == "prior":  # the smoothness alone would let unseen light grow without limit
+        step = np.minimum(step, problem.annuli.blur(state.images))
+    return np.tensordot(state.colours.astype(np.float32), step, 1)
 
 
 def mixed(errors: list[np.ndarray]) -> np.ndarray:

@@ -51,7 +51,7 @@ def learn_statistics(problem: Problem, state: State) -> Rounds:
     if blueness(state) > TUNING.too_blue:
         # That tint may come from the background, and a blue sky would go on taking in the halo.
         state = probed(problem, made_grey(with_level_moved(problem, state)))
-        yield (state := _weak_step(problem, state, TUNING.last_damping))
+        yield (state := weak_step(problem, state, TUNING.last_damping))
     for _ in range(TUNING.background_rounds):
         state = relearnt(problem, state)
         yield (state := _weak_round(problem, state, most))
@@ -151,10 +151,10 @@ def _weak_round(problem: Problem, state: State, number: int) -> State:
     if number:
         state = with_colours(problem, state)
     damping = max(TUNING.first_damping * TUNING.damping_decay**number, TUNING.last_damping)
-    return _weak_step(problem, probed(problem, state), damping)
+    return weak_step(problem, probed(problem, state), damping)
 
 
-def _weak_step(problem: Problem, state: State, damping: float) -> State:
+def weak_step(problem: Problem, state: State, damping: float) -> State:
     near = state.sources.nearness(0.5)
     prior = weak_regularization(
         Clues(state.images, state.probed.noise, problem.annuli, sources=near)

@@ -137,6 +137,21 @@ def peaks(snr: np.ndarray, least: float, fwhm: float, avoid: np.ndarray) -> np.n
     return places[np.all(np.linalg.norm(places[:, None] - avoid, axis=2) > fwhm, axis=1)]
 
 
+def peaks_and_dips(
+    snr: np.ndarray, least: float, fwhm: float, avoid: np.ndarray, excess: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """As `peaks`, of either sign, but not the side lobes of a stronger one or of those to ``avoid``.
+
+    A bright source raises the ``excess`` of its own annulus, so strengths are compared without it.
+    """
+    found = peaks(np.abs(snr), least, fwhm, avoid)
+    values = value_at(snr * excess, found)
+    near = np.linalg.norm(found[:, None] - np.vstack([found, avoid]), axis=2) < 3 * fwhm
+    outshone = (values[:, None] * values < 0) & (np.abs(values[:, None]) < np.abs(values))
+    is_lobe = (near[:, : len(found)] & outshone).any(axis=1)
+    return found[~(is_lobe | (values < 0) & near[:, len(found) :].any(axis=1))]
+
+
 def value_at(image: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Linear interpolation at (n, 2) positions (x, y)."""
     return ndimage.map_coordinates(image, positions.T[::-1], order=1, mode="nearest").astype(float)

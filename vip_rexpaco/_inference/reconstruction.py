@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._operators.annuli import smooth
 from .._solvers.cost import dot
 from .._tuning import TUNING
 from .background import with_level_moved
@@ -65,7 +64,15 @@ def _first_clues(problem: Problem, state: State) -> tuple[State, Clues]:
     annuli, noise = problem.annuli, state.probed.noise
     light = annuli.blur(state.images.mean(axis=0))
     dark, near = dark_share(light, noise, annuli, floor), surroundings(light, noise, annuli)
-    return state, Clues(state.images, noise, annuli, floor, dark=dark, near=near)
+    return state, Clues(
+        state.images,
+        noise,
+        annuli,
+        floor,
+        problem.approximate.nuisances.transmission**2,
+        dark=dark,
+        near=near,
+    )
 
 
 def _on_its_floor(problem: Problem, state: State) -> tuple[State, np.ndarray]:
@@ -76,6 +83,7 @@ def _on_its_floor(problem: Problem, state: State) -> tuple[State, np.ndarray]:
         precision = nuisance_prior(problem, state)[1]
         error = state.probed.floor_error(precision, model.nuisances.halo_size, annuli.rings)
         floor = disk_floor(blurred, noise, haze(problem, state), error, annuli)
+        floor *= model.nuisances.transmission**2
     return replace(state, images=state.images - annuli.floor(blurred - floor)), floor
 
 
@@ -116,9 +124,11 @@ def _noise_excess(problem: Problem, state: State) -> np.ndarray:
 
     The statistics never saw the noise that turns with the sky, so they understate it.
     """
-    annuli, model, colours = problem.annuli, problem.model, state.spectrum[:, None]
+    annuli = problem.annuli
     assert state.sensitivity is not None
-    gradient = model.gradient(state.statistics, state.residuals(model), colours).images
+    gradient = np.tensordot(state.spectrum.astype(np.float32), state.whole_gradient(problem), 1)[
+        None
+    ]
     spread = calibration(gradient * state.probed.noise, annuli, state.sensitivity.seen).clip(1)
     return annuli.ratio(spread, np.ones_like(spread), 2 * TUNING.calibration_width * annuli.fwhm)
 
@@ -163,4 +173,7 @@ def haze(problem: Problem, state: State) -> np.ndarray:
     starlight = np.exp(np.interp(problem.annuli.radius, nodes, np.log(state.starlight)))
     share = TUNING.haze[0] if model.nuisances.size else 0
     of_starlight = (share * starlight / model.imaging.psf_sums.mean()).astype(np.float32)
-    return of_starlight + TUNING.haze[1] * state.probed.noise
+    return (
+        of_starlight / model.nuisances.transmission.clip(TUNING.opaque)
+        + TUNING.haze[1] * state.probed.noise
+    )

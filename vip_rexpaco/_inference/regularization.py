@@ -59,6 +59,11 @@ class Regularization:
         power = np.maximum(xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy, 0)
         return self.metric * (self.smooth / np.sqrt(power + self.epsilon**2))
 
+    def tangent(self, image: np.ndarray) -> "Regularization":
+        """With a smoothness that is quadratic, and has the same `curvatures` at ``image``."""
+        vast = np.full_like(self.epsilon, 1e3 * (np.ptp(image) + self.epsilon.max()))
+        return replace(self, smooth=vast, epsilon=vast, metric=self.curvatures(image))
+
     def gradient_draw(self, image: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """(y, x): a random gradient whose covariance is the smoothness's Hessian at ``image``."""
         xx, xy, yy = self.curvatures(image)
@@ -77,6 +82,9 @@ class Clues:
     noise: np.ndarray  # of one pixel's flux, were all others known
     annuli: Annuli
     floor: np.ndarray | float = 0.0  # the disk's rotation-invariant part
+    trust: np.ndarray | float = (
+        1.0  # falls to 0 under a mask, where light must not vouch for itself
+    )
     sources: np.ndarray | float = 0.0  # 1 under a source that is fitted beside the disk
     dark: float = 1.0  # share of the disk's surroundings that holds no evident light
     near: np.ndarray | float = 1.0  # 1 within those surroundings, 0 far outside them

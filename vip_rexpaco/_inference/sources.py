@@ -10,7 +10,15 @@ from .._tuning import TUNING
 from .absorption import point_area
 from .descent import with_spectra
 from .detection import search_on_disk
-from .matched_filter import calibration, peaks, prominence, ridge, surrounding, threshold, value_at
+from .matched_filter import (
+    calibration,
+    peaks_and_dips,
+    prominence,
+    ridge,
+    surrounding,
+    threshold,
+    value_at,
+)
 from .state import Problem, State
 
 
@@ -38,7 +46,7 @@ def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
     seen = annuli.coverage > TUNING.opaque * annuli.coverage.max()
 
     def standing_out(image: np.ndarray) -> np.ndarray:
-        return np.abs(image) * (prominence(image, annuli.fwhm) != 0)
+        return image * (prominence(image, annuli.fwhm) != 0)
 
     def calibrated(image: np.ndarray) -> np.ndarray:
         return image / calibration(image[None], annuli, seen)
@@ -47,7 +55,8 @@ def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
     snr = standing_out(calibrated(channels.sum(axis=0)))
     if len(channels) > 1:  # an emission line
         lines = np.max([calibrated(own) for own in channels], axis=0)
-        snr = np.maximum(snr, standing_out(lines) - TUNING.line_penalty)
+        lines = standing_out(lines) - TUNING.line_penalty
+        snr = np.where(lines > np.abs(snr), lines, snr)
     light = annuli.blur(state.images.mean(axis=0))
     light = calibrated((light - smooth(light, annuli.fwhm)) / noise)  # its smooth part means little
     alone = surrounding(np.abs(light), annuli.fwhm) < np.abs(light) / 2 + 3
@@ -64,7 +73,7 @@ def point_like_peaks(problem: Problem, state: State) -> np.ndarray:
     both = (in_image + flux * search.throughput) / search.flux_error[0]
     restored = light * point_area(annuli.fwhm) + flux * search.throughput
     is_peak = prominence(restored, annuli.fwhm, least=0) != 0
-    snr = np.maximum(np.abs(snr), both) * is_peak * search.sensitivity.seen
+    snr = np.where(both > np.abs(snr), both, snr) * is_peak * search.sensitivity.seen
     return _strongest(problem, state, snr, TUNING.trial)
 
 
@@ -72,8 +81,8 @@ def _strongest(problem: Problem, state: State, snr: np.ndarray, least: float) ->
     """Fainter peaks wait until the strongest are fitted, as they may be their side lobes."""
     sources, fwhm = state.sources, problem.annuli.fwhm
     snr = sources.geometry.extend(sources.geometry.crop(snr)) * (problem.annuli.radius > fwhm)
-    found = peaks(snr, least, 2 * fwhm, sources.positions)
-    heights = value_at(snr, found)
+    found = peaks_and_dips(snr, least, 1.5 * fwhm, sources.positions)
+    heights = np.abs(value_at(snr, found))
     found = found[heights >= TUNING.sidelobe * heights.max(initial=0)]
     return found[: problem.plan.searches * max(TUNING.most_sources - len(sources), 0)]
 
@@ -112,7 +121,7 @@ def knots(problem: Problem, state: State, named: int) -> np.ndarray:
     false = (np.abs(snr) < least) | sources.at_edge() | (bump < -TUNING.own_dip * np.abs(flux))
     false |= (flux < 0) & (under > -flux)
     suspect = (np.arange(len(sources)) >= named) | (under > np.abs(flux))
-    return sources.active & ((suspect & false) | (bump > TUNING.own_dip * np.abs(flux)))
+    return sources.active & ((suspect & false) | (bump > np.abs(flux) / 3))
 
 
 def retired(state: State, which: np.ndarray) -> State:

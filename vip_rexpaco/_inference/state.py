@@ -15,7 +15,7 @@ from .._likelihood.point_sources import Sources, no_sources
 from .._likelihood.preconditioner import Preconditioner
 from .._operators.annuli import Annuli
 from .._operators.colours import linear_splines
-from .._solvers.cost import Solver
+from .._solvers.cost import Linear, Solver
 from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
 from .adaptive import adaptive_regularization
@@ -45,6 +45,14 @@ class Plan:
     colour_images: int = TUNING.colour_images
 
 
+class OtherNights(NamedTuple):
+    """Their chi-square, for disks (channels, y, x) on this night's sky grid and in its noise."""
+
+    gradient: Linear  # at a disk
+    change: Linear  # the Hessian times a step
+    gain: np.ndarray  # (y, x) the precision of all nights, over this one's
+
+
 @dataclass(frozen=True)
 class Problem:
     """A plan for some data. The chi-square is ``model``'s; ``approximate`` sets the scales."""
@@ -53,6 +61,7 @@ class Problem:
     model: DirectModel
     plan: Plan
     annuli: Annuli
+    others: OtherNights | None = None
 
     @property
     def is_blind(self) -> bool:
@@ -136,6 +145,13 @@ class State:
     def gradient(self, model: DirectModel) -> np.ndarray:
         """(channels, y, x): of half the chi-square."""
         return model.gradient(self.statistics, self.residuals(model), None).images
+
+    def whole_gradient(self, problem: Problem) -> np.ndarray:
+        """As `gradient`, but of all the nights."""
+        own = self.gradient(problem.model)
+        if problem.others is None:
+            return own
+        return own + problem.others.gradient(np.tensordot(self.colours, self.images, 1))
 
     def with_disk(self, disk: np.ndarray) -> "State":
         """With the image (channels, y, x), as far as this state's few images can show it."""

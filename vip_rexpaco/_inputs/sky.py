@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from astropy import units
 from astropy.table import Row, Table
 
 from ..results import RexpacoResult, UnmixResult
@@ -22,6 +23,27 @@ def finite_array(name: str, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got NaN or infinity")
     return array
+
+
+def arcsec_per_pixel(pixel_scale: Any) -> float | None:
+    """Check a pixel scale, given in arcseconds or as an angle, or an angle per pixel."""
+    if pixel_scale is None:
+        return None
+    try:
+        scale = units.Quantity(pixel_scale)
+        if scale.unit.is_equivalent(units.arcsec / units.pixel):
+            scale = scale * units.pixel
+        value = float(
+            scale if scale.unit == units.dimensionless_unscaled else scale.to_value(units.arcsec)
+        )
+    except (TypeError, ValueError):
+        value = np.nan
+    if not 0 < value < np.inf:
+        raise ValueError(
+            f"pixel_scale is {pixel_scale!r}; expected positive arcseconds per pixel, or an angle "
+            "such as 12.25 mas"
+        )
+    return value
 
 
 def require_result(result: Any, *kinds: type) -> None:

@@ -36,10 +36,14 @@ class Geometry:
     def sky_star(self) -> np.ndarray:
         return self.star + self.sky_corner
 
+    def sky_offsets(self) -> np.ndarray:
+        """Of every sky pixel from the star, as x + iy."""
+        y, x = np.indices(self.sky_shape)
+        return x - self.sky_star[0] + 1j * (y - self.sky_star[1])
+
     def sky_radius(self) -> np.ndarray:
         """Distance of every sky pixel from the star."""
-        y, x = np.indices(self.sky_shape)
-        return np.hypot(x - self.sky_star[0], y - self.sky_star[1])
+        return np.abs(self.sky_offsets())
 
     def crop(self, sky: np.ndarray) -> np.ndarray:
         """View of the frames' own field in images (..., y, x) on the sky grid."""

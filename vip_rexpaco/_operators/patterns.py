@@ -71,6 +71,7 @@ class Nuisances:
         rings = np.exp(-0.5 * (np.log(ratio) / width) ** 2) * ratio ** (-5 / 3)
         self.spectrum = (psf_sums / geometry.zooms**4).astype(np.float32)
         profile = radial_profile(transmission, geometry.crop(geometry.sky_radius()))
+        self.transmission = np.interp(geometry.sky_radius(), *profile).astype(np.float32)
         flat = 1 / np.interp(radii[:, None] * geometry.zooms, *profile).clip(0.02)
         halo = patterns_of(rings[..., None] * self.spectrum, [0, 3, 4])
         self.halo_size, self.size = (

@@ -6,8 +6,7 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
-from .._inputs.sky import require_result
-from .._io.result_file.coordinates import arcsec_per_pixel
+from .._inputs.sky import arcsec_per_pixel, require_result
 from ..results import FitResult, PacoResult, RexpacoResult, Setup, UnmixResult
 from ._parts import sources_of
 from ._quantities import in_unit

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
+from ..._inputs.sky import arcsec_per_pixel
 from ..paths import PathLike, natural_order, split_selector
-from ..result_file.coordinates import arcsec_per_pixel
 
 _CARD = r"[A-Za-z][\w-]*( [\w-]+)*"  # with spaces, it is one of ESO's
 

@@ -16,25 +16,6 @@ _EVEN_WITHIN = 1e-5  # of a wavelength: a little more than single precision lose
 _LOOKUP = "WCS-TAB"
 
 
-def arcsec_per_pixel(pixel_scale: Any) -> float | None:
-    """Check a pixel scale, given in arcseconds or as an angle, or an angle per pixel."""
-    if pixel_scale is None:
-        return None
-    try:
-        scale = u.Quantity(pixel_scale)
-        if scale.unit.is_equivalent(u.arcsec / u.pixel):
-            scale = scale * u.pixel
-        value = float(scale if scale.unit == u.dimensionless_unscaled else scale.to_value(u.arcsec))
-    except (TypeError, ValueError):
-        value = math.nan
-    if not 0 < value < math.inf:
-        raise ValueError(
-            f"pixel_scale is {pixel_scale!r}; expected positive arcseconds per pixel, or an angle "
-            "such as 12.25 mas"
-        )
-    return value
-
-
 def sky_cards(cxy: tuple[float, float], scale: float | None, given: dict[str, Any]) -> list[tuple]:
     """The star's pixel and, if the scale is known, a celestial WCS and one of offsets.
 

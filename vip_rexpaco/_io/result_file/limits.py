@@ -6,9 +6,8 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
-from ..._inputs.sky import require_result
+from ..._inputs.sky import arcsec_per_pixel, require_result
 from ...results import PacoResult, Setup, UnmixResult
-from .coordinates import arcsec_per_pixel
 
 GAUSSIAN_PSF = "this result was made from fwhm without psf, so its fluxes are not contrasts"
 

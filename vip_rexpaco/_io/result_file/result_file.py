@@ -20,6 +20,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from ..._inputs.sky import arcsec_per_pixel
 from ..._runtime.warn import warn
 from ..._version import __version__
 from ...exceptions import InputWarning
@@ -98,7 +99,7 @@ def save(
     if header is not None and not isinstance(header, fits.Header | Mapping):
         raise ValueError(f"header is a {type(header).__name__}; expected a FITS header or a dict")
     setup, given = result.details.setup, headers.values_of(header or {})
-    scale = coordinates.arcsec_per_pixel(pixel_scale)
+    scale = arcsec_per_pixel(pixel_scale)
     if unit is None and isinstance(given.get("BUNIT"), str):
         unit = given["BUNIT"]
     sky = coordinates.sky_cards(setup.cxy, scale, given)

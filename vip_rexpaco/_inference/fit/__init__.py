@@ -1,0 +1,1 @@
+"""Disk models of a few parameters, fitted under the likelihood."""

@@ -1,0 +1,146 @@
+"""Several nights of one disk, each seen from the pixels and the channels of the first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._operators.align import resampling_matrix
+from .._operators.geometry import Geometry
+from .._tuning import TUNING
+from .learning import weak_step
+from .marginal import MarginalLikelihood
+from .reconstruction import regularize
+from .state import OtherNights, Problem, Rounds, State
+
+
+@dataclass(frozen=True)
+class Night:
+    """A likelihood, for disks (channels, y, x) on a ``frame`` that may be another night's.
+
+    Beyond that frame, the night keeps its own reconstruction.
+    """
+
+    likelihood: MarginalLikelihood
+    frame: Geometry
+    channels: np.ndarray  # (own channels, the frame's): the flux here, for a flux of 1 there
+    pixel: float = 1.0  # the width of its pixels, in those of the frame
+    has_own_gain: bool = False  # whether its photometry had to be measured on the disk
+
+    @cached_property
+    def _resampling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the rows and of the columns, which keeps the flux; and the pixels that it fills."""
+        own, matrices, inside = self.likelihood.model.data.geometry, [], []
+        for axis in (0, 1):
+            size, offsets = (
+                self.frame.frame_shape[axis],
+                np.arange(own.frame_shape[axis]) - own.star[1 - axis],
+            )
+            places = self.frame.star[1 - axis] + self.pixel * offsets
+            inside.append(np.abs(places - (size - 1) / 2) <= size / 2)
+            matrix = resampling_matrix(places, size, max(self.pixel, 1)) * np.float32(self.pixel)
+            matrices.append(matrix * inside[-1][:, None])
+        return matrices[0], matrices[1], np.outer(*inside)
+
+    def seen(self, disk: np.ndarray) -> np.ndarray:
+        """On the night's own pixels and channels."""
+        rows, columns, _ = self._resampling
+        return rows @ np.tensordot(self.channels, disk, 1).astype(np.float32) @ columns.T
+
+    def whole(self, disk: np.ndarray) -> np.ndarray:
+        """`seen`, within the night's own reconstruction."""
+        return np.where(self._resampling[2], self.seen(disk), self.likelihood.origin)
+
+    def _back(self, gradient: np.ndarray) -> np.ndarray:
+        rows, columns, _ = self._resampling
+        return np.tensordot(self.channels.T.astype(np.float32), rows.T @ gradient @ columns, 1)
+
+    def cost(self, disk: np.ndarray) -> tuple[float, np.ndarray]:
+        """Half the chi-square, less that of the reconstruction, and its gradient."""
+        step, first = self.whole(disk) - self.likelihood.origin, self.likelihood.gradient
+        change = self.likelihood.change(step)
+        return float(np.sum(step * (first + change / 2), dtype=float)), self._back(first + change)
+
+    def change(self, step: np.ndarray) -> np.ndarray:
+        """The Hessian times a ``step``."""
+        return self._back(self.likelihood.change(self.seen(step)))
+
+    def gain(self, disk: np.ndarray) -> tuple[float, float]:
+        """The multiple of ``disk`` that fits best, and its standard error."""
+        precision = np.sum(disk * self.change(disk), dtype=float) + 1e-30
+        return float(
+            1 - np.sum(disk * self.cost(disk)[1], dtype=float) / precision
+        ), precision**-0.5
+
+    def points(self, disk: np.ndarray) -> np.ndarray:
+        """(2, y, x): the evidence for a grey point beside ``disk`` on each pixel, and its precision."""
+        own, (rows, columns, inside) = self.likelihood, self._resampling
+        gradient = (own.gradient + own.change(self.whole(disk) - own.origin)).sum(axis=0)
+        gain, weight = (
+            self.channels.sum() / len(self.channels),
+            (own.excess / own.point_excess) ** 2,
+        )
+        maps = np.array(
+            [-gain * weight * gradient * (own.point_precision > 0), gain**2 * own.point_precision]
+        )
+        return rows.T @ (maps * inside) @ columns
+
+    def scaled(self, gain: float) -> "Night":
+        return replace(self, channels=self.channels * gain, has_own_gain=True)
+
+
+def residual_snr(nights: Sequence[Night], disk: np.ndarray) -> np.ndarray:
+    """(y, x): of a grey point on each pixel, in what ``disk`` leaves of all the nights."""
+    evidence, precision = np.sum([night.points(disk) for night in nights], axis=0, dtype=float)
+    seen = precision > 1e-6 * precision.max()
+    return seen * evidence / np.sqrt(np.where(seen, precision, 1))
+
+
+def reconstruct_together(problem: Problem, state: State) -> Rounds:
+    """From a ``problem`` and a ``state`` that `with_other_nights` gave."""
+    state = state.with_images(min(len(state.images), problem.plan.colour_images))
+    yield (state := weak_step(problem, state, TUNING.last_damping))
+    return (yield from regularize(problem, state, named=len(state.sources)))
+
+
+def with_other_nights(
+    problem: Problem, state: State, nights: Sequence[Night]
+) -> tuple[Problem, State]:
+    """The first night's problem and finished state, with the other nights' chi-squares added."""
+    (first, *others), geometry = nights, state.sources.geometry
+    weight = np.float32(first.likelihood.excess**2)
+
+    def gradient(disk: np.ndarray) -> np.ndarray:
+        return weight * geometry.extend(
+            np.sum([own.cost(geometry.crop(disk))[1] for own in others], 0)
+        )
+
+    def change(step: np.ndarray) -> np.ndarray:
+        return weight * geometry.extend(
+            np.sum([own.change(geometry.crop(step)) for own in others], 0)
+        )
+
+    precisions = [
+        night.points(first.likelihood.origin)[1]
+        * np.mean(night.likelihood.point_excess**2)
+        / night.likelihood.excess**2
+        for night in nights
+    ]
+    added, own = geometry.extend(np.array([np.sum(precisions[1:], axis=0).clip(0), precisions[0]]))
+    gain = 1 + problem.annuli.ratio(added, own + 1e-6 * own.max(), geometry.fwhm)
+    assert state.sensitivity is not None
+    overall, probed = np.average(gain, weights=problem.annuli.coverage), state.probed
+    state = replace(
+        state,
+        history=(),
+        sensitivity=state.sensitivity._replace(by_prior=state.sensitivity.by_prior * gain),
+        preconditioner=replace(
+            probed,
+            of_pixels=probed.of_pixels * gain,
+            of_tents=probed.of_tents * overall,
+            of_patterns=probed.of_patterns * overall,
+        ),
+    )
+    plan = replace(problem.plan, searches=False)
+    return replace(problem, plan=plan, others=OtherNights(gradient, change, gain)), state
