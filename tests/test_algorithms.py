@@ -26,7 +26,6 @@ from vip_rexpaco._inference.regularization import uniform_regularization
 from vip_rexpaco._inference.state import Plan, completed, first_state
 from vip_rexpaco._inputs.options import Options
 from vip_rexpaco._likelihood.point_sources import refitted
-from vip_rexpaco._tuning import TUNING
 from vip_rexpaco.exceptions import InputWarning, MissingDataWarning
 from vip_rexpaco.simulate import disk_image, simulate
 
@@ -90,7 +89,11 @@ def test_a_start_keeps_its_colours():
     left = np.arange(SIZE) < SIZE // 2
     sky = belt()[1] * (1 + np.linspace(-0.4, 0.4, 6)[:, None, None] * np.where(left, 1, -1))
     with opened(night()) as session:
-        state = first_state(session.problem().approximate, session.units.sky(sky))
+        state = (
+            first_state(session.problem().approximate)
+            .with_images(3)
+            .with_disk(session.units.sky(sky))
+        )
     np.testing.assert_allclose(session.units.deconvolved(state.sky()), sky, atol=0.01 * sky.max())
 
 
@@ -178,11 +181,10 @@ def test_a_source_that_vip_dims_before_the_blur_comes_back():
     assert found["flux"][0] == pytest.approx(1e-2, rel=0.05)
 
 
-def test_the_error_samples_hold_the_variance_of_both_kinds_of_error():
-    replicas, systematic = np.random.default_rng(0).normal(size=(2, 4, 3, 5))
-    variance = TUNING.replica_inflation**2 * np.mean(replicas**2, 0) + np.sum(systematic**2, 0)
-    samples = error_samples(list(replicas), list(systematic))
-    np.testing.assert_allclose(np.mean(samples**2, axis=0), variance, rtol=1e-5)
+def test_the_error_samples_hold_the_variance_of_every_error():
+    errors = np.random.default_rng(0).normal(size=(11, 3, 5))
+    variance = np.mean(mixed(list(errors)) ** 2, axis=0)
+    np.testing.assert_allclose(variance, np.sum(errors**2, axis=0), rtol=1e-5)
 
 
 def test_the_history_counts_the_evaluations_of_any_solver():

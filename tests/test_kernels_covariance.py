@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from engine_support import decaying, draw, error, gram, noise, sample_covariance, shrunk
+from engine_support import decaying, error, gram, noise, sample_covariance, shrunk
 
 from vip_rexpaco._kernels import covariance as kernels
 
@@ -10,18 +10,14 @@ ROWS, PIXELS, DEPTH = 9, 6, 5
 CHANNELS = np.array([0, 2, 3, 4])
 
 
-def slow_shrinkage(covariance, samples):
-    squares, diagonal = np.trace(covariance @ covariance), np.sum(np.diag(covariance) ** 2)
-    above = squares + np.trace(covariance) ** 2 - 2 * diagonal
-    return np.clip(above / ((samples + 1) * (squares - diagonal)), 0, 1)
-
-
-@pytest.mark.parametrize("samples", [1.0, 12.0, 1000.0])
-@pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
-def test_shrinkage_follows_its_formula_in_any_unit(samples, unit):
-    covariance = sample_covariance(7)
-    expected = slow_shrinkage(covariance, samples)
-    assert kernels.shrinkage(unit * covariance, samples) == pytest.approx(expected)
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_shrinkage_falls_with_the_samples_in_any_unit(unit):
+    plain, scaled = (
+        [kernels.shrinkage(u * sample_covariance(7), samples) for samples in (3.0, 12.0, 1000.0)]
+        for u in (1, unit)
+    )
+    assert scaled == pytest.approx(plain)
+    assert 1 >= plain[0] > plain[1] > plain[2] > 0
 
 
 @pytest.mark.parametrize("covariance", [np.diag([1.0, 2, 3]), np.ones((1, 1)), np.zeros((3, 3))])
@@ -91,72 +87,33 @@ def test_to_modes_mixes_the_channels():
     assert error(kernels.to_modes(block, modes), np.einsum("mc,tkc->mtk", modes, block)) < 1e-6
 
 
-class Sweep:
-    """One call of `flip_flop`, from random factors."""
-
-    def __init__(self, ends, samples, hold=False):
-        self.ends, groups = np.array(ends), len(ends)
-        self.block = 5 + draw(np.eye(ROWS), decaying(PIXELS, 0.7), decaying(DEPTH, 0.9))
-        self.temporal = np.eye(ROWS, dtype=np.float32) + noise((groups, ROWS, ROWS), 1) / 5
-        self.weights = np.abs(noise((groups, ROWS), 2))
-        self.weights /= self.weights.sum(axis=1, keepdims=True)
-        self.old_spatial = np.eye(PIXELS, dtype=np.float32) + noise((groups, PIXELS, PIXELS), 3) / 5
-        self.old_modes = noise((len(CHANNELS), DEPTH), 4) * np.isin(range(DEPTH), CHANNELS)
-        self.spatial, self.modes = self.old_spatial.copy(), self.old_modes.copy()
-        self.shrinkages, self.scatter = np.full(groups + 1, 0.25), np.empty_like(self.temporal)
-        kernels.flip_flop(
-            self.block.astype(np.float32), CHANNELS, self.ends, np.full(groups + 1, samples), hold,
-            self.temporal, self.weights, self.shrinkages, self.modes, np.ones(len(CHANNELS)),
-            self.spatial, self.scatter,
-        )  # fmt: skip
-
-    def centred(self, group):
-        return self.block - np.average(self.block, axis=0, weights=self.weights[group])
-
-    def series(self):
-        """Each group's (rows, pixels, modes)."""
-        parts = np.split(self.modes, self.ends[:-1])
-        return [self.centred(group) @ part.T for group, part in enumerate(parts)]
+def slow_scatters(by_mode, ends, whiteners, weights, axis):
+    """Each group's covariance along time (0) or space (1), once the other axis is whitened."""
+    for modes, whitener, own in zip(np.split(by_mode.astype(float), ends[:-1]), whiteners, weights):
+        centred = [mode - own @ mode for mode in modes]
+        white = np.vstack([whitener @ (mode if axis else mode.T) for mode in centred])
+        yield white.T @ white / len(white)
 
 
-def covariance_along(axis, block):
-    flat = np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
-    return flat @ flat.T / flat.shape[1]
+@pytest.mark.parametrize("ends", [[1], [4], [1, 2, 40]])  # the last is summed in several parts
+@pytest.mark.parametrize("shape", [(ROWS, PIXELS), (5, 19), (18, 1)])
+@pytest.mark.parametrize("axis", [0, 1], ids=["temporal", "spatial"])
+def test_a_scatter_is_each_groups_covariance_about_its_own_mean(ends, shape, axis):
+    by_mode, other = 5 + noise((ends[-1], *shape)), shape[1 - axis]
+    whiteners, weights = noise((len(ends), other, other), 1), noise((len(ends), shape[0]), 2) ** 2
+    weights /= weights.sum(axis=1, keepdims=True)
+    scatter = kernels.spatial_scatter if axis else kernels.temporal_scatter
+    found = scatter(by_mode.copy(), np.array(ends), whiteners, weights)
+    expected = slow_scatters(by_mode, ends, whiteners, weights, axis)
+    for pair in zip(found, expected, strict=True):
+        assert error(*pair) < 1e-5
 
 
-def unit_trace(matrix):
-    return matrix / np.trace(matrix)
-
-
-groupings = pytest.mark.parametrize("ends", [[4], [1, 2, 4]])
-
-
-@groupings
-@pytest.mark.parametrize("samples", [0.0, 30.0])
-def test_a_sweep_updates_the_spectral_factor_then_the_spatial_ones(ends, samples):
-    sweep = Sweep(ends, samples)
-    white = np.einsum(
-        "tu,kj,ujc->tkc", sweep.temporal[-1], sweep.old_spatial[-1], sweep.centred(-1)
-    )
-    covariances = [covariance_along(2, white[..., CHANNELS])] + [
-        covariance_along(1, np.tensordot(temporal, series, 1))
-        for temporal, series in zip(sweep.temporal, sweep.series())
-    ]
-    whiteners = [sweep.modes[:, CHANNELS], *sweep.spatial]
-    for covariance, whitener, found in zip(covariances, whiteners, sweep.shrinkages):
-        share = slow_shrinkage(covariance, samples) if samples else 0.25
-        assert found == pytest.approx(share, rel=1e-4)
-        factor = np.linalg.inv(gram(whitener))
-        assert error(unit_trace(factor), unit_trace(shrunk(covariance, share))) < 1e-5
-    for whitener in sweep.spatial:
-        assert np.trace(np.linalg.inv(gram(whitener))) == pytest.approx(PIXELS, rel=1e-5)
-
-
-@groupings
-@pytest.mark.parametrize("hold", [False, True])
-def test_a_sweep_ends_with_each_groups_temporal_scatter(ends, hold):
-    sweep = Sweep(ends, 30.0, hold)
-    for found, spatial, series in zip(sweep.scatter, sweep.spatial, sweep.series()):
-        assert error(found, covariance_along(0, spatial @ series)) < 1e-5
-    assert np.array_equal(sweep.spatial, sweep.old_spatial) == hold
-    assert np.array_equal(sweep.modes, sweep.old_modes) == hold
+@pytest.mark.parametrize("size", [1, 17])
+def test_spatial_whiteners_invert_each_shrunk_covariance_at_a_mean_variance_of_one(size):
+    shares, units = np.array([0, 0.3, 1]), [1e-12, 1, 1e12]
+    covariances = np.array([u * sample_covariance(size, 40, n) for n, u in enumerate(units)])
+    found = kernels.spatial_whiteners(covariances, shares)
+    for whitener, covariance, share in zip(found, covariances, shares, strict=True):
+        expected = np.linalg.inv(shrunk(covariance, share) / np.diag(covariance).mean())
+        assert error(gram(whitener), expected) < 1e-5

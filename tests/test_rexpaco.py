@@ -90,7 +90,7 @@ def test_the_first_rounds_ghosts_do_not_pass_for_a_disks_brightness(seed):
 
 
 def test_the_weights_follow_an_image_that_keeps_its_brightness_but_not_its_shape(monkeypatch):
-    sequence, priors, real_round = belt()[0], [], reconstruction.regularizing_round
+    sequence, priors, real_round = belt()[0], [], reconstruction._round
 
     def restless_round(*arguments):
         state = real_round(*arguments)
@@ -100,7 +100,7 @@ def test_the_weights_follow_an_image_that_keeps_its_brightness_but_not_its_shape
             state, history=(*state.history[:-1], state.history[-1]._replace(change=change))
         )
 
-    monkeypatch.setattr(reconstruction, "regularizing_round", restless_round)
+    monkeypatch.setattr(reconstruction, "_round", restless_round)
     call(rexpaco, sequence)
     assert len({id(prior) for prior in priors[:9]}) == 9
 
@@ -325,7 +325,7 @@ def test_the_likelihood_gives_the_same_values_from_several_threads():
         assert list(pool.map(likelihood, models)) == list(map(likelihood, models))
 
 
-@pytest.mark.parametrize("name", ["rexpaco", "paco", "unmix", "likelihood"])
+@pytest.mark.parametrize("name", ["rexpaco", "paco", "unmix", "likelihood", "fit"])
 def test_the_docstrings_examples_run(name):
     outcome = doctest.testmod(import_module(f"vip_rexpaco._api.{name}"))
     assert outcome.attempted and not outcome.failed

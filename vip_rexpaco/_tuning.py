@@ -153,7 +153,7 @@ class Tuning:
     source_tolerance: float = 1e-3  # relative change of the fluxes: the paper's eta
     settled_source: float = 0.05  # noise: a smaller change of a flux does not count
     settling_rounds: int = 10  # most steps in which sources are fitted
-    trial: float = 4.0  # S/N from which a peak on a disk is tried as a source
+    trial: float = 4.5  # S/N from which a peak on a disk is tried as a source
     line_penalty: float = 2.0  # S/N, for seeking a source in every channel on its own
     knots: float = 0.06  # of a disk's light: the standard deviation of its own point-like parts
     most_absorbed: float = 2.0  # times its own light, that a pixel of the disk could take
@@ -168,10 +168,11 @@ class Tuning:
     frame_draws: tuple[int, int] = (96, 16)  # of noise that scale the frame: by channels; least
 
     # The likelihood of a disk model
-    model_error: float = 0.008  # of the signal, that the forward model may get wrong
+    model_error: float = 0.006  # of the signal, that the forward model may get wrong
     outer_orders: int = 5  # harmonics of the light beyond the frame
     least_agreement: float = 0.7  # of two nights' disks, and of their photometry
     phase_terms: int = 6  # of the polynomial that is a phase function's logarithm
+    profile_stiffness: float = 10.0  # against bends from knot to knot, over the local light squared
     profile_floor: float = 0.03  # of a profile's peak: the light that is expected where none shows
     fit_rounds: tuple[int, int] = (6, 12)  # most measurements of the Hessian, and steps after each
 

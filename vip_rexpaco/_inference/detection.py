@@ -13,6 +13,7 @@ import numpy as np
 from .._covariance.learning import Statistics, sky_free_statistics, updated_statistics
 from .._likelihood.approximate_model import Signal
 from .._likelihood.point_sources import Sources, refitted
+from .._operators.annuli import smooth
 from .._tuning import TUNING
 from .absorption import disk_light, point_area, unabsorbed_share
 from .brightest import corrected_for, with_brightest
@@ -111,6 +112,7 @@ class SearchOnDisk(Search):
     def excess(self) -> np.ndarray:
         """A point must also stand out from the disk's own knots."""
         light = disk_light(self.problem, self.state) * point_area(self.problem.annuli.fwhm)
+        light = np.maximum(light, smooth(light, self.problem.annuli.fwhm))  # its wings are lost
         of_knots = TUNING.knots * light * np.sqrt(self.sensitivity.by_prior)
         return self.throughput * np.hypot(self.noise_excess / np.sqrt(self.throughput), of_knots)
 

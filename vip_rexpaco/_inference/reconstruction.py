@@ -48,7 +48,9 @@ def regularize(
     for _ in range(TUNING.settling_rounds if state.sources.lit.any() else 0):
         before = state
         yield (state := _round(problem, state))
-        if are_settled(before, state):
+        if (failed := knots(problem, state, named)).any():
+            yield (state := _round(problem, retired(state, failed)))
+        elif are_settled(before, state):
             break
     while state.history[-1].change > TUNING.settled:
         yield (state := _round(problem, state))

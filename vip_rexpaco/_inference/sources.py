@@ -60,7 +60,9 @@ def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
     light = annuli.blur(state.images.mean(axis=0))
     light = calibrated((light - smooth(light, annuli.fwhm)) / noise)  # its smooth part means little
     alone = surrounding(np.abs(light), annuli.fwhm) < np.abs(light) / 2 + 3
-    return _strongest(problem, state, snr * alone * seen, least)
+    # A faint dip is no planet, and does no harm where it is.
+    wanted = (snr > 0) | (snr < -2 * TUNING.detection)
+    return _strongest(problem, state, snr * alone * seen * wanted, least)
 
 
 def point_like_peaks(problem: Problem, state: State) -> np.ndarray:
@@ -73,7 +75,7 @@ def point_like_peaks(problem: Problem, state: State) -> np.ndarray:
     both = (in_image + flux * search.throughput) / search.flux_error[0]
     restored = light * point_area(annuli.fwhm) + flux * search.throughput
     is_peak = prominence(restored, annuli.fwhm, least=0) != 0
-    snr = np.where(both > np.abs(snr), both, snr) * is_peak * search.sensitivity.seen
+    snr = np.maximum(both, snr).clip(0) * is_peak * search.sensitivity.seen
     return _strongest(problem, state, snr, TUNING.trial)
 
 

@@ -30,8 +30,8 @@ class Belt:
 
     @cached_property
     def knots(self) -> np.ndarray:
-        """Half a FWHM apart where whole circles are seen, and ever further apart beyond."""
-        step, knots = self.frame.fwhm / 2, [0.0]
+        """A third of a FWHM apart where whole circles are seen, and ever further apart beyond."""
+        step, knots = self.frame.fwhm / 3, [0.0]
         while knots[-1] < np.abs(self.offsets).max() + 2 * self.frame.fwhm:
             knots.append(knots[-1] + step * max(2 * knots[-1] / min(self.offsets.shape), 1) ** 3)
         return np.concatenate(
@@ -84,7 +84,7 @@ class Belt:
         widths = np.array(
             [90, 90, 2 * fwhm, 2 * fwhm, (2 * fwhm) ** 2, *3 / (1 + np.arange(len(terms))) ** 2]
         )
-        of_profile = 3 * bends.T @ bends + np.diag(local**-2.0) / 3
+        of_profile = TUNING.profile_stiffness * bends.T @ bends + np.diag(local**-2.0) / 3
         mean = np.concatenate([geometry[:2], np.zeros(len(values) - 2)])
         return mean, linalg.block_diag(np.diag(widths**-2.0), of_profile)
 
