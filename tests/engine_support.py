@@ -19,7 +19,7 @@ from vip_rexpaco._runtime.threads import Team
 from vip_rexpaco._tuning import TUNING
 
 ALONE = Team()
-PAPER = Structure(temporal=False, speckle_modes=0, mean_prior=False, all_samples=False)
+PAPER = Structure(pooled=False, speckle_modes=0, mean_prior=False, all_samples=False)
 STRUCTURES = {"default": Structure(), "paper": PAPER}
 
 # (frame shape, star as (x, y))
@@ -218,7 +218,8 @@ def patch_of(data, channels=None):
 def patchwork_of(patches):
     """Of patches that all lie at one place, for statistics only."""
     timeline = one_row_each(np.zeros(len(patches[0].rows)))
-    return Patchwork(patches, SimpleNamespace(data_step=1.0), timeline, 5, 0.0, None)
+    side = int(np.ceil(len(patches[0].points) ** 0.5))
+    return Patchwork(patches, SimpleNamespace(data_step=1.0), timeline, side, 0.0, None)
 
 
 def statistics_of(blocks, structure, sweeps=8):

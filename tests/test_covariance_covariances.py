@@ -33,6 +33,10 @@ DEFAULT = STRUCTURES["default"]
 structures = pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)
 
 
+def correlation_of(covariance):
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+
+
 def small_block(channels=6, seed=0):
     return 3 + draw(decaying(8, 0.5), decaying(9, 0.6), decaying(channels, 0.9), seed)
 
@@ -44,10 +48,6 @@ def weighed(statistics, block):
 def in_time(statistics, blend, mean_precision):
     factors = statistics.spatial, statistics.temporal, statistics.weights
     return pack_precision(blend, *factors, mean_precision)[1]
-
-
-def correlation_of(covariance):
-    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
 
 def unit_trace(matrix):
@@ -154,6 +154,21 @@ def test_a_temporal_correlation_is_recovered_from_neighbouring_patches():
     assert error(unit_trace(np.eye(rows) - 1 / rows), unit_trace(expected)) > 0.5
 
 
+def test_a_pooled_spatial_correlation_is_closer_to_the_truth_than_a_lone_patchs():
+    spatial = np.kron(*[decaying(5, 0.7)] * 2)
+    blocks = [draw(np.eye(12), spatial, np.eye(1), seed) for seed in range(30)]
+
+    def miss(statistics):
+        found = [correlation_of(np.linalg.inv(gram(own.spatial[0]))) for own in statistics]
+        return np.array([error(own, spatial) for own in found])
+
+    pooled = miss(statistics_of(blocks, DEFAULT, sweeps=3))
+    unpooled = miss(statistics_of(blocks, replace(DEFAULT, pooled=False), sweeps=3))
+    lone = miss(statistics_of([block], DEFAULT, sweeps=3)[0] for block in blocks)
+    assert pooled.max() < min(unpooled.min(), lone.min())
+    assert pooled.mean() < 0.5 * unpooled.mean()
+
+
 def test_speckles_and_noise_get_factors_of_their_own():
     rows, pixels, channels = 40, 16, 8
     blocks = [
@@ -167,8 +182,7 @@ def test_speckles_and_noise_get_factors_of_their_own():
         return np.mean(np.diag(correlation_of(np.linalg.pinv(gram(whitener), 1e-6)), 1))
 
     assert abs(statistics.modes[0].sum()) > 0.99 * np.abs(statistics.modes[0]).sum()
-    shrunk = 0.8 * (1 - statistics.shrinkages[1])
-    assert 0.6 < shrunk == pytest.approx(neighbours(statistics.spatial[0]), abs=0.07)
+    assert neighbours(statistics.spatial[0]) == pytest.approx(0.8, abs=0.07)
     assert neighbours(statistics.temporal[0]) > 0.6
     assert neighbours(statistics.spatial[-1]) == pytest.approx(0, abs=0.05)
     assert neighbours(statistics.temporal[-1]) == pytest.approx(0, abs=0.1)

@@ -93,13 +93,8 @@ def test_a_short_sequence_with_holes_gets_finite_statistics_that_follow_only_the
 
 @pytest.mark.parametrize(
     ("channels", "frames"),
-    [
-        (11, 2),
-        (1, 13),
-        (39, 10),
-        (12, 2),
-        (39, 3),
-    ],
+    # The patches at the edges have only 8 pixels: from 5 frames on, about a sample a channel.
+    [(11, 2), (12, 2), (39, 3), (1, 13), (39, 5), (39, 6), (39, 10), (39, 20)],
 )
 def test_statistics_about_whiten_noise_that_they_were_not_learnt_from(channels, frames):
     cubes = (noise((channels, frames, 25, 25), seed) for seed in (0, 1))
