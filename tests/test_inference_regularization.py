@@ -128,7 +128,7 @@ def test_the_surroundings_of_a_ring_are_dark_and_those_of_a_broad_disk_are_not()
 
 def test_the_far_field_of_a_bright_broad_disk_is_not_pushed_to_zero():
     def sparsity(peak, dark, near):
-        clues = replace(clues_of(peak), dark=dark, near=near, points=0.0, sources=0.0)
+        clues = replace(clues_of(peak), dark=dark, near=near, sources=0.0)
         return adaptive_regularization(clues).sparse.sum()
 
     def far_over_near(peak, dark):
@@ -146,7 +146,6 @@ def test_a_floor_that_is_faint_beside_the_disk_still_counts_as_light():
     assert dark_share(light, level, ANNULI, floor=20 * level) < 0.05
 
 
-@pytest.mark.xfail(strict=True, reason="the share differs by 0.04 between these fields")
 def test_a_wider_field_does_not_make_a_disk_look_thinner():
     shares = []
     for size in (41, 121):

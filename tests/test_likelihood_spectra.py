@@ -59,7 +59,9 @@ def test_a_channel_without_data_is_interpolated_with_a_larger_error():
 
 def test_the_right_prior_gives_the_true_flux_and_the_highest_signal_to_noise():
     shape = np.linspace(0.2, 1.8, CHANNELS)
-    measurement = Measurement(*[None] * 4, evidence=PRECISION @ (7 * shape), precision=PRECISION)
+    measurement = Measurement(
+        *[None] * 4, evidence=PRECISION @ (7 * shape), precision=PRECISION, products=None
+    )
     snr, flux = measurement.amplitude(np.array([shape, np.ones(CHANNELS), shape[::-1]]))
     assert flux[0] == pytest.approx(7)
     assert 7 * np.sqrt(shape @ PRECISION @ shape) == pytest.approx(snr[0])

@@ -109,7 +109,7 @@ class Tuning:
     surroundings: Pair = (0.9, 1.3)  # share of the disk's flux, and times the radius that holds it
     dark_share: Pair = (0.015, 0.55)  # of them: least, and that from which the sparsity is whole
     far_power: float = 4.0  # beyond those of a bright disk, that share counts so many times more
-    first_excess: float = 1.5  # of the real noise, until it has been measured
+    likeliest_disk: float = 4.0  # an excess of the data's noise beyond this is taken for a disk
     anisotropy: float = 500.0  # smoothing along a clear structure, over that across it
     steering_length: float = 0.9  # FWHM over which a structure's direction is measured
     steering_slope: Pair = (0.02, 0.014)  # local brightness and noise, a pixel, that show one
@@ -156,6 +156,10 @@ class Tuning:
     trial: float = 4.5  # S/N from which a peak on a disk is tried as a source
     line_penalty: float = 2.0  # S/N, for seeking a source in every channel on its own
     knots: float = 0.06  # of a disk's light: the standard deviation of its own point-like parts
+    bumps: Pair = (
+        1.5,
+        0.6,
+    )  # FWHM over which a disk's own peak is measured; the error that it adds
     most_absorbed: float = 2.0  # times its own light, that a pixel of the disk could take
     trade_cost: float = 0.003  # of a source's precision, for handing its flux to the image
     directions: int = 8  # in which ridges are sought
@@ -168,7 +172,8 @@ class Tuning:
     frame_draws: tuple[int, int] = (96, 16)  # of noise that scale the frame: by channels; least
 
     # The likelihood of a disk model
-    model_error: float = 0.006  # of the signal, that the forward model may get wrong
+    model_error: float = 0.004  # of the signal, that the forward model may get wrong
+    most_excess: float = 2.5  # of the noise that a fitted model leaves, over a reconstruction's
     outer_orders: int = 5  # harmonics of the light beyond the frame
     least_agreement: float = 0.7  # of two nights' disks, and of their photometry
     phase_terms: int = 6  # of the polynomial that is a phase function's logarithm

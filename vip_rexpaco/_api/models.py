@@ -93,7 +93,7 @@ def _scattered_light(disk: Any) -> tuple[Callable[..., np.ndarray], dict[str, fl
         own.set_pa(values["pa"])
         own.set_density_distribution({name: values.get(name, density[name]) for name in names})
         if "g" in values:
-            own.phase_function.phase_function_calc.set_phase_function({"g": values["g"]})
+            own.phase_function.phase_function_calc.set_phase_function(values["g"])
         return own.compute_scattered_light()
 
     return image, first

@@ -74,7 +74,8 @@ def warn_of_doubtful_light(problem: Problem, state: State, converged: bool) -> N
 
 def finished_search(problem: Problem, state: State) -> SearchOnDisk:
     """Of what the state leaves, even if it was stopped early."""
-    return search_on_disk(problem, state if state.sensitivity else with_sensitivity(problem, state))
+    state = state if state.sensitivity else with_sensitivity(problem, state)
+    return search_on_disk(problem, state)
 
 
 def restored_image(search: SearchOnDisk, units: Units) -> np.ndarray:
@@ -127,7 +128,7 @@ def _error_bars(
     noise, of_prior = drawn[: TUNING.error_draws], drawn[TUNING.error_draws :]
     *unseen, floor = map(units.reblurred, systematic_errors(problem, state, transmission))
     # Where the prior zeroes the sky, a point could lie unseen.
-    least = units.geometry.crop(state.probed.noise * state.excess) * units.observation.unit
+    least = units.geometry.crop(state.probed.noise * search.noise_excess) * units.observation.unit
     # A floor that is measured may be starlight. One that is missing casts no doubt on what is seen.
     statistical = _standard_deviation(noise + [floor] * (not problem.is_blind), units).clip(least)
     seen = np.hypot(statistical, _standard_deviation([*of_prior, *unseen], units))

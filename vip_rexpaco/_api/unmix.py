@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from .._inference.alternation import Iteration, alternate
+from .._inference.detection import search_on_disk
 from .._inference.reconstruction import reconstruct
 from .._inference.state import Problem, Rounds, State, first_state
 from .._inputs.options import FIVE_SIGMA, Options
@@ -137,7 +138,8 @@ radial_gradient, self_calibrate
         setup = session.setup(sources=None if given is None else given.tolist())
         converged &= log.last is None or log.last.settled
         if log.last is None:
-            points, table = search, table_on_disk(search, units)
+            points = search_on_disk(problem, search.state, linear=True)
+            table = table_on_disk(search, units)
         else:
             points, table = log.last.search, search_table(log.last.search, units)
         whole = disk_result(search, converged, units, watch, setup)

@@ -1,10 +1,15 @@
 """What a disk's image could take of a point that lies on it."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._solvers.cost import Linear
+from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
+from .descent import Unknowns, cost_of
 from .matched_filter import ridge
-from .state import Problem, State
+from .state import Problem, State, Strategy
 
 
 def point_area(fwhm: float) -> float:
@@ -18,22 +23,59 @@ def disk_light(problem: Problem, state: State) -> np.ndarray:
     return np.minimum(light, ridge(light, problem.annuli.fwhm))
 
 
-def unabsorbed_share(problem: Problem, state: State, power: int = 0) -> np.ndarray:
+def _value_weight(problem: Problem, state: State) -> np.ndarray:
+    """(y, x): one over the variance of each pixel. Where the disk has no light, it can trade none."""
+    room = TUNING.most_absorbed * disk_light(problem, state) / state.excess
+    return 1 / (room**2 + 1e-9 * state.probed.noise**2)
+
+
+def linear_residual(problem: Problem, state: State) -> np.ndarray:
+    """(channels, y, x): the gradient that the image leaves under the prior of `unabsorbed_share`.
+
+    The estimator's own prior is not Gaussian: it takes a peak, of noise or not, wholly or not at all.
+    """
+    state = state.with_images(min(len(state.images), TUNING.colour_images))
+    image, weight = state.images.mean(axis=0), _value_weight(problem, state)
+    assert state.sensitivity is not None
+    free = weight < state.sensitivity.by_prior[0] * state.sensitivity.gains.max()
+    light = disk_light(problem, state)
+    centre = np.where(free, state.images, light)
+    prior = replace(state.prior.tangent(image), sparse=0 * image, lower=-np.inf)
+    state = replace(state, images=centre, regularization=prior)
+    unknowns = Unknowns(state)
+    plain = replace(problem, plan=replace(problem.plan, strategy=Strategy()))
+    cost, _ = cost_of(plain, state, unknowns, TUNING.last_damping)
+    ones = np.ones_like(state.images)
+    movable = unknowns.join(free * ones, 1 + 0 * state.amplitudes)
+    stiffness = unknowns.join(free * weight * ones / len(ones), 0 * state.amplitudes)
+    expected = unknowns.join(light * ones, state.amplitudes)
+
+    def preconditioner(x: np.ndarray, _: np.ndarray) -> Linear:
+        whole = cost.preconditioner(x, movable)
+        return lambda gradient: movable * whole(movable * gradient)
+
+    linear = cost._replace(
+        prior=lambda x: cost.prior(x) + stiffness * (x - expected), preconditioner=preconditioner
+    )
+    images, amplitudes, _ = unknowns.split(vmlmb(linear, TUNING.regularizing_iterations))
+    return replace(state, images=images, amplitudes=amplitudes).whole_gradient(problem)
+
+
+def unabsorbed_share(problem: Problem, state: State, power: int = 0, times: int = 1) -> np.ndarray:
     """(y, x), from 0 to 1: of a point's chi-square, what the image must leave in the residuals.
 
-    With a ``power`` of 2, it is for that point's shift. The Hessian and the prior are taken to be
-    uniform around each pixel, so that every spatial frequency can be treated alone.
+    With a ``power`` of 2, it is for that point's shift. Taken two ``times``, it is the share of the
+    noise's variance that is left. The Hessian and the prior are taken to be uniform around each
+    pixel, so that every spatial frequency can be treated alone.
     """
     assert state.sensitivity is not None
     (precision,), _, _, frequencies, gains = state.sensitivity
     xx, xy, yy = state.prior.curvatures(state.images.mean(axis=0)) / precision
-    # Where the disk has no light, it has none to trade.
-    room = TUNING.most_absorbed * disk_light(problem, state) * np.sqrt(precision) / state.excess
-    of_values = 1 / (room**2 + 1e-9)
+    of_values = _value_weight(problem, state) / precision
     weights, share = gains * frequencies ** (1 + power), np.zeros_like(precision)
     for angle in np.linspace(0, np.pi, TUNING.directions, endpoint=False, dtype=np.float32):
         cos, sin = np.cos(angle), np.sin(angle)
         along = (xx * cos**2 + 2 * xy * cos * sin + yy * sin**2).clip(0)
         prior = along[..., None] * frequencies**2 + of_values[..., None]
-        share += prior / (prior + gains) @ weights
+        share += (prior / (prior + gains)) ** times @ weights
     return (share / (TUNING.directions * weights.sum())).clip(1e-9, 1)

@@ -70,12 +70,12 @@ def with_level_moved(problem: Problem, state: State) -> State:
 
 def _slight_level(edge: _Edge, levels: np.ndarray, flat: np.ndarray) -> float:
     """As little as possible: what is clearly flat, and what the channels' ``levels`` suggest."""
-    level = edge.steep[0]
+    level, fading = edge.steep
     clear, held = edge.gentle[0] * edge.flatness, levels @ flat / (flat @ flat)
     # A background is hardly all in the disk's colour.
     rest = np.linalg.norm(levels - held * flat) / np.linalg.norm(flat)
     most = max(TUNING.background_excess * rest - held - clear, 0)
-    return float(clear + min(np.clip(level - clear, 0, most), level - clear))
+    return float(clear + min(np.clip(level - clear, 0, most), level - clear + fading))
 
 
 def levels_and_flat(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from .._likelihood.approximate_model import Signal
 from .._likelihood.point_sources import Sources, refitted
 from .._operators.annuli import smooth
 from .._tuning import TUNING
-from .absorption import disk_light, point_area, unabsorbed_share
+from .absorption import disk_light, linear_residual, point_area, unabsorbed_share
 from .brightest import corrected_for, with_brightest
 from .matched_filter import Sensitivity, calibration, peaks_and_dips, ridge, sensitivity, value_at
 from .state import Problem, State
@@ -100,21 +100,28 @@ class SearchOnDisk(Search):
 
     state: State
 
-    @cached_property
+    @property
     def noise_excess(self) -> np.ndarray:
-        """(y, x): measured where the image absorbs least, and never below the statistics' own."""
-        (precision,), _, seen, *_ = self.sensitivity
-        ratios = self._filtered(self.gradient) / np.sqrt(precision * self.throughput)
-        weight = seen * self.throughput**2 * (1 - self.sources.nearness(0.5))
-        return calibration(ratios, self.problem.annuli, weight).clip(1)
+        assert self.state.point_excess is not None
+        return self.state.point_excess
 
     @cached_property
     def excess(self) -> np.ndarray:
-        """A point must also stand out from the disk's own knots."""
-        light = disk_light(self.problem, self.state) * point_area(self.problem.annuli.fwhm)
-        light = np.maximum(light, smooth(light, self.problem.annuli.fwhm))  # its wings are lost
-        of_knots = TUNING.knots * light * np.sqrt(self.sensitivity.by_prior)
-        return self.throughput * np.hypot(self.noise_excess / np.sqrt(self.throughput), of_knots)
+        """A point must also stand out from the disk's own knots, and from its bump at that place."""
+        annuli = self.problem.annuli
+        light = annuli.blur(self.state.images.mean(axis=0))
+        reach, share = TUNING.bumps
+        bump = share * (light - ridge(light, reach * annuli.fwhm)).clip(0) * point_area(annuli.fwhm)
+        whole = np.hypot(self.least_error, bump)
+        return self.throughput * whole * np.sqrt(self.sensitivity.by_prior)
+
+    @cached_property
+    def least_error(self) -> np.ndarray:
+        """(y, x): of a source's flux, were the disk smooth under it."""
+        fwhm, (precision,) = self.problem.annuli.fwhm, self.sensitivity.by_prior
+        light = disk_light(self.problem, self.state) * point_area(fwhm)
+        knots = TUNING.knots * np.maximum(light, smooth(light, fwhm))  # its wings may be lost
+        return np.hypot(self.noise_excess / np.sqrt(self.throughput * precision), knots)
 
     def widened_sources(self) -> Sources:
         """With errors that allow for what the disk could take or give, but not yet for the noise."""
@@ -129,11 +136,21 @@ class SearchOnDisk(Search):
         return replace(self.sources, measurements=tuple(widened))
 
 
-def search_on_disk(problem: Problem, state: State) -> SearchOnDisk:
-    """Of what a regularized state leaves, for a flat spectrum."""
+def search_on_disk(problem: Problem, state: State, linear: bool = False) -> SearchOnDisk:
+    """Of what a regularized state leaves, for a flat spectrum.
+
+    Only a ``linear`` one has maps whose noise and throughput are known. It also measures that noise.
+    """
     assert state.sensitivity is not None
-    flat, gradient = np.ones((1, len(state.spectrum))), state.whole_gradient(problem)
-    share = unabsorbed_share(problem, state)
+    flat, share = np.ones((1, len(state.spectrum))), unabsorbed_share(problem, state)
+    gradient = linear_residual(problem, state) if linear else state.whole_gradient(problem)
+    if state.point_excess is None:
+        # Where the image absorbs least, the residuals say most of the noise.
+        (precision,), _, seen, *_ = state.sensitivity
+        left = unabsorbed_share(problem, state, times=2)
+        weight = seen * share * (1 - state.sources.nearness(0.5))
+        ratios = gradient.sum(axis=0, keepdims=True) / np.sqrt(precision * left)
+        state = replace(state, point_excess=calibration(ratios, problem.annuli, weight).clip(1))
     return SearchOnDisk(
         problem, flat, state.sources, state.statistics, gradient, state.sensitivity, share, state
     )
@@ -192,12 +209,16 @@ def detect(
 
 
 def on_extended_light(search: Search) -> np.ndarray:
-    """Which detections have a ridge running through them."""
+    """Which detections have a ridge running through them, or lie side by side."""
     sources, snr = search.sources, search.maps(with_sources=True)[0].max(axis=0)
     widest = sources.geometry.fwhm * sources.geometry.zooms.max()
     own, along = (value_at(image, sources.positions) for image in (snr, ridge(snr, widest)))
     above_wings = along - TUNING.sidelobe * own
-    return sources.active & (own > TUNING.detection) & (above_wings > TUNING.detection / 2)
+    bright = sources.active & (own > TUNING.detection)
+    apart = np.linalg.norm(sources.positions[:, None] - sources.positions, axis=2)
+    in_a_row = bright & ((apart < 2 * widest)[:, bright].sum(axis=1) > 1)
+    # One close pair could be a binary.
+    return bright & (above_wings > TUNING.detection / 2) | in_a_row & (in_a_row.sum() > 2)
 
 
 def flux_change(before: Sources, after: Sources) -> float:

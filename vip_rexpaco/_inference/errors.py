@@ -35,7 +35,8 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
             replace(problem.approximate, team=team),
             replace(problem.plan, strategy=Strategy()),
         )
-        unknowns = Unknowns(state)
+        unknowns, excess = Unknowns(state), state.point_excess
+        assert excess is not None
         cost, _ = cost_of(
             replace(problem, approximate=model, model=model, plan=plan),
             state,
@@ -48,9 +49,9 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
             assert noise.amplitudes is not None
             noise.images[...] *= np.sqrt(problem.others.gain) if problem.others else 1
             scaled = (
-                noise.images * state.excess,
+                noise.images * excess,
                 noise.colours,
-                noise.amplitudes * np.mean(state.excess),
+                noise.amplitudes * np.mean(excess),
             )
             force = unknowns.gradient(Signal(*scaled))
         else:

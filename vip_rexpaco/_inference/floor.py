@@ -100,7 +100,7 @@ def surroundings(light: np.ndarray, noise: np.ndarray, annuli: Annuli) -> np.nda
     lit, seen = _lit_and_seen(light, noise, annuli)
     flux, (share, beyond) = np.cumsum(annuli.total(lit * light * seen, 1)), TUNING.surroundings
     reach = beyond * np.interp(share * flux[-1], flux, np.arange(len(flux))) + annuli.fwhm
-    return np.asarray(soft_step(reach / (annuli.radius + 1)), np.float32)
+    return np.asarray(soft_step((reach / (annuli.radius + 1)) ** 2), np.float32)
 
 
 def dark_share(

@@ -76,7 +76,7 @@ def _with_bright_sources(
             if not (empty := _sky_free(problem, empty)).leaking:
                 break
         yield (state := _weak_round(problem, empty, 0))
-        found = isolated_peaks(problem, state, 2 * TUNING.detection)
+        found = isolated_peaks(problem, state, TUNING.rough_detection)
         if not len(found):
             break
         sources = empty.sources.adding(found, problem.annuli.fwhm)

@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from .._operators.align import resampling_matrix
+from .._operators.annuli import Annuli
 from .._operators.geometry import Geometry
 from .._tuning import TUNING
 from .learning import weak_step
 from .marginal import MarginalLikelihood
+from .matched_filter import calibration
 from .reconstruction import regularize
 from .state import OtherNights, Problem, Rounds, State
 
@@ -94,7 +96,11 @@ def residual_snr(nights: Sequence[Night], disk: np.ndarray) -> np.ndarray:
     """(y, x): of a grey point on each pixel, in what ``disk`` leaves of all the nights."""
     evidence, precision = np.sum([night.points(disk) for night in nights], axis=0, dtype=float)
     seen = precision > 1e-6 * precision.max()
-    return seen * evidence / np.sqrt(np.where(seen, precision, 1))
+    snr, frame = seen * evidence / np.sqrt(np.where(seen, precision, 1)), nights[0].frame
+    # The reconstruction took the broader noise, which is the most understated. A misfit goes further.
+    annuli = Annuli(frame, nights[0].likelihood.model.data.coverage)
+    spread = calibration(frame.extend(snr[None]), annuli, frame.extend(seen))
+    return snr / frame.crop(spread).clip(1, TUNING.most_excess)
 
 
 def reconstruct_together(problem: Problem, state: State) -> Rounds:

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._operators.annuli import smooth
 from .._solvers.cost import dot
 from .._tuning import TUNING
 from .background import with_level_moved
 from .colouring import with_colours
 from .descent import Unknowns, cost_of, descend, nuisance_prior
-from .floor import dark_share, disk_floor, surroundings, typical_brightness
+from .detection import search_on_disk
+from .floor import dark_share, disk_floor, soft_step, surroundings, typical_brightness
 from .learning import learn_statistics
 from .matched_filter import calibration, sensitivity
 from .regularization import Clues
@@ -97,10 +99,15 @@ def _reweighted(problem: Problem, state: State, clues: Clues, least: int) -> Rou
     def brightness(state: State) -> float:
         return typical_brightness(annuli.blur(state.images.mean(axis=0)), noise, annuli)
 
+    # Broad noise that the image takes leaves the residuals, and would then vouch for itself. The
+    # data still show it, unless a disk outshines it.
+    of_data = _noise_excess(problem, replace(state, images=0 * state.images))
+    of_data = np.maximum(of_data * soft_step(TUNING.likeliest_disk / of_data), 1)
     steady = False
     for number in range(TUNING.regularizing_rounds[1]):
         before, is_first = brightness(state), state.prior.is_signed
-        excess = np.float32(TUNING.first_excess) if is_first else _noise_excess(problem, state)
+        left = of_data if is_first else _noise_excess(problem, state)
+        excess = np.maximum(left, of_data)
         clues = replace(
             clues,
             images=state.images * np.float32(state.shrinkage),
@@ -108,8 +115,10 @@ def _reweighted(problem: Problem, state: State, clues: Clues, least: int) -> Rou
             sources=state.sources.nearness(0.5),
         )
         # The chi-square is that of the statistics, so the prior carries the real noise.
-        prior = problem.plan.prior(clues).scaled(smoothness * excess**2, 2 * sparsity * excess**2)
+        prior = problem.plan.prior(clues).scaled(smoothness * left**2, 2 * sparsity * excess**2)
         state = replace(state, regularization=prior, excess=excess)
+        if is_first:
+            state = replace(state, images=_nearest_positive(state.images, annuli.fwhm))
         yield (state := _round(problem, state))
         # As it fades, an artefact can pause for a round, or keep its peak while its shape changes.
         allowed = TUNING.restless if steady and number + 1 >= least else TUNING.settled
@@ -135,10 +144,21 @@ def _noise_excess(problem: Problem, state: State) -> np.ndarray:
     return annuli.ratio(spread, np.ones_like(spread), 2 * TUNING.calibration_width * annuli.fwhm)
 
 
+def _nearest_positive(target: np.ndarray, fwhm: float) -> np.ndarray:
+    """Merely clipped, the ringing beside a sharp edge would add a skirt (Beck & Teboulle 2009)."""
+    now = ahead = np.maximum(target, 0)
+    for step in range(TUNING.regularizing_iterations):
+        before, now = now, np.maximum(ahead - smooth(ahead - target, fwhm / 2), 0)
+        ahead = now + step / (step + 3) * (now - before)
+    return now
+
+
 def _with_all_sources(problem: Problem, state: State, clues: Clues, named: int) -> Rounds:
     """Try every point-like peak as a source, and give back those that are only the disk's."""
     for _ in range(TUNING.most_searches):
-        before, found = state, point_like_peaks(problem, state)
+        search = search_on_disk(problem, replace(state, point_excess=None), linear=True)
+        before = state = search.state
+        found = point_like_peaks(search)
         if len(found):
             state = yield from _reweighted(problem, with_peaks(problem, state, found), clues, 2)
         failed = knots(problem, state, named)

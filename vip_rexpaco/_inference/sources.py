@@ -9,7 +9,7 @@ from .._operators.annuli import smooth
 from .._tuning import TUNING
 from .absorption import point_area
 from .descent import with_spectra
-from .detection import search_on_disk
+from .detection import SearchOnDisk, search_on_disk
 from .matched_filter import (
     calibration,
     peaks_and_dips,
@@ -46,7 +46,7 @@ def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
     seen = annuli.coverage > TUNING.opaque * annuli.coverage.max()
 
     def standing_out(image: np.ndarray) -> np.ndarray:
-        return image * (prominence(image, annuli.fwhm) != 0)
+        return image * (prominence(image, annuli.fwhm, least=1 / 3) != 0)
 
     def calibrated(image: np.ndarray) -> np.ndarray:
         return image / calibration(image[None], annuli, seen)
@@ -54,8 +54,8 @@ def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
     channels = -replace(state, images=0 * state.images).gradient(problem.approximate) * noise
     snr = standing_out(calibrated(channels.sum(axis=0)))
     if len(channels) > 1:  # an emission line
-        lines = np.max([calibrated(own) for own in channels], axis=0)
-        lines = standing_out(lines) - TUNING.line_penalty
+        lines = np.max([standing_out(calibrated(own)) for own in channels], axis=0)
+        lines -= TUNING.line_penalty
         snr = np.where(lines > np.abs(snr), lines, snr)
     light = annuli.blur(state.images.mean(axis=0))
     light = calibrated((light - smooth(light, annuli.fwhm)) / noise)  # its smooth part means little
@@ -65,14 +65,14 @@ def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
     return _strongest(problem, state, snr * alone * seen * wanted, least)
 
 
-def point_like_peaks(problem: Problem, state: State) -> np.ndarray:
+def point_like_peaks(search: SearchOnDisk) -> np.ndarray:
     """(n, 2): where a regularized image and its residuals together may hold a further source."""
-    search, annuli = search_on_disk(problem, state), problem.annuli
+    problem, state, annuli = search.problem, search.state, search.problem.annuli
     light = annuli.blur(state.images.mean(axis=0))
-    # The weights follow the image, so it takes more of a point than `absorption` allows for.
+    # The weights follow the image, so they give way to a point that it holds.
     in_image = (light - ridge(light, annuli.fwhm)).clip(0) * point_area(annuli.fwhm)
     snr, flux = (own[0] for own in search.maps())
-    both = (in_image + flux * search.throughput) / search.flux_error[0]
+    both = (in_image + flux * search.throughput) * (1 - search.throughput) / search.least_error
     restored = light * point_area(annuli.fwhm) + flux * search.throughput
     is_peak = prominence(restored, annuli.fwhm, least=0) != 0
     snr = np.maximum(both, snr).clip(0) * is_peak * search.sensitivity.seen
@@ -105,7 +105,7 @@ def with_peaks(problem: Problem, state: State, places: np.ndarray) -> State:
 
 
 def knots(problem: Problem, state: State, named: int) -> np.ndarray:
-    """Which sources are lost in the noise or on the disk, or are only the tip of a bump of it.
+    """Which sources are lost in the noise or on the disk, or only fill a dip of it.
 
     The first ``named`` stay, however faint, unless the disk outshines them.
     """
@@ -114,7 +114,8 @@ def knots(problem: Problem, state: State, named: int) -> np.ndarray:
         return sources.active
     light = problem.annuli.blur(state.images.mean(axis=0)) * point_area(fwhm)
     under, bump = (
-        value_at(own, sources.positions) for own in (light, light - ridge(light, 1.5 * fwhm))
+        value_at(own, sources.positions)
+        for own in (light, light - ridge(light, TUNING.bumps[0] * fwhm))
     )
     flux, snr = sources.fluxes.mean(axis=1), search_on_disk(problem, state).best_snr()
     separation = value_at(problem.annuli.radius, sources.positions)
@@ -123,7 +124,7 @@ def knots(problem: Problem, state: State, named: int) -> np.ndarray:
     false = (np.abs(snr) < least) | sources.at_edge() | (bump < -TUNING.own_dip * np.abs(flux))
     false |= (flux < 0) & (under > -flux)
     suspect = (np.arange(len(sources)) >= named) | (under > np.abs(flux))
-    return sources.active & ((suspect & false) | (bump > np.abs(flux) / 3))
+    return sources.active & suspect & false
 
 
 def retired(state: State, which: np.ndarray) -> State:

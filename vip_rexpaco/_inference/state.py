@@ -92,7 +92,8 @@ class State:
     sources: Sources
     statistics: Statistics = field(default_factory=list)
     sensitivity: Sensitivity | None = None  # of the statistics, once they are held
-    excess: np.ndarray | float = 1.0  # (y, x) the real noise over that of the statistics
+    excess: np.ndarray | float = 1.0  # (y, x) the residuals' noise over that of the statistics
+    point_excess: np.ndarray | None = None  # the same before the image took its share
     model_errors: list[np.ndarray] | None = None  # by patch, of very bright sources
     starlight: np.ndarray = field(
         default_factory=lambda: np.ones(TUNING.halo_rings)

@@ -68,9 +68,8 @@ class ApproximateModel:
     def residuals(self, signal: Signal | None) -> Residuals:
         levels = None
         if signal is not None and signal.amplitudes is not None and self.nuisances.size:
-            # Through the turning grid, a background would flicker at the coronagraph's edge.
-            halo, levels = np.split(signal.amplitudes, [self.nuisances.halo_size])
-            signal = signal._replace(amplitudes=np.concatenate([halo, 0 * levels]))
+            on_grid, levels = self.nuisances.apart(signal.amplitudes)
+            signal = signal._replace(amplitudes=on_grid)
         grid = None if signal is None else self.grid(signal)
 
         def residual(n: int) -> np.ndarray:

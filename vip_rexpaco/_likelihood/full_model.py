@@ -52,15 +52,16 @@ class FullModel:
         model, (sky, colours, amplitudes) = self.approximate, signal
         sky = sky if colours is None else np.tensordot(colours.astype(np.float32), sky, 1)
         aligned = self.frames.forward(sky * model.imaging.dimming, exposures, model.team)
-        grid = np.zeros(model.data.grid_shape, np.float32)
+        grid, levels = np.zeros(model.data.grid_shape, np.float32), np.zeros(len(sky), np.float32)
         if amplitudes is not None:
-            model.nuisances.add(amplitudes, grid)
+            on_grid, levels = model.nuisances.apart(amplitudes)
+            model.nuisances.add(on_grid, grid)
 
         def seen(n: int) -> np.ndarray:
             patch, (y, x) = model.data.patches[n], model.data.patches[n].pixels
             block = aligned[:, y, x, : patch.transmission.shape[1]] * patch.transmission
             smooth = along_time(patch.blend, patch.sample(grid, model.data.geometry.model_star))
-            return along_time(rows[patch.rows], block) + smooth
+            return along_time(rows[patch.rows], block) + smooth + levels[: block.shape[2]]
 
         return seen
 

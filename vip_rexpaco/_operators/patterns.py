@@ -91,6 +91,15 @@ class Nuisances:
         self._shapes = rings[halo.profile] * harmonics(np.angle(offset))[halo.harmonic]
         self._flat = np.ascontiguousarray(flat.T)
 
+    def apart(self, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The amplitudes without the background, and its levels (channels,).
+
+        On the grid, which turns, a background would flicker at the coronagraph's edge. That does
+        no harm in a solver's steps, but it would stay in the residuals.
+        """
+        halo, levels = np.split(amplitudes, [self.halo_size])
+        return np.append(halo, 0 * levels), levels if self.size else 0 * self.spectrum
+
     def add(self, amplitudes: np.ndarray, grid: np.ndarray) -> None:
         """Add the patterns to ``grid`` (y, x, channels)."""
         if self.size:

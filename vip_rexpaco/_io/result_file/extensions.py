@@ -52,7 +52,8 @@ def _pack_table(table: Table) -> tuple[fits.BinTableHDU, dict[str, Any]]:
     for target, column in zip(hdu.columns, columns):
         if column["unit"]:
             target.unit = escape(column["unit"])
-    return hdu, {"columns": columns, "meta": dict(table.meta)}
+    indices = [[column.name for column in index.columns] for index in table.indices]
+    return hdu, {"columns": columns, "meta": dict(table.meta), "indices": indices}
 
 
 def unpack(data: Any, description: dict[str, Any]) -> np.ndarray | Table:
@@ -69,6 +70,8 @@ def unpack(data: Any, description: dict[str, Any]) -> np.ndarray | Table:
             mask = np.zeros(values.shape, bool)
             mask.flat[column["masked"]] = True
             table.add_column(MaskedColumn(values, mask=mask, **attributes))
+    for names in description.get("indices", ()):
+        table.add_index(names)
     return table
 
 
