@@ -155,9 +155,8 @@ def test_vips_scattered_light_disk_is_fitted_and_left_as_it_was():
             "gamma": 2,
             "beta": 1,
         }
-        return ScatteredLightDisk(
-            SIZE, SIZE, 100, itilt, 0, 0.01, pa, flux_max, density, {"name": "HG", "g": 0.3, "polar": False}
-        )  # fmt: skip
+        phase = {"name": "HG", "g": 0.3, "polar": False}
+        return ScatteredLightDisk(SIZE, SIZE, 100, itilt, 0, 0.01, pa, flux_max, density, phase)
 
     truth, guess = disk(16, 58, 25, 1e-5).compute_scattered_light(), disk(15, 55, 28, 7e-6)
     found = fit_disk(likelihood_of(with_disk(night(channels=3), truth)), guess)

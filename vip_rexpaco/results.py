@@ -183,8 +183,8 @@ class RexpacoDetails:
         under a coronagraph, or in one channel without a reference star. ``sigma`` allows for that
         light, but does not measure it.
     sigma_statistical, sigma_unseen : ndarray, (y, x), or None
-        With ``errors=True``: the part of ``sigma`` that comes from the noise and the starlight, and the part that
-        allows for light which the data cannot show. They add in quadrature.
+        With ``errors=True``: the part of ``sigma`` that comes from the noise and the starlight, and
+        the part that allows for light which the data cannot show. They add in quadrature.
     sources : astropy.table.Table or None
         The point sources in ``deconvolved`` and ``reblurred``, with the columns of `UnmixResult`'s
         table. None in the disk of an `UnmixResult`, which holds none, and in older files.
@@ -215,7 +215,8 @@ class RexpacoResult(NamedTuple):
     ----------
     frame : ndarray, (y, x)
         The restored image, in the cube's units: the channel mean of ``reblurred``, plus what that
-        model left in the data, scaled by the response to a point. It has real noise. In a file of format 1 or 2, it is the model alone.
+        model left in the data, scaled by the response to a point. It has real noise. In a file of
+        format 1 or 2, it is the model alone.
     deconvolved : ndarray, (channels, y, x), or (y, x) for a 3D cube
         Flux in each pixel. A point source is shared between its four nearest pixels.
     reblurred : ndarray, like ``deconvolved``
@@ -401,10 +402,12 @@ class FitResult:
         one ``psf``; its ``reflectance``, which is that over its mean; and the ``_err`` of each.
     profile : astropy.table.Table or None
         By deprojected ``radius`` in pixels: the ``brightness``, which is the flux of a pixel at a
-        scattering angle of 90 degrees were the disk seen face-on, and ``brightness_err``. None for a user's model.
+        scattering angle of 90 degrees were the disk seen face-on, and ``brightness_err``. None for
+        a user's model.
     phase_function : astropy.table.Table or None
         By ``scattering_angle`` in degrees: the ``value``, which is 1 at 90 degrees, and
-        ``value_err``. The brighter side is taken to be the nearer, and ``meta["near_side"]`` is its position angle. None for a user's model.
+        ``value_err``. The brighter side is taken to be the nearer, and ``meta["near_side"]`` is its
+        position angle. None for a user's model.
     sources : astropy.table.Table
         The point sources that were fitted with the disk, as in `UnmixResult`.
     details : FitDetails

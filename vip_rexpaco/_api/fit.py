@@ -79,7 +79,8 @@ def fit_disk(
     >>> night, (y, x) = simulate(channels=2, frames=12, size=41), np.indices((41, 41)) - 20
     >>> ring = 1e-5 * np.exp(-((np.hypot(x, 2 * y) - 15) ** 2) / 6)
     >>> cube = inject_disk(night.cube, night.angles, night.psf, ring)
-    >>> found = fit_disk(DiskLikelihood(cube, night.angles, night.scale_list, night.psf, None, False))
+    >>> likelihood = DiskLikelihood(cube, night.angles, night.scale_list, night.psf, verbose=False)
+    >>> found = fit_disk(likelihood)
     >>> print(f"{found.parameters.loc['inclination']['value']:.0f}")
     60
     """

@@ -79,7 +79,7 @@ def finished_search(problem: Problem, state: State) -> SearchOnDisk:
 
 
 def restored_image(search: SearchOnDisk, units: Units) -> np.ndarray:
-    """(y, x), in the cube's units: the model, and what it left, scaled by the response to a point."""
+    """(y, x), in the cube's units: the model, plus what it left as the flux of points."""
     left = units.geometry.crop(search.maps()[1][0] * search.throughput).astype(float)
     return units.model(search.state.sky()) + left * units.observation.unit
 
@@ -145,5 +145,8 @@ def _error_bars(
 
 def _standard_deviation(errors: list[np.ndarray], units: Units) -> np.ndarray:
     """(y, x): of the channel mean, from independent errors that are too few not to be smoothed."""
-    variance, width = sum(own.mean(axis=0) ** 2 for own in errors), units.geometry.fwhm / 2
+    variance, width = (
+        np.sum([own.mean(axis=0) ** 2 for own in errors], axis=0),
+        units.geometry.fwhm / 2,
+    )
     return np.sqrt(smooth(variance, width) / smooth(np.ones_like(variance), width))

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from .._inference.alternation import Iteration, alternate
-from .._inference.detection import search_on_disk
+from .._inference.detection import Search, search_on_disk
 from .._inference.reconstruction import reconstruct
 from .._inference.state import Problem, Rounds, State, first_state
 from .._inputs.options import FIVE_SIGMA, Options
@@ -137,6 +137,7 @@ radial_gradient, self_calibrate
 
         setup = session.setup(sources=None if given is None else given.tolist())
         converged &= log.last is None or log.last.settled
+        points: Search
         if log.last is None:
             points = search_on_disk(problem, search.state, linear=True)
             table = table_on_disk(search, units)

@@ -24,7 +24,7 @@ def disk_light(problem: Problem, state: State) -> np.ndarray:
 
 
 def _value_weight(problem: Problem, state: State) -> np.ndarray:
-    """(y, x): one over the variance of each pixel. Where the disk has no light, it can trade none."""
+    """(y, x): one over each pixel's variance. Where the disk has no light, it trades none."""
     room = TUNING.most_absorbed * disk_light(problem, state) / state.excess
     return 1 / (room**2 + 1e-9 * state.probed.noise**2)
 
@@ -32,7 +32,7 @@ def _value_weight(problem: Problem, state: State) -> np.ndarray:
 def linear_residual(problem: Problem, state: State) -> np.ndarray:
     """(channels, y, x): the gradient that the image leaves under the prior of `unabsorbed_share`.
 
-    The estimator's own prior is not Gaussian: it takes a peak, of noise or not, wholly or not at all.
+    The estimator's own prior is not Gaussian: it takes a peak wholly or not at all.
     """
     state = state.with_images(min(len(state.images), TUNING.colour_images))
     image, weight = state.images.mean(axis=0), _value_weight(problem, state)

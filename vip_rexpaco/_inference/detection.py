@@ -107,7 +107,7 @@ class SearchOnDisk(Search):
 
     @cached_property
     def excess(self) -> np.ndarray:
-        """A point must also stand out from the disk's own knots, and from its bump at that place."""
+        """A point must also stand out from the disk's knots, and from its bump at that place."""
         annuli = self.problem.annuli
         light = annuli.blur(self.state.images.mean(axis=0))
         reach, share = TUNING.bumps
@@ -124,7 +124,7 @@ class SearchOnDisk(Search):
         return np.hypot(self.noise_excess / np.sqrt(self.throughput * precision), knots)
 
     def widened_sources(self) -> Sources:
-        """With errors that allow for what the disk could take or give, but not yet for the noise."""
+        """With errors that allow for what the disk could take or give, but not for the noise."""
         of_flux, of_place = (
             value_at(share, self.sources.positions) ** -0.5
             for share in (self.throughput, unabsorbed_share(self.problem, self.state, power=2))
@@ -139,20 +139,21 @@ class SearchOnDisk(Search):
 def search_on_disk(problem: Problem, state: State, linear: bool = False) -> SearchOnDisk:
     """Of what a regularized state leaves, for a flat spectrum.
 
-    Only a ``linear`` one has maps whose noise and throughput are known. It also measures that noise.
+    Only a ``linear`` one has maps of a known noise and throughput. The first measures that noise.
     """
-    assert state.sensitivity is not None
+    known = state.sensitivity
+    assert known is not None
     flat, share = np.ones((1, len(state.spectrum))), unabsorbed_share(problem, state)
     gradient = linear_residual(problem, state) if linear else state.whole_gradient(problem)
     if state.point_excess is None:
         # Where the image absorbs least, the residuals say most of the noise.
-        (precision,), _, seen, *_ = state.sensitivity
+        (precision,), _, seen, *_ = known
         left = unabsorbed_share(problem, state, times=2)
         weight = seen * share * (1 - state.sources.nearness(0.5))
         ratios = gradient.sum(axis=0, keepdims=True) / np.sqrt(precision * left)
         state = replace(state, point_excess=calibration(ratios, problem.annuli, weight).clip(1))
     return SearchOnDisk(
-        problem, flat, state.sources, state.statistics, gradient, state.sensitivity, share, state
+        problem, flat, state.sources, state.statistics, gradient, known, share, state
     )
 
 

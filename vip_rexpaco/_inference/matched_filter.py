@@ -140,7 +140,7 @@ def peaks(snr: np.ndarray, least: float, fwhm: float, avoid: np.ndarray) -> np.n
 def peaks_and_dips(
     snr: np.ndarray, least: float, fwhm: float, avoid: np.ndarray, excess: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """As `peaks`, of either sign, but not the side lobes of a stronger one or of those to ``avoid``.
+    """As `peaks`, of either sign, but not the lobes of a stronger one or of those to ``avoid``.
 
     A bright source raises the ``excess`` of its own annulus, so strengths are compared without it.
     """

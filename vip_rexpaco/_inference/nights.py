@@ -76,7 +76,7 @@ class Night:
         ), precision**-0.5
 
     def points(self, disk: np.ndarray) -> np.ndarray:
-        """(2, y, x): the evidence for a grey point beside ``disk`` on each pixel, and its precision."""
+        """(2, y, x): the evidence for a grey point beside ``disk``, and its precision."""
         own, (rows, columns, inside) = self.likelihood, self._resampling
         gradient = (own.gradient + own.change(self.whole(disk) - own.origin)).sum(axis=0)
         gain, weight = (
@@ -97,7 +97,7 @@ def residual_snr(nights: Sequence[Night], disk: np.ndarray) -> np.ndarray:
     evidence, precision = np.sum([night.points(disk) for night in nights], axis=0, dtype=float)
     seen = precision > 1e-6 * precision.max()
     snr, frame = seen * evidence / np.sqrt(np.where(seen, precision, 1)), nights[0].frame
-    # The reconstruction took the broader noise, which is the most understated. A misfit goes further.
+    # The reconstruction had taken the broader noise, which is the most understated.
     annuli = Annuli(frame, nights[0].likelihood.model.data.coverage)
     spread = calibration(frame.extend(snr[None]), annuli, frame.extend(seen))
     return snr / frame.crop(spread).clip(1, TUNING.most_excess)

@@ -38,7 +38,7 @@ class Measurement:
     products: Products
 
     def widened(self, of_flux: float, of_place: float, spectrum: np.ndarray) -> "Measurement":
-        """With the errors that a disk of this ``spectrum`` multiplies: in its colour, and in place."""
+        """With its errors multiplied: of the flux in a disk's ``spectrum``, and of the place."""
         shared = (of_flux**2 - 1) * np.outer(spectrum, spectrum)
         shared /= spectrum @ self.precision @ spectrum + 1e-30
         scales = np.append(np.ones(len(spectrum)), [of_place, of_place])
@@ -89,10 +89,13 @@ class Sources:
 
     def restored(self, earlier: "Sources") -> "Sources":
         """With the first ones as they were ``earlier``."""
-        count, names = len(earlier), ("positions", "fluxes", "active")
-        arrays = {n: np.concatenate([getattr(earlier, n), getattr(self, n)[count:]]) for n in names}
+        count = len(earlier)
         return replace(
-            self, measurements=earlier.measurements + self.measurements[count:], **arrays
+            self,
+            positions=np.vstack([earlier.positions, self.positions[count:]]),
+            fluxes=np.vstack([earlier.fluxes, self.fluxes[count:]]),
+            active=np.append(earlier.active, self.active[count:]),
+            measurements=earlier.measurements + self.measurements[count:],
         )
 
     def shifted(self, steps: np.ndarray) -> "Sources":

@@ -16,7 +16,7 @@ def first_guess(belt: Belt, light: np.ndarray, weights: np.ndarray) -> np.ndarra
     )
 
     def unexplained(guess: np.ndarray) -> float:
-        """By rings of free brightness, for an axis ratio, an angle, x, y and a forward scattering."""
+        """By free rings, for an axis ratio, an angle, x, y and a forward scattering."""
         ratio, angle, x, y, forward = guess
         turned = (offsets - x - 1j * y) / (1j * np.exp(1j * angle))
         # A disk is never thinner than the PSF.
