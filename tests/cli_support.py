@@ -3,17 +3,19 @@
 import multiprocessing
 import os
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from files_support import made_up
+from files_support import build, made_up
 from matplotlib.figure import Figure
 
-from vip_rexpaco._cli import benchmarks, check, demo, main, recovery, reduce
+from vip_rexpaco._cli import benchmarks, check, demo, fit, main, nights, recovery, reduce
 from vip_rexpaco._cli.settings import FUNCTIONS
 from vip_rexpaco.regions import RecoveryResult
+from vip_rexpaco.results import FitDetails, FitResult
 
 
 def write_target(folder, level=1.0):
@@ -33,6 +35,13 @@ def stand_in(command, at_work=lambda: None):
         return result._replace(frame=np.full_like(result.frame, level))
 
     return method
+
+
+def made_up_fit(misfit=1.0):
+    disk = made_up("rexpaco")
+    details = build(FitDetails, setup=disk.details.setup, misfit=misfit, fits=misfit < 2.5)
+    parameters = Table({"name": ["radius"], "value": [12.3456], "error": [0.123], "unit": ["pix"]})
+    return build(FitResult, parameters=parameters, reblurred=disk.reblurred, details=details)
 
 
 def replace_the_work(patch, at_work=lambda: None):
@@ -55,6 +64,11 @@ def replace_the_work(patch, at_work=lambda: None):
     image = np.zeros((33, 33))
     patch.setattr(reduce, "_function", partial(stand_in, at_work=at_work))
     patch.setattr(reduce, "_summary", figure)
+    likelihood = SimpleNamespace(reconstruct=returning(made_up("rexpaco")))
+    for module in (reduce, fit):
+        patch.setattr(module, "summed_likelihood", lambda *_: likelihood)
+    patch.setattr(nights, "_check", lambda _: None)
+    patch.setattr(fit, "_fitted", returning(made_up_fit()))
     patch.setattr(recovery, "recovery", returning(test))
     patch.setattr(recovery, "plot_recovery", figure)
     patch.setattr(benchmarks, "run_benchmark", returning(Table({"method": ["pca"]})))

@@ -19,6 +19,7 @@ from vip_rexpaco.simulate import disk_image
 
 FILES = "cube.fits --angles angles.txt --wavelengths wavelengths.txt --psf psf.fits"
 COMMANDS = ["demo", "disk", "detect", "unmix", "check", "recovery", "benchmark", "speed", "batch"]
+COMMANDS += ["fit"]
 
 
 @pytest.fixture(scope="module")

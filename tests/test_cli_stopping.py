@@ -21,6 +21,8 @@ WRITERS = {
     "disk": (f"disk {FILES} -q -o out/x.fits", "x.fits"),
     "detect": (f"detect {FILES} -q -o out/x.fits", "x.fits"),
     "unmix": (f"unmix {FILES} -q -o out/x.fits", "x.fits"),
+    "fit": (f"fit {FILES} -q -o out/x.fits", "x.fits"),
+    "nights": ("disk nights.csv -q -o out/x.fits", "x.fits"),
     "batch": ("batch targets.csv -q -o out", "x.fits"),
     "recovery": (f"recovery {FILES} -q -o out/x.ecsv", "x.ecsv"),
     "benchmark": (f"benchmark {FILES} -q -o out/x.ecsv", "x.ecsv"),
@@ -34,6 +36,8 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_target(tmp_path / "a")
     Path("targets.csv").write_text("name,cube,angles\nx,a/cube.fits,a/angles.txt")
+    write_target(tmp_path / "b", level=2)
+    Path("nights.csv").write_text("cube,angles\na/cube.fits,a/angles.txt\nb/cube.fits,b/angles.txt")
     os.mkdir("out")
     replace_the_work(monkeypatch)
 

@@ -19,9 +19,10 @@ from .._runtime.parallel import outcomes
 from .._runtime.warn import recording
 from .cluster import executor_at
 from .console import DONE, FAILED, INTERRUPTED, complain, describe, one_line
-from .job import Job, make_job, require_command
+from .job import Job, make_job
 from .reduce import run_job
 from .saving import ARCHIVE, Output, unfinished_job
+from .settings import FUNCTIONS
 from .stopping import stop_requested, winding_up
 from .targets import Target, read_targets
 
@@ -80,7 +81,7 @@ def run_batch(
         In the table's order: ``name``; ``status``, one of ``"done"``, ``"skipped"``,
         ``"unfinished"`` and ``"failed"``; ``output``; and ``message``, the error and warnings.
     """
-    require_command(command)
+    _require_command(command)
     if stop is not None and executor is not None:
         raise ValueError("stop cannot reach an executor's workers; expected one of them to be None")
     targets = read_targets(table)
@@ -126,6 +127,11 @@ def run(arguments: Namespace) -> int:
     return FAILED if counts["failed"] else INTERRUPTED if counts["unfinished"] else DONE
 
 
+def _require_command(command: str) -> None:
+    if command not in FUNCTIONS:
+        raise ValueError(f"command is {command!r}; expected one of {', '.join(FUNCTIONS)}")
+
+
 def _make_folder(folder: PathLike) -> Path:
     folder = Path(folder).expanduser().absolute()
     try:
@@ -138,8 +144,10 @@ def _make_folder(folder: PathLike) -> Path:
 
 def _job_of(target: Target, command: str, home: Path) -> Job | _Report:
     cells = dict(target.cells)
+    command = cells.pop("command", command).lower()
     try:
-        return make_job(cells.pop("command", command).lower(), cells, home)
+        _require_command(command)
+        return make_job(command, cells, home)
     except ValueError as error:
         return _Report("failed", f"{target.place}: {describe(error)}")
 

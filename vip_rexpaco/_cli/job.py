@@ -19,7 +19,7 @@ from .._io.result_file.headers import values_of
 from .._io.result_file.result_file import load
 from ..results import RexpacoResult, UnmixResult
 from . import values
-from .settings import FUNCTIONS, SETTINGS
+from .settings import METHODS, SETTINGS
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Job:
     @property
     def options(self) -> Options:
         """All of the method's options."""
-        return Options(FUNCTIONS[self.command], **self.keywords)
+        return Options(METHODS[self.command], **self.keywords)
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -101,9 +101,17 @@ class Job:
         return result.disk if self.command == "disk" and isinstance(result, UnmixResult) else result
 
 
-def make_job(command: str, texts: Mapping[str, str], folder: Path = Path()) -> Job:
-    """A checked job, from settings given as text. Relative paths start from ``folder``."""
-    settings = parse_settings(command, texts, folder)
+def make_job(
+    command: str,
+    texts: Mapping[str, str],
+    folder: Path = Path(),
+    shared: Mapping[str, Any] | None = None,
+) -> Job:
+    """A checked job, from settings given as text, and any ``shared`` ones that are parsed already.
+
+    Relative paths start from ``folder``.
+    """
+    settings = {**(shared or {}), **parse_settings(command, texts, folder)}
     if "cube" not in settings:
         raise ValueError("cube is missing; expected a file or a folder")
     if "sources" in settings and "source" in settings:
@@ -111,19 +119,12 @@ def make_job(command: str, texts: Mapping[str, str], folder: Path = Path()) -> J
     job = Job(command, settings)
     # A batch hears of a faulty row before its first target runs.
     checked_options(job.inputs)
-    Options.of(FUNCTIONS[command], settings)
+    Options.of(METHODS[command], settings)
     return job
-
-
-def require_command(command: str) -> None:
-    """Refuse a command that no job can run."""
-    if command not in FUNCTIONS:
-        raise ValueError(f"command is {command!r}; expected one of {', '.join(FUNCTIONS)}")
 
 
 def parse_settings(command: str, texts: Mapping[str, str], folder: Path = Path()) -> dict[str, Any]:
     """The values of settings given as text. The cube's has one file, folder or pattern a line."""
-    require_command(command)
     settings = {}
     for name, text in texts.items():
         setting, value = SETTINGS[name], _value(name, text, folder)

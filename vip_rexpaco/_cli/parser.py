@@ -18,6 +18,10 @@ _REDUCTIONS = {
 _ABOUT_ONE_RESULT = ("resume", "errors", "star_flux")
 _GROUPS = {"inputs": INPUTS, "part of the cube": SELECTION, "method": OPTIONS}
 _FILES = "FILE[NAME] selects a FITS extension or a column. Positions are in the cube's pixels."
+_NIGHTS = (
+    "For several nights of one target, CUBE is several folders, or a .csv or .ecsv table as for "
+    "batch, one row a night. Options apply to every night that has no cell of its own for them."
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,6 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_demo(command("demo", "demo:run", "reconstruct a simulated disk, beside VIP's methods"))
     for name, purpose in _REDUCTIONS.items():
         _add_reduction(command(name, "reduce:run", purpose), name)
+    _add_fit(command("fit", "fit:run", "fit a disk's geometry, profile and phase function"))
     _add_settings(command("check", "check:run", "say what would be read, and every doubt"), "check")
     _add_recovery(command("recovery", "recovery:run", "measure how much of a disk comes back"))
     _add_benchmark(command("benchmark", "benchmarks:scores", "score methods on synthetic disks"))
@@ -104,6 +109,22 @@ def _add_reduction(parser: Any, command: str) -> None:
     _add_output(parser, f"the result (default: CUBE_{command}.fits, in this folder)")
     if command != "detect":
         _add_scheduler(parser)
+    if command == "disk":
+        parser.epilog += f" {_NIGHTS}"
+
+
+def _add_fit(parser: Any) -> None:
+    _add_settings(parser, "fit")
+    parser.epilog += f" {_NIGHTS}"
+    _add_output(parser, "the result (default: CUBE_fit.fits, in this folder)")
+    add = parser.add_argument
+    add("--samples", type=_count, default=0, metavar="N", help="draw so many from the posterior")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
+    return int(text)
 
 
 def _add_recovery(parser: Any) -> None:

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 from .._inputs.options import DECLARED, Options
 from . import values
 
-FUNCTIONS = {"disk": "rexpaco", "detect": "paco", "unmix": "unmix"}
+FUNCTIONS = {"disk": "rexpaco", "detect": "paco", "unmix": "unmix"}  # what a batch can run
+METHODS = FUNCTIONS | {"fit": "DiskLikelihood"}
 
 
 class Setting(NamedTuple):
@@ -25,7 +26,7 @@ class Setting(NamedTuple):
     parse: Callable[[str], Any]
     metavar: str
     help: str
-    commands: tuple[str, ...] = tuple(FUNCTIONS)
+    commands: tuple[str, ...] = tuple(METHODS)
     default: Any = None
 
 
@@ -45,11 +46,11 @@ def _from_declaration(name: str, kind: Any) -> Setting:
         metavar, help = "yes|no", f"{help} (default: yes)"
     elif default:
         help = f"{help} (default: {default})"
-    commands = tuple(command for command, method in FUNCTIONS.items() if method in methods)
+    commands = tuple(command for command, method in METHODS.items() if method in methods)
     return Setting(name, parsers[kind], metavar, help, commands, default)
 
 
-_SOLVING, _MEASURING = ("disk", "unmix"), ("detect", "unmix")
+_SOLVING, _MEASURING = ("disk", "unmix"), ("detect", "unmix", "fit")
 INPUTS = (
     Setting(
         "cube", Path, "CUBE", "a pipeline's folder, or FITS: ([channels,] frames, y, x) or many"
