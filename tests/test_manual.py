@@ -1,5 +1,7 @@
 """The manual's committed outputs, links and versions. Sphinx checks the links inside the site."""
 
+import ast
+import inspect
 import json
 import re
 from pathlib import Path
@@ -29,6 +31,23 @@ def test_links_lead_to_files(name):
     links = re.findall(r"\]\((?!https:)([^)#]+)", (ROOT / name).read_text(encoding="utf-8"))
     assert links
     assert [link for link in links if not (ROOT / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.stem
+)
+def test_a_page_calls_our_functions_with_arguments_that_they_take(path):
+    blocks = re.findall(r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.M | re.S)
+    nodes, ours = list(ast.walk(ast.parse("\n".join(blocks)))), {}
+    exec("from vip_rexpaco import *", ours)
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("vip_rexpaco"):
+            exec(ast.unparse(node), ours)
+    for call in (node for node in nodes if isinstance(node, ast.Call)):
+        name = ast.unparse(call.func)
+        if re.fullmatch(r"[\w.]+", name) and name.partition(".")[0] in ours:
+            keywords = {keyword.arg: None for keyword in call.keywords if keyword.arg}
+            inspect.signature(eval(name, ours)).bind_partial(*call.args, **keywords)
 
 
 def test_the_citation_and_the_changelog_name_this_version():

@@ -1,8 +1,6 @@
-"""Measure the README's headline figures.
+"""Measure the tables of docs/benchmarks.md, from which the README takes its figures.
 
-    python docs/figures/headline.py simulated
-    python docs/figures/headline.py real --data FOLDER
-    python docs/figures/headline.py planet --data FOLDER
+    python docs/figures/headline.py [NAME ...] [--data FOLDER]
 
 FOLDER holds two VLT/NACO sequences of beta Pictoris, each as cube.fits and pa.fits:
 naco_betapic, with the planet and psf.fits, from github.com/chdahlqvist/RSMmap; and
@@ -10,6 +8,7 @@ naco_betapic_empty, without the planet, from github.com/carlos-gg/exoimaging_cha
 """
 
 import argparse
+import time
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +16,9 @@ from astropy.io import fits
 
 from vip_rexpaco import paco, rexpaco
 from vip_rexpaco.benchmark import run_benchmark
+from vip_rexpaco.benchmark._scores import blur, scored_field
+from vip_rexpaco.benchmark._speed import run_speed
+from vip_rexpaco.simulate import disk_image, inject_disk, simulate
 
 DISKS = {
     "debris": "Debris belt",
@@ -79,17 +81,48 @@ def planet(folder):
     print(f"PCA: VIP's snr of its frame is {theirs[rank]:.1f} at best, with ncomp={rank}")
 
 
+def errors(folder):
+    empty, angles, _, scale_list, psf = simulate(seed=SEED)
+    size = empty.shape[-1]
+    field, shares = scored_field(size, fwhm=4), []
+    for shape in DISKS:
+        disk = CONTRAST * disk_image(shape, size)
+        cube = inject_disk(empty, angles, psf, disk)
+        result = rexpaco(
+            cube, angles, scale_list, psf, verbose=False, errors=True, full_output=True
+        )
+        miss = np.abs(result.reblurred.mean(axis=0) - blur(disk, psf)) / result.details.sigma
+        shares.append(
+            [np.mean(own[field]) for own in (miss < 1, (miss < 3) | result.details.blind)]
+        )
+    one, three = np.mean(shares, axis=0)
+    print(f"Pixels within 1 sigma: {one:.0%}; within 3 sigma, or flagged blind: {three:.0%}")
+
+
+def speed(folder):
+    run_speed(memory=False, nproc=1)
+
+
+ROWS = {row.__name__: row for row in (simulated, real, planet, errors, speed)}
+NEED_DATA = {"real", "planet"}
+
+
 def main():
-    rows = {"simulated": simulated, "real": real, "planet": planet}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("row", choices=list(rows))
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of: {', '.join(ROWS)}")
     parser.add_argument("--data", type=Path, default=Path("data"), metavar="FOLDER")
     options = parser.parse_args()
-    if options.row != "simulated" and not (options.data / "naco_betapic").is_dir():
-        parser.error(f"{options.data} has no folder naco_betapic; --help says where to get it")
-    rows[options.row](options.data)
+    for name in set(options.names) - set(ROWS):
+        parser.error(f"unknown table {name!r}; expected one of {', '.join(ROWS)}")
+    for name in options.names or ROWS:
+        if name in NEED_DATA and not (options.data / "naco_betapic").is_dir():
+            print(f"{name}: skipped, because {options.data} has no naco_betapic; see --help")
+            continue
+        start = time.perf_counter()
+        ROWS[name](options.data)
+        print(f"{name}: {time.perf_counter() - start:.0f} s\n", flush=True)
 
 
 if __name__ == "__main__":

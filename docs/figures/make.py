@@ -109,7 +109,7 @@ def examples(page):
     exec("\n".join(blocks(page, "python")), {})
 
 
-PAGES = ("getting-started", "inputs", "result-file", "instruments")
+PAGES = ("getting-started", "measure", "planets", "inputs", "result-file", "instruments")
 FIGURES = {"disks": disks, "demo": demo, "batch": batch, "recovery": recovery}
 FIGURES |= {page: partial(examples, page) for page in PAGES}
 NEED_DATA = {"instruments"}
