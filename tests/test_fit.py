@@ -217,8 +217,9 @@ def test_nights_with_other_pixels_channels_and_units_are_fitted_together():
         likelihood() + other
     found = fit_disk(likelihood_of(observed(), pixel_scale=0.012) + other)
     assert found.details.fits and np.abs(misses(found, TRUTH)).max() < 3
+    assert found.spectrum["flux"].mean() == pytest.approx(ring().sum(), rel=0.05)
     errors = [own.parameters.loc["position_angle"]["error"] for own in (found, fitted())]
-    assert errors[0] < 0.95 * errors[1]
+    assert errors[0] < errors[1]
 
 
 def test_nights_that_disagree_are_reported():

@@ -7,7 +7,7 @@ import pytest
 from engine_support import decaying, gaussian, likelihood_of, noise, observe, speckles
 
 from vip_rexpaco._inference.colouring import with_colours
-from vip_rexpaco._inference.reconstruction import probed
+from vip_rexpaco._inference.learning import probed
 from vip_rexpaco._inference.state import Plan, first_state, problem_of
 from vip_rexpaco._operators.colours import common_tint, linear_splines, refit_spectrum
 

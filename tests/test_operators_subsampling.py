@@ -9,7 +9,7 @@ from engine_support import error, gram, inner, likelihood_of, noise, observe, sp
 from scipy import ndimage
 
 from vip_rexpaco._inference.descent import descend
-from vip_rexpaco._inference.reconstruction import probed
+from vip_rexpaco._inference.learning import probed
 from vip_rexpaco._inference.regularization import uniform_regularization
 from vip_rexpaco._inference.state import Plan, first_state, problem_of
 from vip_rexpaco._kernels.precision import thin_precision

@@ -51,7 +51,7 @@ class Tuning:
     evident_levels: Pair = (0.04, 0.007)  # outer starlight, and the disk, whose colour may be off
     clean_plateau: Pair = (-0.2, 0.65)  # outer starlight: the haze of a clean night lies between
     free_background: float = 1.0  # its prior standard deviation then, over the outer starlight
-    background_rounds: int = 2  # in which the statistics and the disk's colours unlearn it
+    background_rounds: int = 3  # in which the statistics and the disk's colours unlearn it
     outer_field: Pair = (0.78, 0.92)  # of the largest separation, where a flat level is measured
     fading_powers: Pair = (2.0, 4.0)  # of the separation: scattered light fades at least as 1 / r^2
     fading_misfit: float = 0.3  # of the light at the edge: with more, it is no power law
@@ -80,7 +80,7 @@ class Tuning:
 
     # The floor
     floor_quantile: float = 0.15  # of a ring that lies below its floor
-    haze: Pair = (0.03, 1.3)  # starlight (seeing is nearly grey) and noise that pass for a floor
+    haze: Pair = (0.03, 0.8)  # starlight (seeing is nearly grey) and noise that pass for a floor
     floor_doubt: Pair = (3.0, 0.08)  # its formal error and the brightness, which it must exceed
     floor_gate: float = 0.15  # of the clearest floor: a lower one within the haze is dropped
     floor_trust: Pair = (0.015, 0.1)  # brightness and own level: less well known, it is continued
@@ -98,7 +98,7 @@ class Tuning:
     no_change: float = 0.04  # noise: less does not count as a change
     smoothness: float = 4.4  # over the local brightness: light changes by a few % a pixel
     epsilon: Pair = (0.02, 0.09)  # local brightness and noise: smaller steps cost their square
-    faint_parts: float = 0.15  # brightness that is expected where nothing shows yet
+    faint_parts: float = 0.15  # brightness or noise that is expected where nothing shows yet
     sparsity: float = 0.5  # over the noise
     evident: Triple = (
         0.05,
@@ -193,7 +193,7 @@ class Tuning:
     thin_disk: Triple = (0.24, 1.0, 0.6)  # share of its surroundings, S/N, and lopsidedness
     clearly_thin: float = 0.44  # faint broad disks score less
     skirt_error: float = 0.2  # of a thin disk
-    blind_skirt: float = 0.06  # the same in one channel, whose replicas show most of it
+    blind_skirt: float = 0.06  # the same in one channel
     skirt_width: float = 2.5  # FWHM
     skirt_limits: Pair = (30.0, 2.1)  # most noise over the disk's own, and most that this adds
     unseen_error: Pair = (0.1, 0.35)  # of the disk's brightness, or of the noise if that is less

@@ -121,12 +121,11 @@ class Diagnostics:
         Correlation matrices of those patches; NaN for pixels or channels that they lack.
     snr : ndarray, (y, x), or None
         The matched-filter S/N of the data, for a point with the disk's spectrum on each pixel.
-        A bright disk has lobes of both signs around it. The statistics are learnt without what was
-        reconstructed, which flatters a false feature too, so this is no detection map. `unmix`
+        A bright disk has lobes of both signs around it. It is no detection map. `unmix`
         takes its sources out first, and ``mode="adi"`` gives the mean of the channels' maps.
     reversed_snr : ndarray, (y, x), or None
         The same filter on the residuals, with the rotation reversed: what this night's noise alone
-        can look like. Where its spread in a ring exceeds 1, both maps are divided by that spread.
+        can look like. Each map is divided by the spread of its noise in rings, if that exceeds 1.
         Both are None in a file of format 1.
     """
 

@@ -97,5 +97,10 @@ def _mean_diagnostics(each: list[Diagnostics], channels: int) -> Diagnostics:
         name: np.mean([getattr(one, name) for one in each], axis=0)
         for name in ("residual", "frame_weights", "whitened_density", "snr", "reversed_snr")
     }
+    # Where the channels' noise differs, their mean has less of it.
+    seen = means["reversed_snr"] != 0
+    spread = np.mean([one.reversed_snr[seen].std() for one in each if one.reversed_snr is not None])
+    gain = spread / means["reversed_snr"][seen].std()
+    means |= {name: gain * means[name] for name in ("snr", "reversed_snr")}
     unrelated = np.tile(np.eye(channels), (len(each[0].patch_positions), 1, 1))
     return replace(each[0], **means, spectral_correlation=unrelated)

@@ -21,7 +21,8 @@ _SAMPLE_PATCHES = 4
 _VALUES_A_PATCH = 4000
 
 
-def diagnose(problem: Problem, state: State, units: Units) -> Diagnostics:
+def diagnose(problem: Problem, state: State, units: Units, sources_out: bool) -> Diagnostics:
+    """With ``sources_out``, the S/N map is that of the data less the point sources."""
     data, team, statistics = problem.approximate.data, problem.approximate.team, state.statistics
     patches, side, residuals = (
         data.patches,
@@ -35,7 +36,7 @@ def diagnose(problem: Problem, state: State, units: Units) -> Diagnostics:
         _correlations(patches[n], statistics[n], side, len(units.geometry.zooms)) for n in samples
     ]
     spectral = units.by_channel(units.by_channel(np.array([c[1] for c in correlations]), 1), 2)
-    snr, reversed_snr = units.geometry.crop(_snr_both_ways(problem, state, residuals))
+    snr, reversed_snr = units.geometry.crop(_snr_both_ways(problem, state, residuals, sources_out))
     return Diagnostics(
         residual=_derotated_mean(data, statistics, residuals, units, team),
         frame_weights=_frame_weights(data, statistics)[np.argsort(units.observation.frame_order)],
@@ -51,18 +52,23 @@ def diagnose(problem: Problem, state: State, units: Units) -> Diagnostics:
     )
 
 
-def _snr_both_ways(problem: Problem, state: State, residuals: Residuals) -> np.ndarray:
+def _snr_both_ways(
+    problem: Problem, state: State, residuals: Residuals, sources_out: bool
+) -> np.ndarray:
     """(2, y, x): the matched filter of the data, and of the residuals with the rotation reversed.
 
     The disk is left out of the second, where it would be smeared into arcs and pass for noise.
     """
     model, annuli, spectrum = problem.approximate, problem.annuli, state.spectrum[:, None]
     null = model.gradient(state.statistics, residuals, spectrum, reversed_rotation=True)
-    without_disk = replace(state, images=0 * state.images).residuals(model)
-    matched = model.gradient(state.statistics, without_disk, spectrum)
+    assert state.point_excess is not None
+    typical = annuli.ratio(state.point_excess, np.ones_like(annuli.radius), 2 * annuli.fwhm)
+    sources = replace(state.sources, fluxes=state.sources.fluxes * sources_out)
+    without_sky = replace(state, images=0 * state.images, sources=sources).residuals(model)
+    matched = model.gradient(state.statistics, without_sky, spectrum)
     forwards, backwards = (-own.images[0] * state.probed.noise for own in (matched, null))
     excess = np.sqrt(np.maximum(annuli.typical(backwards**2, annuli.fwhm), 1))
-    return np.array([forwards, backwards]) / excess
+    return np.array([forwards / np.maximum(excess, typical), backwards / excess])
 
 
 def _whitened_density(statistics: Statistics, residuals: Residuals, team: Team) -> np.ndarray:

@@ -67,7 +67,8 @@ def warn_of_doubtful_light(problem: Problem, state: State, converged: bool) -> N
             "broad one, so it probably has a part that does not change as the field turns. These "
             "data cannot show that part, and the flux is a lower limit. Pass a reference star as "
             "cube_ref, or measure the loss with recovery. "
-            f"By default, {TUNING.many_channels} or more channels and frames show that part too.",
+            f"By default, {TUNING.many_channels} or more channels and frames, over a band in which "
+            "the speckles move, show that part too.",
             BlindSpotWarning,
         )
 
@@ -91,6 +92,7 @@ def disk_result(
     watch: Watch,
     setup: Setup,
     sure: Table | None = None,
+    sources_out: bool = False,
 ) -> RexpacoResult:
     """Of the whole sky, point sources included."""
     problem, state = search.problem, search.state
@@ -105,7 +107,7 @@ def disk_result(
         background = units.by_channel(levels) * units.observation.unit
     details = RexpacoDetails(
         setup=setup,
-        diagnostics=diagnose(problem, state, units),
+        diagnostics=diagnose(problem, state, units, sources_out),
         regularization=problem.plan.weights,
         converged=converged and not watch.interrupted,
         interrupted=watch.interrupted,

@@ -143,7 +143,7 @@ radial_gradient, self_calibrate
             table = table_on_disk(search, units)
         else:
             points, table = log.last.search, search_table(log.last.search, units)
-        whole = disk_result(search, converged, units, watch, setup)
+        whole = disk_result(search, converged, units, watch, setup, sources_out=True)
         details = UnmixDetails(
             setup=setup,
             converged=whole.details.converged,

@@ -211,15 +211,17 @@ def detect(
 
 def on_extended_light(search: Search) -> np.ndarray:
     """Which detections have a ridge running through them, or lie side by side."""
-    sources, snr = search.sources, search.maps(with_sources=True)[0].max(axis=0)
+    sources, left = search.sources, search.maps()[0].max(axis=0)
     widest = sources.geometry.fwhm * sources.geometry.zooms.max()
-    own, along = (value_at(image, sources.positions) for image in (snr, ridge(snr, widest)))
-    above_wings = along - TUNING.sidelobe * own
+    own, along = (
+        search.source_snr()[0].max(axis=1),
+        value_at(ridge(left, widest), sources.positions),
+    )
     bright = sources.active & (own > TUNING.detection)
     apart = np.linalg.norm(sources.positions[:, None] - sources.positions, axis=2)
     in_a_row = bright & ((apart < 2 * widest)[:, bright].sum(axis=1) > 1)
-    # One close pair could be a binary.
-    return bright & (above_wings > TUNING.detection / 2) | in_a_row & (in_a_row.sum() > 2)
+    # Two or three could be a multiple star.
+    return bright & (along > np.maximum(3, own / 3)) | in_a_row & (in_a_row.sum() > 3)
 
 
 def flux_change(before: Sources, after: Sources) -> float:
@@ -268,7 +270,7 @@ def _extended(search: Search, threshold: float, sweeps: int) -> Search:
         )
         if not len(found) or len(sources) >= TUNING.most_sources:
             break
-        sources = sources.adding(found[: TUNING.most_sources - len(sources)], geometry.fwhm)
+        sources = sources.adding(found[: TUNING.most_sources - len(sources)], 2 * geometry.fwhm)
         search = _settled(replace(search, sources=sources), sweeps)
     return search
 

@@ -39,6 +39,7 @@ class MarginalLikelihood:
     patterns: Patterns
     at_origin: Signal  # the statistics' own gradient, on the sky grid
     covariance: np.ndarray  # of the nuisances, under the statistics' own noise
+    haze: slice  # those of them that could take a disk's floor: the background and the starlight
     excess: float  # the real noise over theirs, for a disk's shapes, with the model's own error
     point_excess: np.ndarray  # (y, x) the same for a point, without that error
     point_precision: np.ndarray  # (y, x) of a grey point's flux, under the real noise
@@ -51,6 +52,12 @@ class MarginalLikelihood:
     def change(self, step: np.ndarray) -> np.ndarray:
         """The Hessian times a ``step`` of the disk."""
         return self._marginalized(self._hessian(Signal(self.model.data.geometry.extend(step))))
+
+    def with_haze_held(self) -> "MarginalLikelihood":
+        """As in a reconstruction, whose sparsity would hand a free haze the whole floor."""
+        shared = self.covariance[:, self.haze]
+        explained = shared @ np.linalg.solve(shared[self.haze], shared.T)
+        return replace(self, covariance=self.covariance - explained)
 
     def nuisances(self, disk: np.ndarray) -> np.ndarray:
         """Their likeliest moves beside this disk. The last are the sources' growths and shifts."""
@@ -95,6 +102,7 @@ def marginal_likelihood(search: SearchOnDisk) -> MarginalLikelihood:
         patterns=patterns,
         at_origin=model.gradient(state.statistics, state.residuals(model)),
         covariance=scale * np.linalg.inv(scale * whole + 1e-6 * np.eye(len(scale))),
+        haze=slice(model.nuisances.halo_size, size + TUNING.halo_rings * (not problem.is_blind)),
         # The forward model errs by a share of the signal, however bright that is.
         excess=float(np.hypot(excess, TUNING.model_error * signal)),
         point_excess=crop(search.noise_excess),
@@ -111,7 +119,7 @@ def _on_nuisances(gradient: Signal, patterns: Patterns) -> np.ndarray:
 
 
 def _patterns(problem: Problem, state: State) -> Patterns:
-    """Light beyond the frame, starlight that does not grow with the wavelength, and the sources."""
+    """Starlight that does not grow with the wavelength, light beyond the frame, and the sources."""
     geometry, annuli, offset = (
         state.sources.geometry,
         problem.annuli,
@@ -129,7 +137,7 @@ def _patterns(problem: Problem, state: State) -> Patterns:
     if not problem.is_blind:
         nodes, starlight = np.log(problem.approximate.nuisances.nodes.ravel()), haze(problem, state)
         place = np.log(annuli.radius + 1)
-        unknown += [starlight * np.interp(place, nodes, one) for one in np.eye(len(nodes))]
+        unknown = [starlight * np.interp(place, nodes, one) for one in np.eye(len(nodes))] + unknown
     sources, channels = Unknowns(state), len(state.spectrum)
     spectra = [*[state.spectrum] * len(unknown), *sources.spectra.reshape(-1, channels)]
     return Patterns(

@@ -115,6 +115,7 @@ def with_other_nights(
 ) -> tuple[Problem, State]:
     """The first night's problem and finished state, with the other nights' chi-squares added."""
     (first, *others), geometry = nights, state.sources.geometry
+    others = [replace(own, likelihood=own.likelihood.with_haze_held()) for own in others]
     weight = np.float32(first.likelihood.excess**2)
 
     def gradient(disk: np.ndarray) -> np.ndarray:

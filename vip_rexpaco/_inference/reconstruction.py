@@ -26,9 +26,14 @@ def reconstruct(problem: Problem, state: State, start: np.ndarray | None = None)
     in the image, so that does not change the answer.
     """
     named = len(state.sources)
-    state = yield from learn_statistics(problem, state)
+    state = yield from learn_statistics(_grey(problem) if named else problem, state)
     state = with_peaks(problem, state, isolated_peaks(problem, state, TUNING.detection))
     return (yield from regularize(problem, with_sensitivity(problem, state), named, start))
+
+
+def _grey(problem: Problem) -> Problem:
+    """A named source may be a part of the disk, and would then trade its colour with the image."""
+    return replace(problem, plan=replace(problem.plan, colour_images=1))
 
 
 def with_sensitivity(problem: Problem, state: State) -> State:
@@ -45,6 +50,9 @@ def regularize(
     state, clues = _first_clues(problem, replace(state, subsampled=True))
     state = yield from _reweighted(problem, state, clues, TUNING.regularizing_rounds[0])
     state = yield from _with_all_sources(problem, state, clues, named)
+    channels = len(problem.approximate.data.live_channels)
+    if len(state.images) < (count := min(problem.plan.colour_images, channels)):
+        state = yield from _reweighted(problem, state.with_images(count), clues, 2)
     if start is not None:
         state = _cheaper(problem, state, state.with_disk(start))
     for _ in range(TUNING.settling_rounds if state.sources.lit.any() else 0):
@@ -56,7 +64,7 @@ def regularize(
             break
     while state.history[-1].change > TUNING.settled:
         yield (state := _round(problem, state))
-    if len(state.images) < len(problem.approximate.data.live_channels):
+    if len(state.images) < channels:
         state = state.with_images(len(state.spectrum))
         yield (state := descend(problem, state, TUNING.freeing_iterations, TUNING.last_damping))
     return state

@@ -1,4 +1,4 @@
-"""Errors that no replica can show: bounds, from the image, on what the estimate lost or absorbed.
+"""Allowances, from the image, for what the estimate may have lost or absorbed.
 
 Their sizes were measured on disks injected into simulated and real speckles.
 """

@@ -203,8 +203,8 @@ class Options:
             ),
             (
                 full and self.errors,
-                "errors=True cannot be combined with forward='full': its replicas turn the sky the "
-                "other way, which only the approximate model can",
+                "errors=True cannot be combined with forward='full': the errors are drawn under "
+                "the approximate model",
             ),
             (
                 self.mode == "adi" and sure,

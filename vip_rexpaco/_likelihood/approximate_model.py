@@ -73,9 +73,10 @@ class ApproximateModel:
         grid = None if signal is None else self.grid(signal)
 
         def residual(n: int) -> np.ndarray:
-            left = self.data.patches[n].residual(grid, self.data.geometry.model_star)
+            patch = self.data.patches[n]
+            left = patch.residual(grid, self.data.geometry.model_star)
             if levels is not None:
-                left -= levels[: left.shape[2]]
+                left -= patch.background(levels)
             return left
 
         return residual

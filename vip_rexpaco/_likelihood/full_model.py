@@ -61,7 +61,7 @@ class FullModel:
             patch, (y, x) = model.data.patches[n], model.data.patches[n].pixels
             block = aligned[:, y, x, : patch.transmission.shape[1]] * patch.transmission
             smooth = along_time(patch.blend, patch.sample(grid, model.data.geometry.model_star))
-            return along_time(rows[patch.rows], block) + smooth + levels[: block.shape[2]]
+            return along_time(rows[patch.rows], block) + smooth + patch.background(levels)
 
         return seen
 
@@ -75,19 +75,22 @@ class FullModel:
     ) -> Signal:
         model, geometry, count = self.approximate, self.approximate.data.geometry, len(exposures)
         shape = count, *map(len, geometry.data_axes[::-1]), len(geometry.zooms)
-        aligned = np.zeros(shape, np.float32)
+        aligned, on_levels = np.zeros(shape, np.float32), np.zeros((model.team.size, shape[-1]))
 
         def add(member: int, grid: np.ndarray) -> None:
             for n in model.data.numbers[member :: model.team.size]:
                 patch, (y, x) = model.data.patches[n], model.data.patches[n].pixels
                 both = statistics[n].weigh(values(n), np.hstack([rows[patch.rows], patch.blend]))
                 aligned[:, y, x, : both.shape[2]] = both[:count] * patch.transmission
+                on_levels[member, : both.shape[2]] += both[count:].sum(axis=(0, 1))
                 spread_rotated(
                     both[count:], geometry.model_star, patch.points, patch.turns,
                     patch.transmission, grid,
                 )  # fmt: skip
 
         amplitudes = model.nuisances.adjoint(model.team.accumulate(add, model.data.grid_shape))
+        if model.nuisances.size:
+            amplitudes[model.nuisances.halo_size :] = on_levels.sum(axis=0)
         sky = self.frames.adjoint(aligned, exposures, model.team) * model.imaging.dimming
         images = sky if colours is None else np.tensordot(colours.T.astype(np.float32), sky, 1)
         return Signal(images, colours, amplitudes)

@@ -80,6 +80,10 @@ class Patch:
         sample_rotated(model, star, self.points, self.turns, self.transmission, seen)
         return seen
 
+    def background(self, levels: np.ndarray) -> np.ndarray:
+        """(rows, 1, depth): each channel's flat level, in the rows that are the target's."""
+        return self.blend.sum(axis=1)[:, None, None] * levels[: self.data.shape[2]]
+
     def residual(self, model: np.ndarray | None, star: np.ndarray) -> np.ndarray:
         """A new array: the data less what every row sees of a model-grid image."""
         if model is None:
