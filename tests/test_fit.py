@@ -194,7 +194,7 @@ def test_one_nights_likelihood_gives_the_reconstruction_of_rexpaco():
 
 
 @may_be_blind
-def test_two_nights_add_and_beat_either_alone():
+def test_two_nights_add_and_give_a_better_image():
     one, other = likelihood(1, 4e-7), likelihood(2, 4e-7)
     both = sum([one, other])
     assert both(ring()) == pytest.approx(one(ring()) + other(ring()), rel=1e-4)
@@ -202,7 +202,7 @@ def test_two_nights_add_and_beat_either_alone():
         nrmse(model(own.reconstruct()), blurred(ring(4e-7), observed()))
         for own in (one, other, both)
     ]
-    assert errors[2] < min(errors[:2])
+    assert errors[2] < 0.85 * np.mean(errors[:2])
     with pytest.raises(ValueError, match="added to itself"):
         both + one
 

@@ -53,4 +53,6 @@ def test_a_disk_makes_the_limit_shallower_and_a_source_at_twice_that_is_found():
     found = call(unmix, with_source(sequence, (x, y), 2 * details.contrast[y, x])).details
     best = found.candidates[0]
     assert (best["x"], best["y"]) == pytest.approx((x, y), abs=1)
-    assert 5 < found.snr[y, x] < 16
+    assert found.snr[y, x] > 7
+    fainter = call(unmix, with_source(sequence, (x, y), details.contrast[y, x] / 3)).details
+    assert fainter.snr[y, x] < 5

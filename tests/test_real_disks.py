@@ -76,7 +76,7 @@ def test_one_channel_says_that_it_cannot_see_a_floor():
 
 
 def test_so_it_does_when_only_the_bright_side_of_a_faint_disk_is_left():
-    truth = 4e-6 * disk_image("transition", SIZE, 70.0)
+    truth = 8e-6 * disk_image("transition", SIZE, 70.0)
     with pytest.warns(BlindSpotWarning, match="lower limit"):
         call(rexpaco, with_disk(night(channels=1), truth))
 

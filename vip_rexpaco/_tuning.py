@@ -177,7 +177,7 @@ class Tuning:
     outer_orders: int = 5  # harmonics of the light beyond the frame
     least_agreement: float = 0.7  # of two nights' disks, and of their photometry
     phase_terms: int = 6  # of the polynomial that is a phase function's logarithm
-    profile_stiffness: float = 10.0  # against bends from knot to knot, over the local light squared
+    profile_stiffness: float = 15.0  # against bends from knot to knot, over the local light squared
     profile_floor: float = 0.03  # of a profile's peak: the light that is expected where none shows
     fit_rounds: tuple[int, int] = (6, 12)  # most measurements of the Hessian, and steps after each
 

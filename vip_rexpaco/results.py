@@ -122,7 +122,7 @@ class Diagnostics:
     snr : ndarray, (y, x), or None
         The matched-filter S/N of the data, for a point with the disk's spectrum on each pixel.
         A bright disk has lobes of both signs around it. It is no detection map. `unmix`
-        takes its sources out first, and ``mode="adi"`` gives the mean of the channels' maps.
+        takes its sources out first, and ``mode="adi"`` combines the channels' maps.
     reversed_snr : ndarray, (y, x), or None
         The same filter on the residuals, with the rotation reversed: what this night's noise alone
         can look like. Each map is divided by the spread of its noise in rings, if that exceeds 1.

@@ -95,12 +95,15 @@ def _mean_diagnostics(each: list[Diagnostics], channels: int) -> Diagnostics:
     """Means over the channels; patches are those of the bluest."""
     means = {
         name: np.mean([getattr(one, name) for one in each], axis=0)
-        for name in ("residual", "frame_weights", "whitened_density", "snr", "reversed_snr")
+        for name in ("residual", "frame_weights", "whitened_density")
     }
-    # Where the channels' noise differs, their mean has less of it.
-    seen = means["reversed_snr"] != 0
-    spread = np.mean([one.reversed_snr[seen].std() for one in each if one.reversed_snr is not None])
-    gain = spread / means["reversed_snr"][seen].std()
-    means |= {name: gain * means[name] for name in ("snr", "reversed_snr")}
+    # The channels share a part of their noise, which the reversed maps show.
+    maps = {
+        name: np.array([getattr(one, name) for one in each]) for name in ("snr", "reversed_snr")
+    }
+    covariance = np.atleast_2d(np.cov(maps["reversed_snr"].reshape(len(each), -1)))
+    weights = np.linalg.pinv(covariance, 1e-2).sum(axis=1)
+    weights *= np.sqrt(np.diag(covariance).mean() / (weights @ covariance @ weights))
+    means |= {name: np.tensordot(weights, own, 1) for name, own in maps.items()}
     unrelated = np.tile(np.eye(channels), (len(each[0].patch_positions), 1, 1))
     return replace(each[0], **means, spectral_correlation=unrelated)

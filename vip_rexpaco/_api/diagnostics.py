@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from .._covariance.covariances import PatchStatistics
 from .._covariance.learning import Residuals, Statistics
+from .._inference.matched_filter import broad_calibration
 from .._inference.state import Problem, State
 from .._kernels.covariance import centre
 from .._kernels.warp import spread_rotated
@@ -61,14 +62,17 @@ def _snr_both_ways(
     """
     model, annuli, spectrum = problem.approximate, problem.annuli, state.spectrum[:, None]
     null = model.gradient(state.statistics, residuals, spectrum, reversed_rotation=True)
-    assert state.point_excess is not None
-    typical = annuli.ratio(state.point_excess, np.ones_like(annuli.radius), 2 * annuli.fwhm)
     sources = replace(state.sources, fluxes=state.sources.fluxes * sources_out)
     without_sky = replace(state, images=0 * state.images, sources=sources).residuals(model)
     matched = model.gradient(state.statistics, without_sky, spectrum)
-    forwards, backwards = (-own.images[0] * state.probed.noise for own in (matched, null))
-    excess = np.sqrt(np.maximum(annuli.typical(backwards**2, annuli.fwhm), 1))
-    return np.array([forwards / np.maximum(excess, typical), backwards / excess])
+    assert state.sensitivity is not None
+    (precision,), _, seen, *_ = state.sensitivity
+    left = model.gradient(state.statistics, residuals, spectrum)
+    forwards, backwards, noise = (
+        -own.images[0] * seen / np.sqrt(precision) for own in (matched, null, left)
+    )
+    of_null, of_noise = (broad_calibration(own[None], annuli, seen) for own in (backwards, noise))
+    return np.array([forwards / np.maximum(of_null, of_noise), backwards / of_null])
 
 
 def _whitened_density(statistics: Statistics, residuals: Residuals, team: Team) -> np.ndarray:

@@ -78,6 +78,12 @@ def calibration(ratios: np.ndarray, annuli: Annuli, seen: np.ndarray) -> np.ndar
     return np.where(variance > 0, np.sqrt(variance), 1).astype(np.float32)
 
 
+def broad_calibration(ratios: np.ndarray, annuli: Annuli, seen: np.ndarray) -> np.ndarray:
+    """(y, x): `calibration`, at least 1, and so smooth that dividing by it moves no peak."""
+    spread = calibration(ratios, annuli, seen).clip(1)
+    return annuli.ratio(spread, np.ones_like(spread), 2 * TUNING.calibration_width * annuli.fwhm)
+
+
 def calibration_samples(separation: np.ndarray, fwhm: float) -> np.ndarray:
     """Independent values behind `calibration`, at some separations."""
     ring_width = 2 * np.sqrt(np.pi) * TUNING.calibration_width * fwhm

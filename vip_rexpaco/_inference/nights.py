@@ -105,7 +105,8 @@ def residual_snr(nights: Sequence[Night], disk: np.ndarray) -> np.ndarray:
 
 def reconstruct_together(problem: Problem, state: State) -> Rounds:
     """From a ``problem`` and a ``state`` that `with_other_nights` gave."""
-    state = state.with_images(min(len(state.images), problem.plan.colour_images))
+    weak = state.weak or state
+    state = replace(state, images=weak.images, amplitudes=weak.amplitudes, spectrum=weak.spectrum)
     yield (state := weak_step(problem, state, TUNING.last_damping))
     return (yield from regularize(problem, state, named=len(state.sources)))
 

@@ -13,7 +13,7 @@ from .descent import Unknowns, cost_of, descend, nuisance_prior
 from .detection import search_on_disk
 from .floor import dark_share, disk_floor, soft_step, surroundings, typical_brightness
 from .learning import learn_statistics
-from .matched_filter import calibration, sensitivity
+from .matched_filter import broad_calibration, sensitivity
 from .regularization import Clues
 from .sources import are_settled, isolated_peaks, knots, point_like_peaks, retired, with_peaks
 from .state import Problem, Rounds, State
@@ -47,7 +47,7 @@ def regularize(
     problem: Problem, state: State, named: int, start: np.ndarray | None = None
 ) -> Rounds:
     """From a weakly regularized image, under statistics that are held."""
-    state, clues = _first_clues(problem, replace(state, subsampled=True))
+    state, clues = _first_clues(problem, replace(state, subsampled=True, weak=state))
     state = yield from _reweighted(problem, state, clues, TUNING.regularizing_rounds[0])
     state = yield from _with_all_sources(problem, state, clues, named)
     channels = len(problem.approximate.data.live_channels)
@@ -107,15 +107,14 @@ def _reweighted(problem: Problem, state: State, clues: Clues, least: int) -> Rou
     def brightness(state: State) -> float:
         return typical_brightness(annuli.blur(state.images.mean(axis=0)), noise, annuli)
 
-    # Broad noise that the image takes leaves the residuals, and would then vouch for itself. The
-    # data still show it, unless a disk outshines it.
-    of_data = _noise_excess(problem, replace(state, images=0 * state.images))
-    of_data = np.maximum(of_data * soft_step(TUNING.likeliest_disk / of_data), 1)
+    first = _excess_of_data(problem, state)
+    # One channel cannot take smooth starlight for a disk, and several nights do not share it.
+    least_excess = 1 if problem.is_blind or problem.others else first
     steady = False
     for number in range(TUNING.regularizing_rounds[1]):
         before, is_first = brightness(state), state.prior.is_signed
-        left = of_data if is_first else _noise_excess(problem, state)
-        excess = np.maximum(left, of_data)
+        left = first if is_first else _noise_excess(problem, state)
+        excess = np.maximum(left, least_excess)
         clues = replace(
             clues,
             images=state.images * np.float32(state.shrinkage),
@@ -148,8 +147,17 @@ def _noise_excess(problem: Problem, state: State) -> np.ndarray:
     gradient = np.tensordot(state.spectrum.astype(np.float32), state.whole_gradient(problem), 1)[
         None
     ]
-    spread = calibration(gradient * state.probed.noise, annuli, state.sensitivity.seen).clip(1)
-    return annuli.ratio(spread, np.ones_like(spread), 2 * TUNING.calibration_width * annuli.fwhm)
+    return broad_calibration(gradient * state.probed.noise, annuli, state.sensitivity.seen)
+
+
+def _excess_of_data(problem: Problem, state: State) -> np.ndarray:
+    """(y, x): `_noise_excess` with no image taken out, or 1 where a disk outshines the noise.
+
+    The channels tell smooth starlight from a disk less well than the statistics claim. Once in the
+    image, it would have left the residuals, and would vouch for itself.
+    """
+    excess = _noise_excess(problem, replace(state, images=0 * state.images))
+    return np.maximum(excess * soft_step(TUNING.likeliest_disk / excess), 1)
 
 
 def _nearest_positive(target: np.ndarray, fwhm: float) -> np.ndarray:

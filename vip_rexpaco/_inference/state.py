@@ -107,6 +107,7 @@ class State:
     has_background: bool = False  # whether the cube holds so much of one that it must be free
     leaking: bool = False  # whether the sky could not be kept out of the statistics
     history: tuple[Round, ...] = ()
+    weak: "State | None" = None  # from which the regularization began
 
     @cached_property
     def colours(self) -> np.ndarray:
