@@ -95,6 +95,7 @@ class Session:
                 spectral=options.covariance in ("full", "spectral"),
                 mean_prior=bool(plan.structure.mean_prior and speckles_move),
             ),
+            thorough=options.method == "unmix",
             weights=given or plan.weights,
             strategy=_SLOW_STRATEGIES.get(options.strategy, plan.strategy),
             solver=_SOLVERS[options.solver],

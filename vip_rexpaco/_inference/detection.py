@@ -125,10 +125,21 @@ class SearchOnDisk(Search):
 
     def widened_sources(self) -> Sources:
         """With errors that allow for what the disk could take or give, but not for the noise."""
-        of_flux, of_place = (
-            value_at(share, self.sources.positions) ** -0.5
-            for share in (self.throughput, unabsorbed_share(self.problem, self.state, power=2))
+        (precision,), shifts = (
+            self.sensitivity.by_prior,
+            unabsorbed_share(self.problem, self.state, 2),
         )
+        whole = self.flux_error[0] ** 2 * precision / self.noise_excess**2
+        # The disk's own structure is smooth enough to change a flux more than a position.
+        of_place = 1 / shifts + (whole - 1 / self.throughput).clip(0) / 3
+        of_flux, of_place = (
+            value_at(own, self.sources.positions) ** 0.5 for own in (whole, of_place)
+        )
+        fluxes = np.abs(self.sources.fluxes).mean(axis=1) / value_at(
+            self.noise_excess, self.sources.positions
+        )
+        of_model = TUNING.model_error * fluxes * value_at(precision, self.sources.positions) ** 0.5
+        of_flux, of_place = np.hypot(of_flux, of_model), np.hypot(of_place, of_model)
         widened = [
             one.widened(of_flux[n], of_place[n], self.state.spectrum)
             for n, one in enumerate(self.sources.measurements)

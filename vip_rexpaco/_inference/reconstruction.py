@@ -58,9 +58,10 @@ def regularize(
     for _ in range(TUNING.settling_rounds if state.sources.lit.any() else 0):
         before = state
         yield (state := _round(problem, state))
-        if (failed := knots(problem, state, named)).any():
+        search = search_on_disk(problem, state)
+        if (failed := knots(search, named)).any():
             yield (state := _round(problem, retired(state, failed)))
-        elif are_settled(before, state):
+        elif are_settled(before, state, search.flux_error[0]):
             break
     while state.history[-1].change > TUNING.settled:
         yield (state := _round(problem, state))
@@ -177,7 +178,8 @@ def _with_all_sources(problem: Problem, state: State, clues: Clues, named: int) 
         found = point_like_peaks(search)
         if len(found):
             state = yield from _reweighted(problem, with_peaks(problem, state, found), clues, 2)
-        failed = knots(problem, state, named)
+            search = search_on_disk(problem, state)
+        failed = knots(search, named)
         state, known = retired(state, failed), len(before.sources)
         if not (failed[:known].any() or state.sources.active[known:].any()):
             if len(found):  # all that was tried is the disk's own, so the fit before stands

@@ -9,7 +9,7 @@ from .._operators.annuli import smooth
 from .._tuning import TUNING
 from .absorption import point_area
 from .descent import with_spectra
-from .detection import SearchOnDisk, search_on_disk
+from .detection import SearchOnDisk
 from .matched_filter import (
     calibration,
     peaks_and_dips,
@@ -22,11 +22,11 @@ from .matched_filter import (
 from .state import Problem, State
 
 
-def are_settled(before: State, after: State) -> bool:
-    """Whether no flux changed, by a share of itself or of its noise."""
+def are_settled(before: State, after: State, noise: np.ndarray) -> bool:
+    """Whether no flux changed, by a share of itself or of the ``noise`` (y, x)."""
     new = after.sources
-    noise = TUNING.settled_source * value_at(after.probed.noise, new.positions)[:, None]
-    allowed = np.maximum(TUNING.source_tolerance * np.abs(new.fluxes), noise)
+    least = TUNING.settled_source * value_at(noise, new.positions)[:, None]
+    allowed = np.maximum(TUNING.source_tolerance * np.abs(new.fluxes), least)
     change = np.linalg.norm(new.fluxes - before.sources.fluxes, axis=1)
     return bool(np.all(change <= np.linalg.norm(allowed, axis=1)))
 
@@ -35,7 +35,7 @@ def settled(problem: Problem, state: State) -> State:
     """With the sources fitted until their fluxes hold."""
     for _ in range(TUNING.settling_rounds):
         before, state = state, with_spectra(problem, state)
-        if are_settled(before, state):
+        if are_settled(before, state, state.probed.noise):
             break
     return state
 
@@ -75,7 +75,11 @@ def point_like_peaks(search: SearchOnDisk) -> np.ndarray:
     both = (in_image + flux * search.throughput) * (1 - search.throughput) / search.least_error
     restored = light * point_area(annuli.fwhm) + flux * search.throughput
     is_peak = prominence(restored, annuli.fwhm, least=0) != 0
-    snr = np.maximum(both, snr).clip(0) * is_peak * search.sensitivity.seen
+    snr = (
+        np.maximum(both * (1 + problem.plan.thorough), snr).clip(0)
+        * is_peak
+        * search.sensitivity.seen
+    )
     return _strongest(problem, state, snr, TUNING.trial)
 
 
@@ -104,11 +108,12 @@ def with_peaks(problem: Problem, state: State, places: np.ndarray) -> State:
     return settled(problem, replace(state, images=images, sources=sources))
 
 
-def knots(problem: Problem, state: State, named: int) -> np.ndarray:
+def knots(search: SearchOnDisk, named: int) -> np.ndarray:
     """Which sources are lost in the noise or on the disk, or only fill a dip of it.
 
     The first ``named`` stay, however faint, unless the disk outshines them.
     """
+    problem, state = search.problem, search.state
     sources, fwhm = state.sources, problem.annuli.fwhm
     if not sources.active.any():
         return sources.active
@@ -117,7 +122,7 @@ def knots(problem: Problem, state: State, named: int) -> np.ndarray:
         value_at(own, sources.positions)
         for own in (light, light - ridge(light, TUNING.bumps[0] * fwhm))
     )
-    flux, snr = sources.fluxes.mean(axis=1), search_on_disk(problem, state).best_snr()
+    flux, snr = sources.fluxes.mean(axis=1), search.best_snr()
     separation = value_at(problem.annuli.radius, sources.positions)
     least = threshold(separation, fwhm, special.ndtr(-TUNING.detection))
     # A source may also only fill a dip of its own making, or make a hole in the disk.

@@ -41,6 +41,7 @@ class Plan:
     strategy: Strategy = field(default_factory=Strategy)
     weights: tuple[float, float] = (1.0, 0.5)  # of smoothness and sparsity
     max_iter: int = 3000
+    thorough: bool = False  # whether to try peaks on a disk that seem to be half as clear
     searches: bool = True  # for point sources besides those that are named
     colour_images: int = TUNING.colour_images
 
