@@ -155,7 +155,7 @@ class Tuning:
     settling_rounds: int = 10  # most steps in which sources are fitted
     trial: float = 4.5  # S/N from which a peak on a disk is tried as a source
     line_penalty: float = 2.0  # S/N, for seeking a source in every channel on its own
-    knots: float = 0.06  # of a disk's light: the standard deviation of its own point-like parts
+    knots: float = 0.08  # of a disk's light: the standard deviation of its own point-like parts
     bumps: Pair = (
         1.5,
         0.6,
