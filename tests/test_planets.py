@@ -113,3 +113,16 @@ def test_beta_pictoris_b_is_the_top_candidate(real_data):
     best = found.details.candidates[0]
     assert (best["x"], best["y"]) == pytest.approx((60.83, 60.70), abs=0.3)  # VIP's NEGFC
     assert best["flux"] == pytest.approx(570, rel=0.15) and best["snr"] > 9.9
+
+
+@pytest.mark.parametrize("frames", [9, 16])
+def test_few_frames_or_a_source_masked_in_some_keep_the_flux_within_its_error(frames):
+    misses = []
+    for seed in range(3):
+        sequence = with_source(night(channels=2, frames=frames, seed=seed), (33, 17), 3e-5)
+        mask = np.zeros(sequence.cube.shape, bool)
+        mask[:, 2 : frames - 7, 6:26, 24:42] = True
+        (source,) = call(paco, sequence, sources=[(33, 17)], mask=mask).details.sources
+        error = np.sqrt(source["flux_covariance"].sum()) / 2
+        misses.append((source["flux"].mean() - 3e-5) / error)
+    assert np.sqrt(np.mean(np.square(misses))) < 2

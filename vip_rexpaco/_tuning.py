@@ -100,11 +100,8 @@ class Tuning:
     epsilon: Pair = (0.02, 0.09)  # local brightness and noise: smaller steps cost their square
     faint_parts: float = 0.15  # brightness or noise that is expected where nothing shows yet
     sparsity: float = 0.5  # over the noise
-    evident: Triple = (
-        0.05,
-        0.11,
-        0.015,
-    )  # brightness plus noise, or floor, that halve the sparsity
+    sparsity_slope: float = 0.3  # with noise over brightness: it fades for a bright disk
+    evident: Triple = (0.01, 0.11, 0.015)  # brightness plus noise, or floor: half the sparsity
     lit: Triple = (0.03, 1.0, 5.0)  # brightness and noise that light a pixel; S/N to judge it
     surroundings: Pair = (0.9, 1.3)  # share of the disk's flux, and times the radius that holds it
     dark_share: Pair = (0.015, 0.55)  # of them: least, and that from which the sparsity is whole
