@@ -51,7 +51,7 @@ class Tuning:
     evident_levels: Pair = (0.04, 0.007)  # outer starlight, and the disk, whose colour may be off
     clean_plateau: Pair = (-0.2, 0.65)  # outer starlight: the haze of a clean night lies between
     free_background: float = 1.0  # its prior standard deviation then, over the outer starlight
-    background_rounds: int = 3  # in which the statistics and the disk's colours unlearn it
+    background_rounds: int = 2  # in which the statistics and the disk's colours unlearn it
     outer_field: Pair = (0.78, 0.92)  # of the largest separation, where a flat level is measured
     fading_powers: Pair = (2.0, 4.0)  # of the separation: scattered light fades at least as 1 / r^2
     fading_misfit: float = 0.3  # of the light at the edge: with more, it is no power law
@@ -80,7 +80,7 @@ class Tuning:
 
     # The floor
     floor_quantile: float = 0.15  # of a ring that lies below its floor
-    haze: Pair = (0.03, 0.8)  # starlight (seeing is nearly grey) and noise that pass for a floor
+    haze: Pair = (0.03, 1.15)  # starlight (seeing is nearly grey) and noise that pass for a floor
     floor_doubt: Pair = (3.0, 0.08)  # its formal error and the brightness, which it must exceed
     floor_gate: float = 0.15  # of the clearest floor: a lower one within the haze is dropped
     floor_trust: Pair = (0.015, 0.1)  # brightness and own level: less well known, it is continued
@@ -100,8 +100,7 @@ class Tuning:
     epsilon: Pair = (0.02, 0.09)  # local brightness and noise: smaller steps cost their square
     faint_parts: float = 0.15  # brightness or noise that is expected where nothing shows yet
     sparsity: float = 0.5  # over the noise
-    sparsity_slope: float = 0.3  # with noise over brightness: it fades for a bright disk
-    evident: Triple = (0.01, 0.11, 0.015)  # brightness plus noise, or floor: half the sparsity
+    evident: Triple = (0.015, 0.11, 0.015)  # brightness plus noise, or floor: half the sparsity
     lit: Triple = (0.03, 1.0, 5.0)  # brightness and noise that light a pixel; S/N to judge it
     surroundings: Pair = (0.9, 1.3)  # share of the disk's flux, and times the radius that holds it
     dark_share: Pair = (0.015, 0.55)  # of them: least, and that from which the sparsity is whole

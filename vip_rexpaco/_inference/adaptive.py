@@ -46,12 +46,7 @@ def adaptive_regularization(clues: Clues) -> Regularization:
     (of_light, of_noise, of_floor), (least, whole) = TUNING.evident, TUNING.dark_share
     relief = (evident / (of_light * typical + of_noise * noise)) ** 2
     relief += (floor / (of_floor * typical)) ** 3
-    sparse = (
-        TUNING.sparsity
-        / noise
-        * (noise / typical).clip(max=1) ** TUNING.sparsity_slope
-        / (1 + relief)
-    )
+    sparse = TUNING.sparsity / noise / (1 + relief)
     # A broad disk's skirt fills the far field, whose many pixels would drag its whole floor down.
     # Only around a faint disk is the haze that they hold the greater harm.
     far = TUNING.far_power * (1 - clues.near) * soft_step(of_light * typical / noise)

@@ -55,6 +55,9 @@ def learn_statistics(problem: Problem, state: State) -> Rounds:
     for _ in range(TUNING.background_rounds):
         state = relearnt(problem, state)
         yield (state := _weak_round(problem, state, most))
+    # The colours are left as they are, since each refit lets a little more of the halo in.
+    state = probed(problem, relearnt(problem, state))
+    yield (state := weak_step(problem, state, TUNING.last_damping))
     return state
 
 
