@@ -110,7 +110,8 @@ def _reweighted(problem: Problem, state: State, clues: Clues, least: int) -> Rou
 
     first = _excess_of_data(problem, state)
     # One channel cannot take smooth starlight for a disk, and several nights do not share it.
-    least_excess = 1 if problem.is_blind or problem.others else first
+    is_plain_adi = problem.is_blind and len(problem.approximate.data.live_channels) == 1
+    least_excess = 1 if is_plain_adi or problem.others else first
     steady = False
     for number in range(TUNING.regularizing_rounds[1]):
         before, is_first = brightness(state), state.prior.is_signed
