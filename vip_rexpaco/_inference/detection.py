@@ -274,11 +274,16 @@ def _extended(search: Search, threshold: float, sweeps: int) -> Search:
     for _ in range(4):
         sources, each = search.sources, search.maps()[0]
         best = np.take_along_axis(each, np.abs(each).argmax(axis=0)[None], 0)[0]
-        snr = geometry.extend(geometry.crop(best))
+        snr, coverage = geometry.extend(geometry.crop(best)), search.problem.annuli.coverage
+        if not sweeps:  # rough statistics cannot judge what only a few frames see
+            snr = snr * (coverage > coverage.max() / 2)
         least = max(threshold, TUNING.sidelobe * np.abs(snr).max())
         found = peaks_and_dips(
             snr, least, geometry.fwhm, sources.positions[sources.active], search.excess[0]
         )
+        # A faint dip is no planet, and does no harm where it is.
+        values = value_at(snr, found)
+        found = found[(values > 0) | (values < -TUNING.rough_detection)]
         if not len(found) or len(sources) >= TUNING.most_sources:
             break
         sources = sources.adding(found[: TUNING.most_sources - len(sources)], 2 * geometry.fwhm)

@@ -42,10 +42,7 @@ def sensitivity(
         """Smooth away the draws' scatter, but not the steep rise from the star."""
         least = 1e-12 * image.max() + 1e-30
         profile = annuli.ratio(image, np.ones_like(image), 0.7) + least
-        return (
-            profile * smooth(image / profile, TUNING.calibration_width * annuli.fwhm) / draws
-            + least
-        )
+        return profile * smooth(image / profile, annuli.fwhm / 2) / draws + least
 
     power = np.array(model.team.map(steady, list(power)))
     seen = (annuli.coverage > 0.1 * annuli.coverage.max()) & (annuli.radius > 0.7 * annuli.fwhm)
@@ -151,11 +148,12 @@ def peaks_and_dips(
     A bright source raises the ``excess`` of its own annulus, so strengths are compared without it.
     """
     found = peaks(np.abs(snr), least, fwhm, avoid)
-    values = value_at(snr * excess, found)
-    near = np.linalg.norm(found[:, None] - np.vstack([found, avoid]), axis=2) < 3 * fwhm
-    outshone = (values[:, None] * values < 0) & (np.abs(values[:, None]) < np.abs(values))
-    is_lobe = (near[:, : len(found)] & outshone).any(axis=1)
-    return found[~(is_lobe | (values < 0) & near[:, len(found) :].any(axis=1))]
+    raw, reach = snr * excess, 2 * round(2 * fwhm) + 1
+    values = value_at(raw, found)
+    highest, lowest = (value_at(ndimage.maximum_filter(own, reach), found) for own in (raw, -raw))
+    is_lobe = np.where(values > 0, lowest, highest) > np.abs(values)
+    near = np.linalg.norm(found[:, None] - avoid, axis=2) < 3 * fwhm
+    return found[~(is_lobe | (values < 0) & near.any(axis=1))]
 
 
 def value_at(image: np.ndarray, positions: np.ndarray) -> np.ndarray:
