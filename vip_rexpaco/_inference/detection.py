@@ -293,7 +293,9 @@ def _extended(search: Search, threshold: float, sweeps: int) -> Search:
 
 def _without_faint(search: Search, given: int) -> Search:
     """Leave in the data what is not a detection: subtracting noise would make it look real."""
-    faint = search.sources.active & (np.abs(search.source_snr()[0]).max(axis=1) < TUNING.detection)
+    snr = search.source_snr()[0]
+    clear = (snr.max(axis=1) >= TUNING.detection) | (snr.min(axis=1) < -TUNING.rough_detection)
+    faint = search.sources.active & ~clear
     faint[:given] = False
     if not faint.any():
         return search
