@@ -42,7 +42,10 @@ def sensitivity(
         """Smooth away the draws' scatter, but not the steep rise from the star."""
         least = 1e-12 * image.max() + 1e-30
         profile = annuli.ratio(image, np.ones_like(image), 0.7) + least
-        return profile * smooth(image / profile, annuli.fwhm / 2) / draws + least
+        return (
+            profile * smooth(image / profile, TUNING.calibration_width * annuli.fwhm) / draws
+            + least
+        )
 
     power = np.array(model.team.map(steady, list(power)))
     seen = (annuli.coverage > 0.1 * annuli.coverage.max()) & (annuli.radius > 0.7 * annuli.fwhm)
