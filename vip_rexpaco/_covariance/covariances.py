@@ -98,16 +98,6 @@ class PatchStatistics:
             white[part] = self.temporal[group] @ white[part] @ self.spatial[group].T
         return white
 
-    def noisier(self, factor: float) -> "PatchStatistics":
-        """With every standard deviation multiplied by ``factor``."""
-        return replace(
-            self,
-            temporal=self.temporal / np.float32(factor),
-            variances=self.variances * factor**2,
-            mean_precision=self.mean_precision / factor**2,
-            best_precision=self.best_precision / factor**2,
-        )
-
     def channels_apart(self) -> "PatchStatistics":
         """As if each channel were a sequence of its own, with the speckles' factors."""
         levels = np.repeat(np.median(self.variances, axis=1), self.sizes)

@@ -72,7 +72,7 @@ def regularize(
 
 
 def _first_clues(problem: Problem, state: State) -> tuple[State, Clues]:
-    """What the weakly regularized image says of the disk, and a first positive image."""
+    """What the weakly regularized image says of the disk."""
     state, floor = _on_its_floor(problem, with_level_moved(problem, state))
     annuli, noise = problem.annuli, state.probed.noise
     light = annuli.blur(state.images.mean(axis=0))
