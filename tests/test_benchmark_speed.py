@@ -20,7 +20,7 @@ def calls(monkeypatch):
         channels, frames, size = shape
         cost = {"pca": 4, "ipca": 20, "paco": 1}.get(name, 2 / threads)
         calls.append((name, memory))
-        return _speed._Run(name, shape, cost * channels**2 * frames**0.5 * size**2, 3.0, 0.5)
+        return {"run": name, "seconds": cost * channels**2 * frames**0.5 * size**2}
 
     monkeypatch.setattr(_speed, "_measure", measure)
     return calls

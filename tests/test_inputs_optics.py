@@ -8,7 +8,7 @@ from inputs_cases import ANGLES, noise, observe, star
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from vip_rexpaco._inputs import speckles
+from vip_rexpaco._inputs import channels
 from vip_rexpaco._inputs.observation import ArrayFrames
 from vip_rexpaco._inputs.prepare import Needs
 from vip_rexpaco.exceptions import InputWarning
@@ -142,7 +142,6 @@ def test_a_transmission_map_like_the_frame_is_used_as_it_is():
         (TABLE * [[12.5], [1]], "like milliarcseconds", 0.016),
         (TABLE[[0, 1, 1]], "only their mean", 0.2),
         (1 - PAIR, "only their mean", 1 - PAIR[:, 7, 9].mean()),
-        (np.where(star() > 0.99, np.nan, 1 - star()), "missing pixels: 1", 0.5),
     ],
 )
 def test_suspicious_transmission(transmission, message, beside_star):
@@ -175,6 +174,7 @@ def test_suspicious_transmission(transmission, message, beside_star):
         ({"transmission": TABLE * [[1], [100]]}, "throughputs from 0 to 1, got 0 to 90"),
         ({"transmission": np.zeros((33, 33))}, "throughputs from 0 to 1, got 0 to 0"),
         ({"transmission": TABLE * [[1], [np.nan]]}, "table must be finite"),
+        ({"transmission": np.where(star() > 0.99, np.nan, 1 - star())}, "must be finite; put 1"),
         ({"transmission": [TABLE[0] * units.mas, TABLE[1]]}, "must be in pixels, got mas"),
     ],
 )
@@ -184,7 +184,7 @@ def test_refusals(changes, message):
 
 
 def grows_with(cube, values):
-    return speckles.grows_with(ArrayFrames(cube), np.array(values), (cube.shape[-1] // 2,) * 2)
+    return channels.grows_with(ArrayFrames(cube), np.array(values), (cube.shape[-1] // 2,) * 2)
 
 
 def speckled(wavelengths, size=65, seed=0):

@@ -87,9 +87,11 @@ def test_a_bright_source_in_the_model_does_not_hide_the_disk():
     assert colours.max() == 1
 
 
-def test_errors_are_drawn_beside_the_model_of_the_live_channels():
+def test_models_are_drawn_as_the_mean_of_the_live_channels():
     result = noisy(disk_result())
-    result.reblurred[0] = 0
+    result.reblurred[0] = result.deconvolved[0] = 0
+    sharp = pictures(plots.summary(result))[2].get_array()
+    np.testing.assert_allclose(sharp, result.deconvolved[1:].mean(axis=0))
     model = pictures(plots.errors(result))[0].get_array()
     np.testing.assert_allclose(model, result.reblurred[1:].mean(axis=0))
 

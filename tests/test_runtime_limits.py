@@ -4,7 +4,7 @@ import joblib
 import pytest
 
 from vip_rexpaco._inputs import memory
-from vip_rexpaco._runtime.cores import usable_cores
+from vip_rexpaco._runtime.threads import usable_cores
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy import units
 from scipy import ndimage
 
 from vip_rexpaco._runtime import vip as _vip
@@ -122,6 +123,16 @@ def test_injected_source_has_its_flux_and_place(shape, stamp):
     injected = inject_source(np.zeros((2, len(ANGLES), *shape), int), ANGLES, psf, xy, [0.5, 2])
     for channel, flux in zip(injected, [0.5, 2]):
         assert_on_track(channel, (-6.3, 4.6), flux * psf.sum())
+
+
+def test_angles_in_radians_are_converted():
+    cube, psf = np.zeros((len(ANGLES), 41, 41)), gaussian((13, 13), 6, 6)
+    radians, knot = np.radians(ANGLES) * units.rad, gaussian((41, 41), 27, 17, sigma=1)
+    assert_on_track(inject_source(cube, radians, psf, (27, 17), 1), (7, -3), psf.sum())
+    assert_on_track(inject_disk(cube, radians, psf, knot), (7, -3), knot.sum() * psf.sum())
+    quarter = np.pi / 2 * units.rad
+    assert simulate(1, 2, 9, rotation=quarter).angles[-1] == pytest.approx(90)
+    np.testing.assert_allclose(disk_image("circle", 33, quarter), disk_image("circle", 33, 90))
 
 
 def test_source_may_leave_the_frame():

@@ -27,10 +27,10 @@ from dataclass_builder import dataclass_builder
 from ._api.paco import paco
 from ._api.rexpaco import rexpaco
 from ._api.unmix import unmix
+from ._inputs.channels import grows_with
 from ._inputs.observation import ArrayFrames
 from ._inputs.options import FIVE_SIGMA
 from ._inputs.register import star_positions
-from ._inputs.speckles import grows_with
 
 with warnings.catch_warnings():  # importing VIP would silence the whole process
     from vip_hci.config.utils_conf import algo_calculates_decorator as calculates

@@ -50,9 +50,8 @@ def calibration(
     channels, frames = cube.shape[:2]
     unknown = np.full(frames, np.nan), np.full((frames, 2), np.nan), np.full((channels, 2), np.nan)
     conditions = Conditions(*unknown, None, hot_pixels, ("hot_pixels",) * bool(hot_pixels))
-    found = Calibration(
-        cube, scales, np.zeros(channels, complex), np.zeros(frames, complex), conditions
-    )
+    offsets, drift = np.zeros(channels, complex), np.zeros(frames, complex)
+    found = Calibration(cube, scales, offsets, drift, conditions)
     # The blue holds the most speckles, and is where a disk rivals them least.
     middle, blue, red = windows
     clear = [own for own in dict.fromkeys((blue, middle, red)) if own.shows_speckles(angles)]

@@ -43,18 +43,16 @@ def growth_errors(
 
     def view(patterns: np.ndarray, places: np.ndarray, gain: float) -> View:
         values, x, y = on_circles(patterns, places)
-        return values, float(gain) * np.array(
-            [x, y, (x * circles.real + y * circles.imag) / radius]
-        )
+        outwards = (x * circles.real + y * circles.imag) / radius
+        return values, float(gain) * np.array([x, y, outwards])
 
     def views(blues: View, reds: np.ndarray, fit: np.ndarray) -> tuple[View, View]:
         places = red.star + offset + complex(*fit[:2]) + circles * (1 + fit[2] / radius)
         return blues, view(reds, places, 1 / 2)
 
     # Moving the red pattern is like moving each halfway, in opposite directions.
-    blues = (
-        view(own, blue.star + offset + circles / zoom, -1 / 2 / zoom) for own in _patterns(blue)
-    )
+    shrunk = blue.star + offset + circles / zoom
+    blues = [view(own, shrunk, -1 / 2 / zoom) for own in _patterns(blue)]
     votes = [_matched(partial(views, *pair), 3, red) for pair in zip(blues, _patterns(red))]
     if any(own is None for own in votes):
         return None
@@ -70,9 +68,8 @@ def _patterns(window: Window) -> list[np.ndarray]:
     # The star's jitter changes opposite speckles in opposite ways, so it is taken out.
     shapes = np.array([usual, *np.gradient(usual)])
     weights = 1 / (smoothed(usual**2 + means.var(axis=0), window.fwhm) + 1e-20)
-    normal, overlaps = (
-        np.tensordot(own, weights * shapes, ((1, 2), (1, 2))) for own in (shapes, changes)
-    )
+    normal = np.tensordot(shapes, weights * shapes, ((1, 2), (1, 2)))
+    overlaps = np.tensordot(changes, weights * shapes, ((1, 2), (1, 2)))
     changes -= np.tensordot(overlaps @ np.linalg.pinv(normal), shapes, 1)
     both = (equalised(own, window.fwhm) for own in (usual[None], changes))
     return [np.array([own, np.gradient(own, axis=2), np.gradient(own, axis=1)]) for own in both]

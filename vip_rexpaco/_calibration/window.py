@@ -70,10 +70,9 @@ class Window:
         if not self.circles.size:
             return False
         count, angles = min(-(-len(self.frames) // 3), 3), angles[self.frames]
-        early, late = (
-            on_circles(equalised(end, self.fwhm), self.star + self.circles)
-            for end in (self.speckles[:count], self.speckles[-count:])
-        )
+        places = self.star + self.circles
+        early = on_circles(equalised(self.speckles[:count], self.fwhm), places)
+        late = on_circles(equalised(self.speckles[-count:], self.fwhm), places)
         turns, area = angles[-count:] - angles[:count], np.sqrt(abs(self.circles))
         # The angles' sign may be wrong.
         shares = (correlation(area * early, area * derotated(late, own)) for own in (turns, -turns))
@@ -133,17 +132,15 @@ def correlation(first: np.ndarray, second: np.ndarray) -> float:
 def sampled(images: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Smooth images (..., y, x), interpolated linearly at ``places``."""
     height, width = images.shape[-2:]
-    x, y = (
-        own.astype(float).clip(0, size - 1 - 1e-6)
-        for own, size in ((places.real, width), (places.imag, height))
-    )
+    x = places.real.astype(float).clip(0, width - 1 - 1e-6)
+    y = places.imag.astype(float).clip(0, height - 1 - 1e-6)
     first, flat = y.astype(int) * width + x.astype(int), images.reshape(*images.shape[:-2], -1)
     right, up = (x % 1).astype(np.float32), (y % 1).astype(np.float32)
-    low, high = (
-        flat.take(at, axis=-1) * (1 - right) + flat.take(at + 1, axis=-1) * right
-        for at in (first, first + width)
-    )
-    return low * (1 - up) + high * up
+
+    def along_x(at: np.ndarray) -> np.ndarray:
+        return flat.take(at, axis=-1) * (1 - right) + flat.take(at + 1, axis=-1) * right
+
+    return along_x(first) * (1 - up) + along_x(first + width) * up
 
 
 def on_circles(images: np.ndarray, places: np.ndarray) -> np.ndarray:

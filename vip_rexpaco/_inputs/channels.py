@@ -1,15 +1,22 @@
-"""Scale factors, from factors or from wavelengths."""
+"""Scale factors, from factors or from wavelengths, and whether the speckles agree with them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from astropy import units
 
+from .._calibration.frames import Frames
+from .._calibration.window import known_mean, on_circles, smoothed
 from .._runtime.warn import warn
 from .arrays import positive_vector, require_count, unit_of
+from .observation import ArrayFrames
 
 _LEAST_CHANGE = 0.03  # a fitted FWHM is good to 1 or 2 %
+_FRAMES_AVERAGED = 16
+_LARGEST_RADIUS = 80  # pixels
+_DIRECTIONS = np.exp(2j * np.pi * np.arange(256) / 256)
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,8 @@ def widths_shrink(scales: np.ndarray, fwhm: np.ndarray) -> bool:
 def warn_if_inverted(channels: Channels, speckles_agree: bool | None, psf_shrinks: bool) -> None:
     """Warn if the speckles, or else the PSF, or else the values say that they are upside down."""
     factors = channels.factors
-    name, other = ("scale_list", "wavelengths")[:: -1 if factors is None else 1]
+    name = "wavelengths" if factors is None else "scale_list"
+    other = "scale_list" if factors is None else "wavelengths"
     inverted = f"{name} seems to be inverted: {{}}. Pass these values as {other}=, or {{}}."
     if speckles_agree is False:
         warn(inverted.format("the speckles grow the wrong way", "check the channels' order"))
@@ -83,3 +91,60 @@ def warn_if_inverted(channels: Channels, speckles_agree: bool | None, psf_shrink
 def _like_wavelengths(factors: np.ndarray) -> bool:
     rising = factors.size > 1 and (np.diff(factors) > 0).all()
     return bool(rising and not 0.99 * factors[0] <= 1 <= 1.01 * factors[-1])
+
+
+def grows_with(cube: Frames, values: np.ndarray, cxy: tuple[float, float]) -> bool | None:
+    """True if ``values`` go as wavelengths, False if as scale factors; None if nothing tells."""
+    if values.max() < 1.005 * values.min():
+        return None
+    # The very ends of a band are often dark, and on a wide band the patterns drift apart.
+    order = np.argsort(values, kind="stable")
+    skipped = len(order) // 8
+    low = _first_pattern(cube, np.roll(order, -skipped))
+    high = _first_pattern(cube, np.roll(order[::-1], -skipped))
+    if low is None or high is None or values[high[0]] < 1.005 * values[low[0]]:
+        return None
+    stretch = np.sqrt(values[high[0]] / values[low[0]])
+    height, width = cube.shape[2:]
+    to_edge = min(cxy[0], cxy[1], width - 1 - cxy[0], height - 1 - cxy[1])
+    radii = np.arange(3.0, min(to_edge / stretch, _LARGEST_RADIUS))
+    if radii.size < 4:
+        return None
+
+    def circles(image: np.ndarray, zoom: float) -> np.ndarray:
+        values = on_circles(image, complex(*cxy) + np.outer(zoom * radii, _DIRECTIONS))
+        return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
+
+    def correlation(zoom: float) -> float:
+        products = circles(low[1], 1 / zoom) * circles(high[1], zoom)
+        return float(np.average(products.sum(axis=1), weights=radii))
+
+    growing, fixed, shrinking = map(correlation, (stretch, 1.0, 1 / stretch))
+    # Chance correlations fall with the number of speckles in the field.
+    margin = max(0.1, 6 / radii[-1])
+    best = max(growing, shrinking)
+    if best < max(0.3, margin, fixed) or abs(growing - shrinking) < margin:
+        return None
+    return growing > shrinking
+
+
+def refuse_swapped_axes(cube: np.ndarray, scales: np.ndarray, cxy: tuple[float, float]) -> None:
+    """With as many frames as channels, only the speckles' growth tells which axis is which."""
+    swapped = ArrayFrames(cube.swapaxes(0, 1))
+    if swapped.shape == cube.shape and grows_with(swapped, 1 / scales, cxy):
+        raise ValueError(
+            f"cube's first two axes are swapped: its shape {cube.shape} is read as (channels, "
+            "frames, y, x), but the speckles grow with the wavelength along the second axis and "
+            "not along the first. Pass np.swapaxes(cube, 0, 1)"
+        )
+
+
+def _first_pattern(cube: Frames, channels: Iterable[int]) -> tuple[int, np.ndarray] | None:
+    """The first channel that is not dead, and the fine structure of its temporal mean."""
+    step = -(-cube.shape[1] // _FRAMES_AVERAGED)
+    for channel in channels:
+        frames = cube.read(channel, slice(None, None, step)).astype(np.float64)
+        mean = known_mean(np.where(frames == 0, np.nan, frames))
+        if np.fmax.reduce(mean, axis=None) > np.fmin.reduce(mean, axis=None):
+            return channel, np.nan_to_num(mean - smoothed(mean, 3.0))
+    return None

@@ -38,7 +38,8 @@ def scan(cube: RawCube) -> tuple[LazyFrames, str]:
             f"{cube.name} has no usable pixel: every one is masked, NaN, infinite or constant; "
             "expected frames with noise, and a mask that is True only where pixels are ignored"
         )
-    sample, each = np.concatenate(samples), " (counted in each channel)" * (channels > 1)
+    sample = np.concatenate(samples)
+    each = " (counted in each channel)" if channels > 1 else ""
     unit = float(np.median(sample)) if sample.size else 1.0
     lacks = [f"{n} {kind.format(s='s' * (n > 1), each=each)}" for kind, n in counts.items() if n]
     orders = np.arange(channels), np.arange(frames)

@@ -83,7 +83,7 @@ def probability(name: str, value: Any) -> float:
 
 def thread_count(nproc: Any) -> int:
     """The threads to use: for None, the cores that this process is allowed."""
-    from .._runtime.cores import usable_cores
+    from .._runtime.threads import usable_cores
 
     return positive_int("nproc", nproc) or usable_cores()
 

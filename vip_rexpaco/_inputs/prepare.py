@@ -15,7 +15,13 @@ from ..exceptions import MissingDataWarning
 from ..results import Setup
 from .angles import LEAST_ROTATION, checked_angles
 from .arrays import counted
-from .channels import checked_channels, warn_if_inverted, widths_shrink
+from .channels import (
+    checked_channels,
+    grows_with,
+    refuse_swapped_axes,
+    warn_if_inverted,
+    widths_shrink,
+)
 from .frames import raw_cube, raw_reference
 from .memory import require_memory
 from .missing import scan
@@ -24,11 +30,10 @@ from .options import flag
 from .psf import checked_psf
 from .psf_faults import warn_of_faults
 from .psf_match import oriented, warn_if_unlike_speckles
-from .reference_centre import aligned_reference
+from .reference import aligned_reference
 from .register import registered, star_positions
 from .repeats import without_repeats
 from .rotation import checked_rotation
-from .speckles import grows_with, refuse_swapped_axes
 from .transmission import transmission_map
 
 _LEAST_FRAMES = 2
@@ -66,7 +71,8 @@ def prepare(
 
     The cube is neither copied nor changed, and is read only once everything else has passed.
     """
-    self_calibrate, raw = flag("self_calibrate", self_calibrate), raw_cube(cube, mask)
+    self_calibrate = flag("self_calibrate", self_calibrate)
+    raw = raw_cube(cube, mask)
     raw_refs = [] if cube_ref is None else [raw_reference(cube_ref, raw, mask)]
     shape = raw.given_shape
     angles = checked_angles(angle_list, shape)
@@ -105,16 +111,15 @@ def prepare(
     if needs.joint_channels:
         speckles_agree = grows_with(frames, 1 / scales[channel_order], star)
         if speckles_agree is None:
-            refuse_swapped_axes(raw, scales, star)
+            refuse_swapped_axes(raw.data, scales, star)
         warn_if_inverted(channels, speckles_agree, widths_shrink(scales[alive], blur.fwhm[alive]))
 
     # A few frames of one channel tell how the field turns, and whether the PSF suits them.
     windows = windows_on(frames, usable, star, widths)
     window, telling = windows[0], channel_order[windows[0].channel]
     if not any(blur.faults[telling]):  # they change its width too, and were named
-        warn_if_unlike_speckles(
-            window, angles[frame_order], None if psf is None else blur.images[telling]
-        )
+        given_psf = None if psf is None else blur.images[telling]
+        warn_if_unlike_speckles(window, angles[frame_order], given_psf)
     if (brightest := checked_rotation(window, angles[frame_order])) is not None:
         blur = oriented(blur, telling, window, brightest)
     reference = None
@@ -152,14 +157,14 @@ def _calibrated(seen: Observation, windows: list[Window], hot_pixels: int) -> Ob
         reference = registered(reference, -as_xy(found.offsets[:, None]))
     by_channel, by_frame = np.argsort(seen.channel_order), np.argsort(seen.frame_order)
     measured, background = found.conditions, found.conditions.uneven_background
+    if background is not None:
+        background = seen.unit * background[np.ix_(by_channel, by_frame)]
     conditions = replace(
         measured,
         transparency=measured.transparency[by_frame],
         drift=measured.drift[by_frame],
         star_offset=measured.star_offset[by_channel],
-        uneven_background=(
-            None if background is None else seen.unit * background[np.ix_(by_channel, by_frame)]
-        ),
+        uneven_background=background,
     )
     return replace(
         seen,

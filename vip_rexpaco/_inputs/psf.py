@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from astropy.nddata import extract_array
 from scipy import fft, ndimage
 
 from .._runtime.warn import warn
@@ -183,10 +184,8 @@ def _centred(stack: np.ndarray, fits: list[Gaussian], largest_half: int) -> np.n
 
 def _cut(exposures: np.ndarray, centre: np.ndarray, fraction: np.ndarray, half: int) -> np.ndarray:
     """A square of 2 `half` + 1 pixels around `centre` + `fraction`, which are (y, x)."""
-    margin, size = half + 1, 2 * half + 1
-    padded = np.pad(exposures, ((0, 0), (margin, margin), (margin, margin)))
-    top, left = centre + margin - half
-    square = padded[:, top : top + size, left : left + size]
+    shape = len(exposures), 2 * half + 1, 2 * half + 1
+    square = extract_array(exposures, shape, (len(exposures) // 2, *centre), fill_value=0)
     if not fraction.any():
-        return square.copy()
+        return square
     return fft.ifft2(ndimage.fourier_shift(fft.fft2(square), (0, *-fraction))).real

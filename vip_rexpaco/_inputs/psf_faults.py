@@ -81,9 +81,7 @@ def warn_if_exposures_differ(stack: np.ndarray) -> None:
     # A few poor exposures among many hardly change their mean.
     low, high = np.percentile(peaks, [25, 75], method="nearest")
     if high > _MOST_BETWEEN_EXPOSURES * low:
-        fault = (
-            f"their peaks go from {peaks.min():.3g} to {peaks.max():.3g}. Scale each to the cube"
-        )
+        fault = f"their peaks go from {min(peaks):.3g} to {max(peaks):.3g}. Scale each to the cube"
     elif _looks_saturated(images[peaks.argmin()]) != _looks_saturated(images[peaks.argmax()]):
         fault = "some look saturated. Leave those out"
     elif smooth.mean(axis=0).max() < _LEAST_KEPT_PEAK * peaks.mean():

@@ -39,9 +39,8 @@ def warn_if_unlike_speckles(window: Window, angles: np.ndarray, psf: np.ndarray 
         return
     halves = np.array([known_mean(window.images[start::2]) for start in (0, 1)])
     if _is_finer_than_psf(halves, window.fwhm):
-        name, cure = (
-            ("fwhm", "Give fwhm in") if psf is None else ("psf", "Bin an oversampled psf to")
-        )
+        name = "fwhm" if psf is None else "psf"
+        cure = "Give fwhm in" if psf is None else "Bin an oversampled psf to"
         warn(
             f"{name} is much wider than the cube's speckles: its FWHM is {window.fwhm:.3g} pixels, "
             f"and they hold far finer detail. Fluxes will be wrong. {cure} the cube's pixels."
@@ -97,11 +96,12 @@ def _is_smoother_than_psf(window: Window, psf: np.ndarray) -> bool:
         return False
     size = max(len(psf), width)
     passed = abs(fft.rfft2(psf, (size, size))) ** 2
-    ours, theirs = (
-        _in_band(*own, 0.7 / fwhm, 0.9 / fwhm) / _in_band(*own, 0.3 / fwhm, 0.5 / fwhm)
-        for own in ((power, width), (passed, size))
-    )
-    return ours < _LEAST_FALL * theirs
+
+    def fall(spectrum: np.ndarray, width: int) -> float:
+        fine = _in_band(spectrum, width, 0.7 / fwhm, 0.9 / fwhm)
+        return fine / _in_band(spectrum, width, 0.3 / fwhm, 0.5 / fwhm)
+
+    return fall(power, width) < _LEAST_FALL * fall(passed, size)
 
 
 def _lacks_halo(window: Window, halves: np.ndarray) -> bool:

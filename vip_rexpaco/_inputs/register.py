@@ -82,9 +82,8 @@ def _interpolated(image: np.ndarray, fraction: float, axis: int) -> np.ndarray:
     distances = np.arange(-_REACH, _REACH) + fraction
     kernel = np.sinc(distances) * np.i0(_WINDOW_SHAPE * np.sqrt(1 - (distances / _REACH) ** 2))
     # An odd reflection continues the halo's slope past the edge, so that nothing rings there.
-    lines = np.pad(
-        np.moveaxis(image, axis, 1), ((0, 0), (_REACH, _REACH)), "reflect", reflect_type="odd"
-    )
+    margins = (0, 0), (_REACH, _REACH)
+    lines = np.pad(np.moveaxis(image, axis, 1), margins, "reflect", reflect_type="odd")
     lines = ndimage.correlate1d(lines, kernel / kernel.sum(), axis=1)[:, _REACH:-_REACH]
     return np.moveaxis(lines, 1, axis)
 

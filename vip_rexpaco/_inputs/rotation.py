@@ -34,10 +34,8 @@ def checked_rotation(window: Window, angles: np.ndarray) -> np.ndarray | None:
         brightest = window.circles.flat[skies[0].argmax()]
         return brightest * np.exp(-1j * np.deg2rad(angles)) if forwards > _PLAIN else None
     pattern = on_circles(equalised(window.speckles, window.fwhm), places)
-    still, turned = (
-        _area_mean(derotated(pattern, own).mean(axis=0) ** 2, window)
-        for own in (0 * angles, -angles)
-    )
+    still = _area_mean(pattern.mean(axis=0) ** 2, window)
+    turned = _area_mean(derotated(pattern, -angles).mean(axis=0) ** 2, window)
     if turned > still:
         warn(
             "cube's whole pattern turns against angle_list, as the speckles do in frames that are "

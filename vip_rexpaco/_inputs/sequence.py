@@ -11,7 +11,7 @@ from .._operators.patches import Timeline
 from .._runtime.threads import Team
 from .._tuning import TUNING
 from .observation import Observation
-from .reference_match import gains_and_weights, match_star
+from .reference import gains_and_weights, match_star
 
 
 def aligned_sequence(
@@ -99,19 +99,15 @@ def _align(
 
     def one(channel: int) -> None:
         out = aligned[channel].reshape(shares.shape[0], -1)
-        seen = np.zeros_like(out) if shares.shape[0] < shares.shape[1] else None
+        seen = np.zeros_like(out)
         for piece in pieces(frames):
             values = aligners[channel].align(frames.read(channel, piece)).reshape(-1, out.shape[1])
-            if seen is None:
-                out[piece] = values
-                continue
             rows = np.unique(by_frame[:, piece].indices)
             part = by_frame[:, piece][rows]
             known = np.isfinite(values)
             out[rows] += part @ np.where(known, values, 0)
             seen[rows] += part @ known.astype(np.float32)
-        if seen is not None:
-            out /= np.where(seen > 0.5, seen, np.nan)
+        out /= np.where(seen > 0.5, seen, np.nan)
 
     team.map(one, range(len(aligners)))
     return aligned

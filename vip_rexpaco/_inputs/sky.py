@@ -7,7 +7,7 @@ from astropy import units
 from astropy.table import Row, Table
 
 from ..results import RexpacoResult, UnmixResult
-from .arrays import counted, describe, floats, require_pixels
+from .arrays import counted, describe, floats, require_pixels, unit_of
 from .observation import Observation
 
 
@@ -33,9 +33,7 @@ def arcsec_per_pixel(pixel_scale: Any) -> float | None:
         scale = units.Quantity(pixel_scale)
         if scale.unit.is_equivalent(units.arcsec / units.pixel):
             scale = scale * units.pixel
-        value = float(
-            scale if scale.unit == units.dimensionless_unscaled else scale.to_value(units.arcsec)
-        )
+        value = float(scale if unit_of(scale) is None else scale.to_value(units.arcsec))
     except (TypeError, ValueError):
         value = np.nan
     if not 0 < value < np.inf:

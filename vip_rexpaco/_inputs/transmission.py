@@ -26,7 +26,7 @@ def transmission_map(
         if separation[0] > 0:  # as VIP does when it injects a source
             separation, throughput = np.r_[0, separation], np.r_[0, throughput]
         return np.interp(np.hypot(dx, dy), separation, throughput, right=1.0)
-    values = _fractions(_nearest_known(values))
+    values = _fractions(values)
     if values.shape == shape:
         return values
     positions = [dy + values.shape[0] // 2, dx + values.shape[1] // 2]
@@ -76,6 +76,8 @@ def _radial_table(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fractions(throughput: np.ndarray) -> np.ndarray:
+    if not np.isfinite(throughput).all():
+        raise ValueError("transmission must be finite; put 1 where the coronagraph dims nothing")
     # Measured curves stray a little outside 0 to 1.
     if throughput.min() < -0.1 or not 0 < throughput.max() <= 1.5:
         raise ValueError(
@@ -83,17 +85,6 @@ def _fractions(throughput: np.ndarray) -> np.ndarray:
             f"{throughput.max():g}; divide percentages by 100, and put a table's separations first"
         )
     return np.maximum(throughput, 0)
-
-
-def _nearest_known(image: np.ndarray) -> np.ndarray:
-    gaps = ~np.isfinite(image)
-    if gaps.all():
-        raise ValueError("transmission has no finite value; expected throughputs from 0 to 1")
-    if not gaps.any():
-        return image
-    warn(f"transmission has missing pixels: {gaps.sum()} took their nearest neighbour's value.")
-    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
-    return image[tuple(nearest)]
 
 
 def _warn_if_not_pixels(

@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._inputs.register import shifted
 from .._inputs.sky import finite_array
 from .._runtime.parallel import in_order
 from .._runtime.warn import recording
-from ..adapters._observed import arguments, blurred, with_sky
+from ..adapters._observed import arguments, perfect_image, with_sky
 from ..exceptions import BlindSpotWarning, InputWarning
 from ..regions import RecoveryResult
 from ..simulate import disk_image
@@ -30,12 +31,6 @@ class _Disk(NamedTuple):
     shape: str
     level: float
     sky: np.ndarray  # (channels or 1, y, x), before any blur
-
-
-class _Test(NamedTuple):
-    observation: Observation
-    options: dict[str, Any]
-    silenced: tuple[type[Warning], ...] = ()
 
 
 class _Run(NamedTuple):
@@ -104,19 +99,9 @@ def recovery(
 
     Notes
     -----
-    The cube's own sky is reconstructed and subtracted. The rotation is then reversed, so that what
-    is left of that sky no longer adds up. Each disk is turned by VIP's ``cube_inject_fakedisk``,
-    blurred, dimmed as ``radial_gradient`` says, and added. What came back is the channel mean of
-    ``reblurred``, less that of a reconstruction without any injection.
-
-    A disk counts as detected in an annulus if at least half of its brightness comes back there,
-    and if what comes back is at least five times the root mean square of the reconstruction
-    without any injection. The limit is interpolated between two ``levels``. It is a measure of
-    completeness on this one night, and has no stated false-alarm rate.
-
-    References
-    ----------
-    VIP's ``vip_hci.fm.cube_inject_fakedisk``.
+    The cube's own sky is subtracted and the rotation is reversed before the disks are added. The
+    limits are a measure of completeness on this one night, and have no stated false-alarm rate.
+    The manual's page "How much of a disk comes back" says how they are measured.
 
     Examples
     --------
@@ -135,30 +120,28 @@ def recovery(
     options["radial_gradient"] = radial_gradient
     method = Options.of("rexpaco", options)
     options.pop("self_calibrate", None)  # done here, once
-    observation = prepare(
-        cube, angle_list, scale_list, psf, fwhm, wavelengths=wavelengths,
-        transmission=transmission, mask=mask, cxy=cxy, cube_ref=cube_ref,
-        self_calibrate=method.calibrates,
-        needs=Needs(joint_channels=method.mode != "adi", frame_psf=method.forward == "full"),
-    ).in_memory()  # fmt: skip
+    needs = Needs(joint_channels=method.mode != "adi", frame_psf=method.forward == "full")
+    about = {"wavelengths": wavelengths, "transmission": transmission, "mask": mask, "cxy": cxy}
+    about |= {"cube_ref": cube_ref, "self_calibrate": method.calibrates}
+    observation = prepare(cube, angle_list, scale_list, psf, fwhm, **about, needs=needs).in_memory()
     separation, masks = measure.annuli(observation)
     levels = _checked_levels(levels, required=model is None)
-    skies = (
-        _standard_set(observation)
-        if model is None
-        else {"model": _checked(model, observation, masks)}
-    )
+    if model is None:
+        skies = _standard_set(observation)
+    else:
+        skies = {"model": _checked(model, observation, masks)}
 
     count = 2 + len(skies) * len(levels) + (model is not None)
     with tqdm(total=count, desc="recovery", unit="run", disable=not verbose) as bar:
-        (own,) = in_order(_run, _Test(observation, options), [None], executor, bar.update)
+        (own,) = in_order(partial(_run, options, ()), observation, [None], executor, bar.update)
         empty = _turned_back(with_sky(observation, -own.sky, radial_gradient))
         disks = _disks(empty, skies, levels, masks, as_given=model is not None)
         # The caller's cube has had its warnings. These would describe what we made of it.
-        test = _Test(empty, options, silenced=(InputWarning, BlindSpotWarning))
-        null, *runs = in_order(_run, test, [None, *(d.sky for d in disks)], executor, bar.update)
+        quietly = partial(_run, options, (InputWarning, BlindSpotWarning))
+        added = [None, *(disk.sky for disk in disks)]
+        null, *runs = in_order(quietly, empty, added, executor, bar.update)
 
-    injected = np.array([_perfect(observation, disk.sky) for disk in disks])
+    injected = np.array([perfect_image(observation, disk.sky) for disk in disks])
     recovered = np.array([run.image - null.image for run in runs])
     shapes, field = np.array([disk.shape for disk in disks]), masks.any(axis=0)
     columns = {
@@ -229,17 +212,12 @@ def _disks(
         raise ValueError("cube has no pixel that varies from frame to frame where a disk would lie")
     disks = []
     for shape, sky in skies.items():
-        image = _perfect(observation, sky)
+        image = perfect_image(observation, sky)
         weights = measure.sums(image**2, masks)
         own = image[masks.any(axis=0)].max() / np.average(noise[known], weights=weights[known])
         disks += [_Disk(shape, own, sky)] if as_given else []
         disks += [_Disk(shape, level, sky * level / own) for level in levels]
     return disks
-
-
-def _perfect(observation: Observation, sky: np.ndarray) -> np.ndarray:
-    """What a perfect reconstruction of this sky would give."""
-    return blurred(observation, sky)[observation.live_channels].mean(axis=0)
 
 
 def _turned_back(observation: Observation) -> Observation:
@@ -248,8 +226,7 @@ def _turned_back(observation: Observation) -> Observation:
     return replace(observation, angles=angles.min() + angles.max() - angles)
 
 
-def _run(test: _Test, sky: np.ndarray | None) -> _Run:
-    observation, options, silenced = test
+def _run(options: dict, silenced: tuple, observation: Observation, sky: np.ndarray | None) -> _Run:
     if sky is not None:
         observation = with_sky(observation, sky, options["radial_gradient"])
     with recording(silenced=silenced):

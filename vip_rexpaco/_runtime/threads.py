@@ -1,17 +1,26 @@
 """A team of threads that share work in a fixed way, so that results repeat exactly."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import joblib
 import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
 from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+
+def usable_cores() -> int:
+    """The cores that the process is allowed, capped by OMP_NUM_THREADS."""
+    cores = joblib.cpu_count()
+    cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # it may be a list
+    return min(cores, int(cap)) if cap.isdecimal() and int(cap) > 0 else cores
 
 
 class Team:

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from functools import cache
 from importlib import import_module
 from types import ModuleType
 
@@ -13,17 +14,14 @@ _MEDIAN_RUNNING = threading.Lock()
 # VIP's iterative PCA always draws a progress bar, which only a global switch hides.
 _BARS_HIDDEN = threading.Lock()
 _ITERATIONS_A_RANK = 8
-_IMPORTED: dict[str, ModuleType] = {}
 
 
+@cache
 def vip_module(name: str) -> ModuleType:
     """Import ``vip_hci.<name>`` without letting it change the process's warning filters."""
-    with _IMPORTING:
-        if name not in _IMPORTED:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                _IMPORTED[name] = import_module(f"vip_hci.{name}")
-        return _IMPORTED[name]
+    with _IMPORTING, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return import_module(f"vip_hci.{name}")
 
 
 def has_opencv() -> bool:

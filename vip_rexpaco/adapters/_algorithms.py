@@ -20,8 +20,8 @@ _UNUSED = ("ncomp", "mask_rdi")
 class Algorithm:
     """`rexpaco`, `paco` or `unmix` with fixed options, as the ``algo`` of VIP's metrics.
 
-    Use it where you would use ``functools.partial``, which lacks the name that
-    ``contrast_curve`` prints. It can be pickled, so it works with VIP's ``nproc``.
+    Give it to ``contrast_curve``, ``throughput`` or ``completeness_curve``. Unlike a
+    ``functools.partial``, it has the name that they print. It pickles, for VIP's ``nproc``.
 
     Parameters
     ----------
@@ -40,10 +40,6 @@ class Algorithm:
 
     With ``object_name`` and ``frame_size``, ``contrast_curve`` reads ``ncomp`` and ``cube_ref``
     from its own keywords to title its plot. Pass it ``ncomp=0, cube_ref=None``.
-
-    References
-    ----------
-    VIP's ``vip_hci.metrics.contrast_curve``, ``throughput`` and ``completeness_curve``.
 
     Examples
     --------
@@ -94,10 +90,6 @@ class ApplefyReduction:
     applefy takes angles in radians, and puts the star at ``(n - 1) / 2``, which in a frame of even
     size is half a pixel from VIP's ``n // 2``. Both are converted.
 
-    References
-    ----------
-    applefy's ``applefy.detections.contrast.Contrast.run_fake_planet_experiments``.
-
     Examples
     --------
     >>> from vip_rexpaco import paco
@@ -143,7 +135,7 @@ def negfc_frame(
     verbose: bool = False,
     **options: Any,
 ) -> np.ndarray:
-    """The ``algo`` with which VIP's NEGFC measures a right spectrum in a 4D cube.
+    """The ``algo`` with which VIP's NEGFC (``firstguess``) measures a right spectrum in a 4D cube.
 
     Parameters
     ----------
@@ -164,10 +156,6 @@ def negfc_frame(
     cancels, as with the ``collapse_ifs="absmean"`` that VIP uses for PCA. Each channel is reduced
     without the others, so `paco`'s own spectra, in ``details.sources``, are both more precise
     and far quicker to get.
-
-    References
-    ----------
-    VIP's ``vip_hci.fm.firstguess``.
 
     Examples
     --------

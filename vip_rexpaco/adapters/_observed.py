@@ -99,6 +99,11 @@ def blurred(observation: Observation, sky: np.ndarray) -> np.ndarray:
     return fftconvolve(channels, psf, "valid", axes=(1, 2))
 
 
+def perfect_image(observation: Observation, sky: np.ndarray) -> np.ndarray:
+    """(y, x): the mean of `blurred` over the channels that hold data."""
+    return blurred(observation, sky)[observation.live_channels].mean(axis=0)
+
+
 def _psfs(observation: Observation) -> np.ndarray:
     """(channels, 1 or frames, n, n)."""
     return observation.psf[:, None] if observation.frame_psf is None else observation.frame_psf
@@ -117,10 +122,8 @@ def continued(
     offsets = np.nonzero(outside) - np.array(margins)[:, :1] - star
     room = np.maximum(np.where(offsets < 0, star, last - star), 1e-6)
     to_edge = 1 / np.max(np.abs(offsets) / room, axis=0)
-    edge, inside = (
-        ndimage.map_coordinates(image, star + step * to_edge * offsets, float, 1, "nearest")
-        for step in (1, _INSIDE)
-    )
+    edge = ndimage.map_coordinates(image, star + to_edge * offsets, float, 1, "nearest")
+    inside = ndimage.map_coordinates(image, star + _INSIDE * to_edge * offsets, float, 1, "nearest")
     if edge.any():
         power = -np.log(max(np.abs(inside).sum() / np.abs(edge).sum(), 1)) / np.log(_INSIDE)
         wide[outside] = edge * to_edge**power

@@ -13,6 +13,7 @@ from .._inputs.register import star_positions
 from .._inputs.sky import disk_of, require_result
 from .._runtime.vip import safe_angles, vip_module
 from .._runtime.warn import warn
+from ..regions._parts import sources_of
 from ..results import PacoResult, RexpacoResult, UnmixResult
 from ._observed import blurred, centred, with_sky
 
@@ -77,10 +78,6 @@ def residual_cube(
     Whatever the result holds is spared in this way, a false feature too. A STIM map of these cubes
     is therefore not an independent confirmation of it.
 
-    References
-    ----------
-    VIP's ``vip_hci.psfsub.pca``, ``vip_hci.metrics.stim_map`` and ``inverse_stim_map``.
-
     Examples
     --------
     >>> from vip_rexpaco import paco
@@ -102,9 +99,8 @@ def residual_cube(
     residuals -= _starlight(observation, result)
     residuals *= observation.unit
     channels, frames = np.argsort(observation.channel_order), np.argsort(observation.frame_order)
-    residuals = np.nan_to_num(
-        _for_vip(residuals, observation)[np.ix_(channels, frames)], copy=False
-    )
+    residuals = _for_vip(residuals, observation)[np.ix_(channels, frames)]
+    np.nan_to_num(residuals, copy=False)
     scales, angles = observation.scales[channels], observation.angles[frames]
     if rescaled and np.ptp(scales) > 0:
         residuals = _rescaled(residuals, scales, imlib, interpolation)
@@ -179,7 +175,7 @@ def _sky(result: Result, channels: int) -> np.ndarray:
     if not isinstance(result, PacoResult):
         sky += disk_of(result).deconvolved
     if not isinstance(result, RexpacoResult):
-        for source in result.details.sources if isinstance(result, PacoResult) else result.sources:
+        for source in sources_of(result):
             point = np.zeros(result.frame.shape)
             point[tuple(np.array(point.shape) // 2)] = 1
             offset = np.array([source["y"], source["x"]]) - np.array(point.shape) // 2

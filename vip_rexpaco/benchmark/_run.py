@@ -30,12 +30,6 @@ _RANKS = {"pca": (1, 2, 3, 5, 10, 20, 40), "ipca": (1, 2, 3, 4, 5, 6)}
 _FOR_PACO = ("nproc", "radial_gradient")
 
 
-class _Trial(NamedTuple):
-    shape: str
-    contrast: float
-    orientation: float
-
-
 class _Campaign(NamedTuple):
     observation: Observation
     methods: list[str]
@@ -150,14 +144,14 @@ def _names(name: str, given: Any, valid: tuple[str, ...]) -> list[str]:
     return list(dict.fromkeys(choice(name, each, valid) for each in listed))
 
 
-def _trials(shapes: Any, contrasts: Any, orientations: int) -> list[_Trial]:
+def _trials(shapes: Any, contrasts: Any, orientations: int) -> list[tuple[str, float, float]]:
     levels = finite_array("contrasts", contrasts).ravel()
     if not levels.size or levels.min() <= 0:
         raise ValueError(f"contrasts must be one or more positive numbers, got {contrasts}")
     whole_number("orientations", orientations, 1)
     turns = np.linspace(0, 360, orientations, endpoint=False)
     names = _names("shapes", shapes, DISK_SHAPES)
-    return [_Trial(*each) for each in itertools.product(names, levels.tolist(), turns.tolist())]
+    return list(itertools.product(names, levels.tolist(), turns.tolist()))
 
 
 def _ranks(method: str, ncomp: int | str, observation: Observation) -> list[int]:
@@ -199,9 +193,11 @@ def _centred(observation: Observation) -> Observation:
     )
 
 
-def _run_trial(campaign: _Campaign, trial: _Trial) -> list[dict[str, Any]]:
+def _run_trial(campaign: _Campaign, trial: tuple[str, float, float]) -> list[dict[str, Any]]:
+    shape, contrast, orientation = trial
+    case: dict[str, Any] = {"shape": shape, "contrast": contrast, "orientation": orientation}
     empty = campaign.observation
-    truth = trial.contrast * disk_image(trial.shape, empty.cube.shape[-1], trial.orientation)
+    truth = contrast * disk_image(shape, empty.cube.shape[-1], orientation)
     given = arguments(with_sky(empty, truth[None], campaign.options.get("radial_gradient", True)))
     vip_module("psfsub")  # so that its import is not timed
     rows = []
@@ -211,8 +207,7 @@ def _run_trial(campaign: _Campaign, trial: _Trial) -> list[dict[str, Any]]:
         seconds = time.perf_counter() - start
         by_rank = {rank: scores(empty, truth, *pair) for rank, pair in estimates.items()}
         best = min(by_rank, key=lambda rank: by_rank[rank]["reblurred"])
-        row = {**trial._asdict(), "method": method, **by_rank[best]}
-        rows.append({**row, "seconds": seconds, "ncomp": best})
+        rows.append({**case, "method": method, **by_rank[best], "seconds": seconds, "ncomp": best})
     return rows
 
 

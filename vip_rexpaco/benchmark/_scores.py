@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from .._inputs.observation import Observation
-from ..adapters._observed import blurred
+from ..adapters._observed import perfect_image
 
 SCORES = ("deconvolved", "on_disk", "reblurred", "reblurred_on_disk")
 _DISK_EDGE = 0.1  # of the disk's peak
@@ -16,7 +16,7 @@ def scores(
     """N-RMSE of channel means, before and after the blur; NaN for a ``sharp`` that is None."""
     field = scored_field(len(truth), float(observation.fwhm.mean()))
     on_disk = field & (truth > _DISK_EDGE * truth.max())
-    seen = blurred(observation, truth[None])[observation.live_channels].mean(axis=0)
+    seen = perfect_image(observation, truth[None])
     values = [
         np.nan if estimate is None else nrmse(target, estimate, region)
         for target, estimate in ((truth, sharp), (seen, image))

@@ -5,7 +5,7 @@ import platform
 import time
 import tracemalloc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -22,14 +22,7 @@ from ._scores import blur, nrmse, scored_field
 _CONTRASTS = {"ellipse": 5e-6, "transition": 3e-5}
 _SMALLEST = 33
 _RANK = 2
-
-
-class _Run(NamedTuple):
-    name: str
-    shape: tuple[int, int, int]  # channels, frames, width
-    seconds: float
-    memory: float  # in cubes; NaN if not measured
-    nrmse: float
+_Shape = tuple[int, int, int]  # channels, frames, width
 
 
 def run_speed(
@@ -60,42 +53,44 @@ def run_speed(
     disk = choice("disk", disk, tuple(_CONTRASTS))
     cores, shape = thread_count(nproc), (channels, frames, size)
     say = print if verbose else lambda *_, **__: None
+    rows: dict[str, dict[str, Any]] = {}
 
-    def measure(name: str, shape: tuple[int, int, int] = shape, cores: int = cores) -> _Run:
+    def measure(name: str, against: str, shape: _Shape = shape, cores: int = cores) -> float:
         say(f"Measuring {name}...", flush=True)
-        return _measure(name, shape, disk, seed, cores, memory)
+        row = rows[name] = _measure(name, shape, disk, seed, cores, memory)
+        row |= {"time_ratio": row["seconds"] / rows[against]["seconds"], "against": against}
+        return row["time_ratio"]
 
     methods = ["pca", *["ipca"] * ipca, "rexpaco", "paco"]
     say("Warming up, so that imports and compilation are not timed...", flush=True)
     for method in methods:
         _measure(method, (min(channels, 6), 12, _SMALLEST), disk, seed, cores, memory=False)
-    runs = {method: measure(method) for method in methods}
-    ours = runs["rexpaco"]
-    pairs = [(run, runs["pca"]) for run in runs.values()]
+    ratios = {method: measure(method, "pca") for method in methods}
     notes = [
-        f"Speckles are simulated. The disk is {disk!r}, at a contrast of {_CONTRASTS[disk]:g}."
+        f"Speckles are simulated. The disk is {disk!r}, at a contrast of {_CONTRASTS[disk]:g}.",
+        f"Hardware: {platform.machine()}, {cores} threads, {platform.system()}, "
+        f"Python {platform.python_version()}, VIP {'with' if has_opencv() else 'without'} OpenCV",
+        f"rexpaco takes {ratios['rexpaco']:.2f} times as long as PCA.",
     ]
-    notes += [f"Hardware: {_hardware(cores)}"]
-    for method, label in (("pca", "PCA"), ("ipca", "iterative PCA")):
-        if method in runs:
-            ratio = ours.seconds / runs[method].seconds
-            notes.append(f"rexpaco takes {ratio:.2f} times as long as {label}.")
+    if ipca:
+        ratio = ratios["rexpaco"] / ratios["ipca"]
+        notes.append(f"rexpaco takes {ratio:.2f} times as long as iterative PCA.")
     if threads:
-        one, two = measure("rexpaco, 1 thread", cores=1), measure("rexpaco, 2 threads", cores=2)
-        pairs += [(one, runs["pca"]), (two, one)]
-        notes.append(f"Two threads are {one.seconds / two.seconds:.2f} times as fast as one.")
+        measure("rexpaco, 1 thread", "pca", cores=1)
+        ratio = measure("rexpaco, 2 threads", "rexpaco, 1 thread", cores=2)
+        notes.append(f"Two threads are {1 / ratio:.2f} times as fast as one.")
     for axis, larger in _tenfold(*shape).items() if scaling else ():
-        run = measure(f"rexpaco, 10x {axis}", larger)
-        pairs.append((run, ours))
-        power = math.log10(run.seconds / ours.seconds)
+        power = math.log10(measure(f"rexpaco, 10x {axis}", "rexpaco", larger))
         notes.append(f"Time grows as the number of {axis} to the power {power:.2f}.")
 
-    table = _table(pairs)
+    table = Table(list(rows.values()))
+    for name in table.colnames[2:-1]:
+        table[name].format = ".3f" if name == "nrmse" else ".2f"
     say("", *table.pformat(max_lines=-1, max_width=-1), "", *notes, sep="\n")
     return table
 
 
-def _tenfold(channels: int, frames: int, size: int) -> dict[str, tuple[int, int, int]]:
+def _tenfold(channels: int, frames: int, size: int) -> dict[str, _Shape]:
     return {
         "frames": (channels, 10 * frames, size),
         "pixels": (channels, frames, round(size * 10**0.5)),
@@ -103,9 +98,7 @@ def _tenfold(channels: int, frames: int, size: int) -> dict[str, tuple[int, int,
     }
 
 
-def _measure(
-    name: str, shape: tuple[int, int, int], disk: str, seed: int, threads: int, memory: bool
-) -> _Run:
+def _measure(name: str, shape: _Shape, disk: str, seed: int, threads: int, memory: bool) -> dict:
     """Run the method with which ``name`` begins: timed, and then again for its memory."""
     method, size = name.partition(",")[0], shape[-1]
     night = simulate(*shape, rotation=30, seed=seed)
@@ -115,8 +108,13 @@ def _measure(
     image = _reduce(method, night, threads)
     seconds = time.perf_counter() - start
     added = added_memory(lambda: _reduce(method, night, threads)) if memory else np.nan
-    error = nrmse(blur(truth, night.psf), image, scored_field(size, fwhm=4))
-    return _Run(name, shape, seconds, added / night.cube.nbytes, error)
+    return {
+        "run": name,
+        "cube": "x".join(map(str, night.cube.shape)),
+        "seconds": seconds,
+        "cubes": added / night.cube.nbytes,
+        "nrmse": nrmse(blur(truth, night.psf), image, scored_field(size, fwhm=4)),
+    }
 
 
 def _reduce(method: str, night: Sequence, threads: int) -> np.ndarray:
@@ -144,29 +142,3 @@ def added_memory(action: Callable[[], object]) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-
-
-def _hardware(threads: int) -> str:
-    return (
-        f"{platform.machine()}, {threads} threads, {platform.system()}, "
-        f"Python {platform.python_version()}, VIP {'with' if has_opencv() else 'without'} OpenCV"
-    )
-
-
-def _table(pairs: list[tuple[_Run, _Run]]) -> Table:
-    rows = [
-        {
-            "run": run.name,
-            "cube": "x".join(map(str, (*run.shape, run.shape[-1]))),
-            "seconds": run.seconds,
-            "cubes": run.memory,
-            "nrmse": run.nrmse,
-            "time_ratio": run.seconds / against.seconds,
-            "against": against.name,
-        }
-        for run, against in pairs
-    ]
-    table = Table(rows)
-    for name in table.colnames[2:-1]:
-        table[name].format = ".3f" if name == "nrmse" else ".2f"
-    return table

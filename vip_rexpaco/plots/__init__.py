@@ -15,9 +15,8 @@ from ._diagnostics import (
     whitened_residuals,
 )
 from ._disk import errors, images, invariant_flux, profiles, pseudo_colour, region_spectrum
-from ._limits import contrast_curve
 from ._recovery import plot_recovery
-from ._sources import detections, iterations, source_spectra, unmixing
+from ._sources import contrast_curve, detections, iterations, source_spectra, unmixing
 from ._summary import summary
 
 __all__ = [

@@ -2,7 +2,7 @@
 
 import io
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -60,9 +60,17 @@ def footer(figure: Figure, paragraphs: Iterable[str], colour: str) -> None:
         figure.text(margin / width, (added - margin - number * step) / height, line, **style)
 
 
-def chart() -> tuple[Figure, Axes]:
-    figure, (axes,) = panels(1, size=(6, 4))
-    return figure, axes
+def single(draw: Callable[..., None], *shown: Any, size: tuple[float, float] = (6, 4)) -> Figure:
+    """A figure of one panel, which ``draw(axes, *shown)`` fills."""
+    figure, (axes,) = panels(1, size=size)
+    draw(axes, *shown)
+    return figure
+
+
+def annotate(axes: Axes, title: str, **settings: Any) -> None:
+    """Give a panel its title, and whatever else ``Axes.set`` takes."""
+    axes.set_title(title, fontsize="medium", **PLAIN)
+    axes.set(**settings)
 
 
 def wrapped(text: Any, width: int = 34) -> str:
@@ -106,8 +114,7 @@ def show(
     """Draw an image, from 0 to its peak unless told otherwise; ``unit`` adds a colour bar."""
     style = {"cmap": "inferno", "vmin": 0, "vmax": peak(image), **style}
     drawn = axes.imshow(image, origin="lower", interpolation="nearest", **style)
-    axes.set_title(wrapped(title), fontsize="medium", **PLAIN)
-    axes.set(xlabel="x (px)", ylabel="y (px)")
+    annotate(axes, wrapped(title), xlabel="x (px)", ylabel="y (px)")
     if star is not None:
         axes.plot(*star, "+", color="tab:cyan", scalex=False, scaley=False)
     if unit is not None:
@@ -115,11 +122,9 @@ def show(
     return drawn
 
 
-def show_signed(
-    axes: Axes, image: np.ndarray, title: str, unit: str, star: tuple[float, float], top: float
-) -> None:
-    """Draw a residual, on a scale that is the same for both signs."""
-    show(axes, image, title, unit, star, cmap="RdBu_r", vmin=-top, vmax=top)
+def signed(top: float) -> dict[str, Any]:
+    """The style of an image whose scale is the same for both signs."""
+    return {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
 
 
 def ring(axes: Axes, row: Mapping, setup: Setup, text: str, status: str) -> None:
@@ -139,9 +144,8 @@ def ring_sources(axes: Axes, sources: Table | None, setup: Setup) -> None:
     """Number the sources by their rows, with any status but "source"."""
     for index, source in enumerate(sources or ()):
         status = source["status"]
-        ring(
-            axes, source, setup, f"{index}" if status == "source" else f"{index}: {status}", status
-        )
+        text = f"{index}" if status == "source" else f"{index}: {status}"
+        ring(axes, source, setup, text, status)
 
 
 def _exceeds(top: float, *images: np.ndarray) -> bool:

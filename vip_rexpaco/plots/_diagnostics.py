@@ -1,20 +1,17 @@
 """Whether to trust a reconstruction: the fit of the starlight's model, and the solver."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._inputs.sky import disk_of
-from ..results import RexpacoDetails
 from ._canvas import (
     CUBE_UNITS,
-    chart,
+    annotate,
     colour_bar,
     labelled,
     legend,
@@ -23,13 +20,13 @@ from ._canvas import (
     peak,
     show,
     show_row,
-    show_signed,
+    signed,
+    single,
     whole_numbers,
 )
 from ._disk import DiskResult
 
 _BAD_WEIGHT = 0.5  # of the median weight
-_SIGNED: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1}
 
 
 def whitened_residuals(results: DiskResult | Mapping[str, DiskResult]) -> Figure:
@@ -39,23 +36,21 @@ def whitened_residuals(results: DiskResult | Mapping[str, DiskResult]) -> Figure
     ----------
     results : RexpacoResult or UnmixResult, or a mapping of labels to them
     """
-    details = {label: disk_of(each).details for label, each in labelled("results", results).items()}
-    figure, axes = chart()
-    draw_whitened(axes, details)
-    return figure
+    return single(draw_whitened, results)
 
 
-def draw_whitened(axes: Axes, details: Mapping[str, RexpacoDetails]) -> None:
-    lines = []
-    for each in details.values():
-        found = each.diagnostics
+def draw_whitened(axes: Axes, results: DiskResult | Mapping[str, DiskResult]) -> None:
+    lines, labels, top = [], [], 0.4
+    for label, result in labelled("results", results).items():
+        found = disk_of(result).details.diagnostics
         lines += axes.step(found.whitened_bins, found.whitened_density, where="mid")
+        labels.append(label or "residuals")
+        top = max(top, peak(found.whitened_density))
     values = np.linspace(-6, 6, 241)
     lines += axes.plot(values, np.exp(-(values**2) / 2) / np.sqrt(2 * np.pi), "k--", linewidth=1)
-    top = 2 * max(0.4, peak(*(each.diagnostics.whitened_density for each in details.values())))
-    axes.set(yscale="log", ylim=(1e-5, top), xlabel="whitened residual", ylabel="density")
-    axes.set_title("Whitened residuals", fontsize="medium")
-    legend(axes, lines, [*(label or "residuals" for label in details), "N(0, 1)"])
+    annotate(axes, "Whitened residuals", xlabel="whitened residual", ylabel="density")
+    axes.set(yscale="log", ylim=(1e-5, 2 * top))
+    legend(axes, lines, [*labels, "N(0, 1)"])
 
 
 def frame_weights(result: DiskResult) -> Figure:
@@ -65,20 +60,17 @@ def frame_weights(result: DiskResult) -> Figure:
     ----------
     result : RexpacoResult or UnmixResult
     """
-    figure, axes = chart()
-    draw_frame_weights(axes, disk_of(result).details)
-    return figure
+    return single(draw_frame_weights, result)
 
 
-def draw_frame_weights(axes: Axes, details: RexpacoDetails) -> None:
-    weights = details.diagnostics.frame_weights
+def draw_frame_weights(axes: Axes, result: DiskResult) -> None:
+    weights = disk_of(result).details.diagnostics.frame_weights
     bad = np.flatnonzero(weights < _BAD_WEIGHT * np.median(weights))
     axes.plot(weights, ".-", linewidth=0.7)
     if bad.size:  # An unclipped line with no point would squeeze every panel of the figure.
         marks = axes.plot(bad, weights[bad], "o", color="tab:red", clip_on=False)
         legend(axes, marks, [f"{bad.size} under half of the median"])
-    axes.set(xlabel="frame", ylabel="weight", ylim=(0, 1.1 * peak(weights)))
-    axes.set_title("Frame weights", fontsize="medium")
+    annotate(axes, "Frame weights", xlabel="frame", ylabel="weight", ylim=(0, 1.1 * peak(weights)))
     whole_numbers(axes)
 
 
@@ -114,16 +106,15 @@ def correlations(result: DiskResult, patch: int = 0) -> Figure:
     count = len(found.patch_positions)
     if not isinstance(patch, int | np.integer) or not -count <= patch < count:
         raise ValueError(f"patch must be a whole number from 0 to {count - 1}, got {patch!r}")
-    matrices = {
-        "Spatial": found.spatial_correlation[patch],
-        "Spectral": found.spectral_correlation[patch],
-    }
-    figure, row = panels(2)
-    for axes, title, label in zip(row, matrices, ("pixel of the patch", "channel")):
+    figure, (spatial, spectral) = panels(2)
+    for axes, matrix, title, label in (
+        (spatial, found.spatial_correlation[patch], "Spatial", "pixel of the patch"),
+        (spectral, found.spectral_correlation[patch], "Spectral", "channel"),
+    ):
         # Speckles are so alike in all channels that the whole scale would show one colour.
-        least = np.fmin.reduce(matrices[title], axis=None)
-        style = {"cmap": "Reds", "vmin": least} if 0.8 < least < 1 - 1e-6 else _SIGNED
-        show(axes, matrices[title], title, "correlation", vmax=1, **style)
+        least = np.fmin.reduce(matrix, axis=None)
+        style = {"cmap": "Reds", "vmin": least, "vmax": 1} if 0.8 < least < 1 - 1e-6 else signed(1)
+        show(axes, matrix, title, "correlation", **style)
         axes.set(xlabel=label, ylabel=label)
         axes.invert_yaxis()
         whole_numbers(axes)
@@ -140,15 +131,13 @@ def convergence(results: DiskResult | Mapping[str, DiskResult]) -> Figure:
     ----------
     results : RexpacoResult or UnmixResult, or a mapping of labels to them
     """
-    details = {label: disk_of(each).details for label, each in labelled("results", results).items()}
-    figure, axes = chart()
-    draw_convergence(axes, details)
-    return figure
+    return single(draw_convergence, results)
 
 
-def draw_convergence(axes: Axes, details: Mapping[str, RexpacoDetails]) -> None:
+def draw_convergence(axes: Axes, results: DiskResult | Mapping[str, DiskResult]) -> None:
     lines, labels, drawn = [], [], False
-    for label, each in details.items():
+    for label, result in labelled("results", results).items():
+        each = disk_of(result).details
         change = np.array(each.history["change"], float)
         change[~(np.isfinite(change) & (change > 0))] = np.nan
         drawn |= bool(np.isfinite(change).any())
@@ -160,8 +149,7 @@ def draw_convergence(axes: Axes, details: Mapping[str, RexpacoDetails]) -> None:
         axes.set_yscale("log")
     else:
         note(axes, "the image never changed")
-    axes.set(xlabel="iterations", ylabel="relative change in a round")
-    axes.set_title("Convergence", fontsize="medium")
+    annotate(axes, "Convergence", xlabel="iterations", ylabel="relative change in a round")
     whole_numbers(axes)
     legend(axes, lines, labels)
 
@@ -173,19 +161,19 @@ def residual(result: DiskResult) -> Figure:
     ----------
     result : RexpacoResult or UnmixResult
     """
-    figure, (axes,) = panels(1, size=(5.4, 4.4))
-    draw_residual(axes, disk_of(result).details)
-    return figure
+    return single(draw_residual, result, size=(5.4, 4.4))
 
 
-def draw_residual(axes: Axes, details: RexpacoDetails) -> None:
+def draw_residual(axes: Axes, result: DiskResult) -> None:
+    details = disk_of(result).details
     image = details.diagnostics.residual
     sizes = np.abs(image[np.isfinite(image) & (image != 0)])
     top = np.percentile(sizes, 99.5) if sizes.size else 1.0
-    show_signed(axes, image, "Derotated residual", CUBE_UNITS, details.setup.cxy, top)
+    show(axes, image, "Derotated residual", CUBE_UNITS, details.setup.cxy, **signed(top))
 
 
-def draw_snr_both_ways(pair: list[Axes], details: RexpacoDetails, of: str = "the data") -> None:
+def draw_snr_both_ways(pair: list[Axes], result: DiskResult, of: str) -> None:
+    details = disk_of(result).details
     found = details.diagnostics
     if found.snr is None or found.reversed_snr is None:
         for axes, name in zip(pair, ("S/N map", "reversed rotation")):
@@ -197,7 +185,7 @@ def draw_snr_both_ways(pair: list[Axes], details: RexpacoDetails, of: str = "the
         f"Residuals, rotation reversed\npeak {found.reversed_snr.max():.1f}": found.reversed_snr,
     }
     top = max(peak(*maps.values()), 5)  # so that noise looks faint on an empty night
-    show_row(pair, maps, "S/N", details.setup.cxy, cmap="RdBu_r", vmin=-top, vmax=top)
+    show_row(pair, maps, "S/N", details.setup.cxy, **signed(top))
 
 
 def sure_curve(result: DiskResult) -> Figure:
@@ -211,47 +199,21 @@ def sure_curve(result: DiskResult) -> Figure:
     details = disk_of(result).details
     if details.sure is None:
         raise ValueError('result has no SURE curve; expected one made with regularization="sure"')
-    tried = {name: np.asarray(details.sure[name], float) for name in ("smooth", "sparse")}
-    risk = np.asarray(details.sure["risk"], float)
+    smooth, sparse, risk = (np.array(details.sure[name]) for name in ("smooth", "sparse", "risk"))
     excess = risk - np.nanmin(risk)
     # Linear near the minimum and logarithmic beyond, or the worst pairs would flatten the rest.
     linear = 10 ** np.floor(np.log10(np.nanmedian(excess) or 1))
-    figure, (*curves, plane) = panels(3)
-    for axes, name, other in zip(curves, tried, reversed(tried)):
-        # One line for each value of the other weight.
-        for value in np.unique(tried[other]):
-            rows = np.flatnonzero(tried[other] == value)
-            rows = rows[np.argsort(tried[name][rows])]
-            axes.plot(tried[name][rows], excess[rows], ".-", label=f"{value:.3g}")
-        axes.set(xlabel=f"{name} weight", ylabel="risk above the least")
-        axes.set_xscale(**_weight_scale(tried[name]))
-        axes.set_yscale("symlog", linthresh=linear)
-        axes.set_ylim(-0.1 * linear, 2 * peak(excess))
-        _mark(axes.xaxis, tried[name])
-        axes.legend(title=other, fontsize="x-small", ncols=2)
-    points = plane.scatter(
-        tried["smooth"], tried["sparse"], c=excess, s=60, norm=SymLogNorm(linear)
-    )
-    plane.plot(*details.regularization, "o", color="tab:red", fillstyle="none", markersize=15)
-    plane.set(xlabel="smooth weight", ylabel="sparse weight")
-    plane.set_xscale(**_weight_scale(tried["smooth"]))
-    plane.set_yscale(**_weight_scale(tried["sparse"]))
-    _mark(plane.xaxis, tried["smooth"])
-    _mark(plane.yaxis, tried["sparse"])
-    plane.margins(0.1)
-    colour_bar(points, plane, "risk above the least")
+    figure, (axes,) = panels(1, size=(5.6, 4.4))
+    points = axes.scatter(smooth, sparse, c=excess, s=200, norm=SymLogNorm(linear))
+    axes.plot(*details.regularization, "o", color="tab:red", fillstyle="none", markersize=22)
+    for axis, set_scale, tried in (
+        (axes.xaxis, axes.set_xscale, np.unique(smooth)),
+        (axes.yaxis, axes.set_yscale, np.unique(sparse)),
+    ):
+        # A weight may be 0, which a logarithmic axis would hide.
+        set_scale("symlog", linthresh=min(tried[tried > 0], default=1))
+        axis.set_ticks(tried, [f"{value:.2g}" for value in tried])
+    axes.set(xlabel="smooth weight", ylabel="sparse weight", xmargin=0.1, ymargin=0.1)
+    colour_bar(points, axes, "risk above the least")
     figure.suptitle("SURE chose smooth = {:.3g}, sparse = {:.3g}".format(*details.regularization))
     return figure
-
-
-def _mark(axis: Axis, weights: np.ndarray) -> None:
-    """Put the ticks at the weights tried."""
-    values = np.unique(weights)
-    axis.set_ticks(values, [f"{value:.2g}" for value in values])
-    axis.set_ticks([], minor=True)
-
-
-def _weight_scale(weights: np.ndarray) -> dict:
-    if weights.min() > 0:
-        return {"value": "log"}
-    return {"value": "symlog", "linthresh": np.min(weights, where=weights > 0, initial=1.0)}

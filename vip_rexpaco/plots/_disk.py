@@ -16,6 +16,7 @@ from ..results import FitResult, RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
     FLUX_UNITS,
+    annotate,
     bottom_of_scale,
     labelled,
     legend,
@@ -134,8 +135,7 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
         error = table[f"{column}_err"][order] if f"{column}_err" in table.colnames else None
         axes.errorbar(wavelengths, table[column][order], error, fmt=".-", capsize=2)
         axes.axhline(0, color="grey", linewidth=0.5)
-        axes.set_title(title, fontsize="medium")
-        axes.set_ylabel(unit)
+        annotate(axes, title, ylabel=unit)
     return figure
 
 
@@ -176,20 +176,17 @@ def draw_model(
 
 def draw_errors(sigma: Axes, significance: Axes, disk: RexpacoResult) -> None:
     details, star = disk.details, disk.details.setup.cxy
-    assert details.sigma is not None and details.significance is not None
-    blind = details.blind is not None and details.blind.any()
-    title = "Standard deviation\n(hatched: blind)" if blind else "Standard deviation"
-    show(sigma, details.sigma, title, CUBE_UNITS, star, cmap="viridis")
-    if blind:
+    deviation, ratio = details.sigma, details.significance
+    assert deviation is not None and ratio is not None
+    blind = np.asarray(0 if details.blind is None else details.blind, float)
+    title = "Standard deviation\n(hatched: blind)" if blind.any() else "Standard deviation"
+    show(sigma, deviation, title, CUBE_UNITS, star, cmap="viridis")
+    if blind.any():
         with rc_context({"hatch.color": "white", "hatch.linewidth": 0.4}):
-            sigma.contourf(
-                np.asarray(details.blind, float), [0.5, 2], colors="none", hatches=["//"]
-            )
-    show(
-        significance, details.significance, "Significance (line at 3)", "standard deviations", star
-    )
-    if np.nanmin(details.significance) < 3 < np.nanmax(details.significance):
-        significance.contour(details.significance, [3], colors="white", linewidths=0.6)
+            sigma.contourf(blind, [0.5, 2], colors="none", hatches=["//"])
+    show(significance, ratio, "Significance (line at 3)", "standard deviations", star)
+    if np.nanmin(ratio) < 3 < np.nanmax(ratio):
+        significance.contour(ratio, [3], colors="white", linewidths=0.6)
 
 
 def invariant_flux(

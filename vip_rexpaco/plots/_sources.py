@@ -1,21 +1,23 @@
-"""Figures of point sources."""
+"""Figures of point sources, and of their detection limits."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._inputs.sky import require_result
+from .._io.result_file.limits import detection_limits, magnitudes, promise
 from ..regions._parts import model_image, sources_of
-from ..results import PacoResult, Setup, UnmixResult
+from ..results import PacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
     FLUX_UNITS,
+    annotate,
     bottom_of_scale,
-    chart,
+    labelled,
     legend,
     note,
     panels,
@@ -24,16 +26,19 @@ from ._canvas import (
     ring_sources,
     show,
     show_row,
+    single,
     spectral_axis,
     whole_numbers,
+    wrapped,
 )
 
+Detection = PacoResult | UnmixResult
 _DETECTION = 5.0
 _MOST_DRAWN = 10
 _MOST_ITERATIONS = 4
 
 
-def detections(result: PacoResult | UnmixResult) -> Figure:
+def detections(result: Detection) -> Figure:
     """Show the S/N map, with the ten strongest candidates ringed: dashed under a S/N of 5.
 
     A negative source, as over-subtraction leaves, has a dotted ring. Bright spots without a ring,
@@ -50,9 +55,7 @@ def detections(result: PacoResult | UnmixResult) -> Figure:
             "result holds no S/N map: it was stopped early, or saved by an earlier release. Run "
             "unmix again"
         )
-    figure, (axes,) = panels(1, size=(6, 5))
-    draw_detections(axes, result)
-    return figure
+    return single(draw_detections, result, size=(6, 5))
 
 
 def draw_detections(axes: Axes, result: Any) -> None:
@@ -62,15 +65,16 @@ def draw_detections(axes: Axes, result: Any) -> None:
     show(axes, snr, title, "S/N", setup.cxy, **_snr_scale(snr))
     # Candidates have no status, and a source that was named need not be among them.
     negative = [row for row in sources_of(result) if row["status"] == "negative"][:_MOST_DRAWN]
-    for row in negative:
-        ring(axes, row, setup, f"{row['snr']:.1f}, negative", "negative")
-    for row in result.details.candidates[:_MOST_DRAWN]:
-        if row["snr"] < 0:
-            text, status = f"{row['snr']:.1f}, negative", "negative"
+    others = [
+        row
+        for row in result.details.candidates[:_MOST_DRAWN]
+        if all(np.hypot(row["x"] - own["x"], row["y"] - own["y"]) > 1 for own in negative)
+    ]
+    for row in negative + others:
+        if (value := row["snr"]) < 0:
+            ring(axes, row, setup, f"{value:.1f}, negative", "negative")
         else:
-            text, status = f"{row['snr']:.1f}", "source" if row["snr"] >= _DETECTION else "faint"
-        if all(np.hypot(row["x"] - own["x"], row["y"] - own["y"]) > 1 for own in negative):
-            ring(axes, row, setup, text, status)
+            ring(axes, row, setup, f"{value:.1f}", "source" if value >= _DETECTION else "faint")
 
 
 def _snr_scale(*maps: np.ndarray) -> dict[str, Any]:
@@ -78,7 +82,7 @@ def _snr_scale(*maps: np.ndarray) -> dict[str, Any]:
     return {"vmin": -3, "vmax": np.clip(peak(*maps), _DETECTION, 3 * _DETECTION)}
 
 
-def source_spectra(result: PacoResult | UnmixResult) -> Figure:
+def source_spectra(result: Detection) -> Figure:
     """Plot the spectra of the first ten measured sources, with 1-sigma error bars.
 
     The line and its band are the smoothed spectrum. Candidates that faded into the disk are left
@@ -89,20 +93,16 @@ def source_spectra(result: PacoResult | UnmixResult) -> Figure:
     result : PacoResult or UnmixResult
     """
     require_result(result, PacoResult, UnmixResult)
-    figure, axes = chart()
-    draw_spectra(axes, sources_of(result), result.details.setup)
-    return figure
+    return single(draw_spectra, result)
 
 
-def draw_spectra(axes: Axes, sources: Table, setup: Setup) -> None:
-    wavelengths, order = spectral_axis(axes, setup)
-    kept = [(index, row) for index, row in enumerate(sources) if row["status"] != "disk"]
+def draw_spectra(axes: Axes, result: Detection) -> None:
+    wavelengths, order = spectral_axis(axes, result.details.setup)
+    kept = [(index, row) for index, row in enumerate(sources_of(result)) if row["status"] != "disk"]
     handles, labels = [], []
     for shade, (index, row) in enumerate(kept[:_MOST_DRAWN]):
-        flux, error, smooth, band = (
-            np.atleast_1d(row[name])[order]
-            for name in ("flux", "flux_err", "flux_smooth", "flux_smooth_err")
-        )
+        names = "flux", "flux_err", "flux_smooth", "flux_smooth_err"
+        flux, error, smooth, band = (np.atleast_1d(row[name])[order] for name in names)
         colour = f"C{shade}"
         handles.append(axes.errorbar(wavelengths, flux, error, fmt=".", color=colour, capsize=2))
         axes.plot(wavelengths, smooth, color=colour, linewidth=1)
@@ -114,9 +114,8 @@ def draw_spectra(axes: Axes, sources: Table, setup: Setup) -> None:
         legend(axes, handles, labels)
     else:
         note(axes, "no source")
-    axes.set_ylabel(FLUX_UNITS)
     shown = f" ({_MOST_DRAWN} of {len(kept)})" if len(kept) > _MOST_DRAWN else ""
-    axes.set_title(f"Source spectra{shown}", fontsize="medium")
+    annotate(axes, f"Source spectra{shown}", ylabel=FLUX_UNITS)
 
 
 def unmixing(result: UnmixResult) -> Figure:
@@ -200,6 +199,54 @@ def _draw_fluxes(axes: Axes, rows: list[Mapping]) -> None:
         legend(axes, lines, (f"source {source}" for source in sources))
     else:
         note(axes, "no source")
-    axes.set(xlabel="iteration", ylabel=FLUX_UNITS)
-    axes.set_title("Flux of each source", fontsize="medium")
+    annotate(axes, "Flux of each source", xlabel="iteration", ylabel=FLUX_UNITS)
     whole_numbers(axes)
+
+
+def contrast_curve(results: Detection | Mapping[str, Detection], pixel_scale: Any = None) -> Figure:
+    """Plot the detection limit against separation, with its false-alarm rate and completeness.
+
+    The right axis gives magnitudes if every result was made with the star's ``psf``. Otherwise a
+    note says why it does not.
+
+    Parameters
+    ----------
+    results : PacoResult or UnmixResult, or a mapping of labels to them
+    pixel_scale : float or astropy.units.Quantity, optional
+        Arcseconds per pixel, or an angle, for all the results. Separations are then in arcseconds.
+    """
+    return single(draw_contrast, labelled("results", results), pixel_scale)
+
+
+def draw_contrast(axes: Axes, results: Mapping[str, Detection], pixel_scale: Any) -> None:
+    tables = [detection_limits(result, pixel_scale) for result in results.values()]
+    column, unit = ("separation", "px") if pixel_scale is None else ("separation_arcsec", "arcsec")
+    lines = []
+    for table in tables:
+        seen = np.isfinite(magnitudes(table["contrast"]))
+        lines += axes.plot(table[column], np.where(seen, table["contrast"], np.nan))
+        if seen.any():
+            axes.set_yscale("log")
+    axes.grid(alpha=0.3, which="both")
+    if lacking := [table for table in tables if "delta_mag" not in table.colnames]:
+        reason = wrapped(lacking[0].meta["comments"][-1], 50)
+        axes.text(0.02, 0.02, reason, color="grey", size="small", transform=axes.transAxes)
+    elif axes.get_yscale() == "log":
+        twin = axes.twinx()  # a secondary axis would inherit the logarithmic ticks
+        twin.set_ylabel("magnitudes fainter than the PSF")
+        _follow(twin, axes)
+        axes.callbacks.connect("ylim_changed", partial(_follow, twin))
+
+    title, labels = "Detection limit", list(results)
+    promises = [promise(result.details.setup) for result in results.values()]
+    if len(set(promises)) == 1:
+        title += f": {promises[0]}"
+    else:
+        labels = [f"{label}\n{own}" for label, own in zip(labels, promises)]
+    annotate(axes, wrapped(title, 42), xlabel=f"separation ({unit})", ylabel=FLUX_UNITS)
+    if any(labels):
+        legend(axes, lines, labels)
+
+
+def _follow(twin: Axes, axes: Axes) -> None:
+    twin.set_ylim(*magnitudes(np.array(axes.get_ylim())))

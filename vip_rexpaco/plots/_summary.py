@@ -2,22 +2,29 @@
 
 from typing import Any
 
+import numpy as np
+from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._inputs.sky import require_result
-from ..regions._parts import disk_peak, model_image
+from .._inputs.sky import disk_of, require_result
+from ..regions._parts import disk_peak, live_channels, model_image
 from ..results import FitResult, PacoResult, RexpacoResult, UnmixResult
 from ._canvas import (
     CUBE_UNITS,
     FLUX_UNITS,
     PLAIN,
+    annotate,
     bottom_of_scale,
     footer,
+    note,
     panels,
+    peak,
     ring_sources,
     show,
     show_row,
+    signed,
+    spectral_axis,
     wrapped,
 )
 from ._diagnostics import (
@@ -27,10 +34,11 @@ from ._diagnostics import (
     draw_snr_both_ways,
     draw_whitened,
 )
-from ._disk import draw_errors
-from ._fit import fit_page
-from ._limits import draw_contrast
-from ._sources import draw_detections, draw_spectra, draw_unmixing
+from ._disk import DiskResult, draw_errors, draw_model
+from ._sources import draw_contrast, draw_detections, draw_spectra, draw_unmixing
+
+_MOST_PARAMETERS = 13
+_LONGEST_NAME = 20
 
 
 def summary(
@@ -59,14 +67,13 @@ def summary(
     """
     require_result(result, RexpacoResult, PacoResult, UnmixResult, FitResult)
     if isinstance(result, FitResult):
-        figure = fit_page(result)
+        figure = _fit_page(result)
         heading = "Disk fit" if result.details.fits else "Disk fit: THE MODEL DOES NOT FIT"
     elif isinstance(result, PacoResult):
         figure, heading = _detection_page(result, pixel_scale), _heading("PACO", result)
-    elif isinstance(result, UnmixResult):
-        figure, heading = _unmixing_page(result, pixel_scale), _heading("Unmixing", result)
     else:
-        figure, heading = _disk_page(result), _heading("REXPACO", result)
+        method = "Unmixing" if isinstance(result, UnmixResult) else "REXPACO"
+        figure, heading = _disk_page(result, pixel_scale), _heading(method, result)
     warnings = result.details.warnings
     if warnings:
         heading += f", {len(warnings)} warning{'s' * (len(warnings) > 1)} (below)"
@@ -85,34 +92,43 @@ def _heading(method: str, result: RexpacoResult | PacoResult | UnmixResult) -> s
     return heading if getattr(result.details, "converged", True) else f"{heading}, not converged"
 
 
-def _grid(disk: RexpacoResult, rows: int = 3) -> tuple[Figure, list[list[Axes]]]:
+def _disk_page(result: DiskResult, pixel_scale: Any) -> Figure:
     """Rows of three panels. Error maps, if any, fill the top of one more column."""
+    disk = disk_of(result)
+    searched = isinstance(result, UnmixResult) and result.details.snr is not None
     columns = 3 + (disk.details.sigma is not None)
-    figure, flat = panels(rows * columns, columns, (4.5, 3.9))
-    grid = [flat[start : start + columns] for start in range(0, len(flat), columns)]
+    figure, cells = panels((3 + searched) * columns, columns, (4.5, 3.9))
+    top, middle, free = cells[:columns], cells[columns : 2 * columns], cells[2 * columns :]
     if disk.details.sigma is not None:
-        draw_errors(grid[1].pop(), grid[0].pop(), disk)
-    return figure, grid
+        draw_errors(middle.pop(), top.pop(), disk)
+    if isinstance(result, UnmixResult):
+        draw_unmixing(top, result)
+        draw_snr_both_ways(middle[:2], disk, "the data less the sources")
+        if searched:
+            draw_detections(free.pop(0), result)
+            draw_contrast(free.pop(0), {"": result}, pixel_scale)
+        draw_spectra(free.pop(0), result)
+    else:
+        _draw_reconstruction(top, disk)
+        draw_snr_both_ways(middle[:2], disk, "the data")
+    draw_residual(middle[2], disk)
+    checks = draw_whitened, draw_frame_weights, draw_convergence
+    for draw, axes in zip(checks, free):
+        draw(axes, disk)
+    for unused in free[len(checks) :]:
+        unused.remove()
+    return figure
 
 
-def _disk_page(result: RexpacoResult) -> Figure:
+def _draw_reconstruction(row: list[Axes], result: RexpacoResult) -> None:
     details, star = result.details, result.details.setup.cxy
-    figure, (top, middle, bottom) = _grid(result)
     images = {"Frame: model and residual": result.frame, "Model, re-blurred": model_image(result)}
     highest = disk_peak(result, *images.values())
     lowest = bottom_of_scale(highest, result.frame)
-    show_row(top[:2], images, CUBE_UNITS, star, vmin=lowest, vmax=highest)
-    ring_sources(top[1], details.sources, details.setup)
-    sharp = result.deconvolved.reshape(-1, *result.frame.shape).mean(axis=0)
-    show(top[2], sharp, "Model, deconvolved", FLUX_UNITS, star, vmax=disk_peak(result, sharp))
-    draw_snr_both_ways(middle[:2], details)
-    draw_residual(middle[2], details)
-    draw_whitened(bottom[0], {"": details})
-    draw_frame_weights(bottom[1], details)
-    draw_convergence(bottom[2], {"": details})
-    for unused in bottom[3:]:
-        unused.remove()
-    return figure
+    show_row(row[:2], images, CUBE_UNITS, star, vmin=lowest, vmax=highest)
+    ring_sources(row[1], details.sources, details.setup)
+    sharp = result.deconvolved.reshape(-1, *result.frame.shape)[live_channels(result)].mean(axis=0)
+    show(row[2], sharp, "Model, deconvolved", FLUX_UNITS, star, vmax=disk_peak(result, sharp))
 
 
 def _detection_page(result: PacoResult, pixel_scale: Any) -> Figure:
@@ -121,25 +137,68 @@ def _detection_page(result: PacoResult, pixel_scale: Any) -> Figure:
     draw_detections(snr, result)
     show(flux, result.flux, "Flux of a source on each pixel", FLUX_UNITS, setup.cxy)
     draw_contrast(contrast, {"": result}, pixel_scale)
-    draw_spectra(spectra, result.details.sources, setup)
+    draw_spectra(spectra, result)
     return figure
 
 
-def _unmixing_page(result: UnmixResult, pixel_scale: Any) -> Figure:
-    details, searched = result.disk.details, result.details.snr is not None
-    figure, (top, middle, *lower) = _grid(result.disk, 3 + searched)
-    draw_unmixing(top, result)
-    draw_snr_both_ways(middle[:2], details, "the data less the sources")
-    draw_residual(middle[2], details)
-    free = [axes for row in lower for axes in row]
-    if searched:
-        draw_detections(free.pop(0), result)
-        draw_contrast(free.pop(0), {"": result}, pixel_scale)
-    draw_spectra(free.pop(0), result.sources, result.details.setup)
-    draw_whitened(free.pop(0), {"": details})
-    draw_frame_weights(free.pop(0), details)
-    if free:
-        draw_convergence(free.pop(0), {"": details})
-    for unused in free:
-        unused.remove()
+def _fit_page(fit: FitResult) -> Figure:
+    figure, (model, residual, parameters, profile, phase, spectrum) = panels(6, 3, (4.7, 3.9))
+    setup = fit.details.setup
+    draw_model(model, fit)
+    top = max(peak(np.abs(fit.snr)), 5)  # so that noise looks faint where the model fits
+    title = f"S/N of the data less the model\nmisfit {fit.details.misfit:.2f}"
+    show(residual, fit.snr, title, "S/N", setup.cxy, **signed(top))
+    _draw_parameters(parameters, fit.parameters)
+
+    _draw_band(profile, fit.profile, "radius", "brightness", "Radial profile, at 90°")
+    profile.set(xlabel="deprojected radius (px)", ylabel="flux of a pixel (1 = one PSF)")
+    _draw_band(phase, fit.phase_function, "scattering_angle", "value", "Phase function")
+    phase.set(xlabel="scattering angle (deg)", ylabel="over its value at 90°")
+
+    wavelengths, order = spectral_axis(spectrum, setup)
+    values, errors = (fit.spectrum[name][order] for name in ("reflectance", "reflectance_err"))
+    spectrum.errorbar(wavelengths, values, errors, fmt=".-", capsize=2)
+    spectrum.axhline(1, color="grey", linewidth=0.5)
+    gaussian = setup.options.get("psf") == "gaussian"
+    title = "Spectrum, not a reflectance: no psf" if gaussian else "Reflectance"
+    annotate(spectrum, title, ylabel="flux over its mean")
     return figure
+
+
+def _draw_band(axes: Axes, table: Table | None, along: str, name: str, title: str) -> None:
+    annotate(axes, title)
+    if table is None:
+        note(axes, "not known for this model")
+        axes.set(xticks=[], yticks=[])
+        return
+    places, value, error = (np.array(table[key]) for key in (along, name, f"{name}_err"))
+    axes.plot(places, value)
+    axes.axhline(0, color="grey", linewidth=0.5)
+    axes.fill_between(places, value - error, value + error, alpha=0.3)
+    # Where the data say nothing, the band must not flatten the curve.
+    axes.set_ylim(*np.clip(axes.get_ylim(), -0.3 * peak(value), 1.5 * peak(value)))
+
+
+def _draw_parameters(axes: Axes, parameters: Table) -> None:
+    shown = parameters[:_MOST_PARAMETERS]
+    width = min(max(map(len, shown["name"]), default=0), _LONGEST_NAME)
+    lines = [
+        f"{name:{width}}  {_with_error(value, error)} {unit}".rstrip()
+        for name, value, error, unit in shown.iterrows("name", "value", "error", "unit")
+    ]
+    if len(parameters) > len(shown):
+        lines.append(f"and {len(parameters) - len(shown)} more")
+    style = {"family": "monospace", "size": 10, "linespacing": 1.5, "in_layout": False, **PLAIN}
+    axes.text(0, 0.97, "\n".join(lines), va="top", transform=axes.transAxes, **style)
+    annotate(axes, "Parameters, with 1σ errors")
+    axes.set_axis_off()
+
+
+def _with_error(value: float, error: float) -> str:
+    """Both to the second digit of the error."""
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return f"{value:.4g} ± {error:.2g}"
+    last, first = np.floor(np.log10([error, max(abs(value), error)])).astype(int) - (1, 0)
+    if -3 <= first < 5:
+        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
+    return f"({_with_error(value / 10.0**first, error / 10.0**first)})e{first}"

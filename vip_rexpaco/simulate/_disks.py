@@ -1,12 +1,16 @@
 """Synthetic disks, drawn in coordinates that are 1 at the edge of the frame."""
 
 import numpy as np
+from scipy import ndimage
 
+from .._inputs.angles import in_degrees
 from .._inputs.options import whole_number
 from .._inputs.sky import finite_array
-from ._scattering import SCATTERING_SHAPES, scattering_disk
+from .._runtime.vip import vip_module
 
-DISK_SHAPES = ("ellipse", "circle", "spiral", "ring", *SCATTERING_SHAPES)
+_FINE = 3  # disks in scattered light are drawn this many times finer than a pixel
+_RIDGES = ("ellipse", "circle", "spiral", "ring")
+DISK_SHAPES = (*_RIDGES, "debris", "transition", "face_on_spiral")
 """The shapes that `disk_image` draws."""
 
 
@@ -40,10 +44,6 @@ def disk_image(shape: str, size: int, orientation: float = 0.0) -> np.ndarray:
     VIP's ``ScatteredLightDisk``. At an orientation of 0, an inclined disk's major axis is along
     x, and its near side is towards +y.
 
-    References
-    ----------
-    VIP's ``vip_hci.fm.ScatteredLightDisk``, whose documentation describes the dust model.
-
     Examples
     --------
     >>> disk = disk_image("transition", 65)
@@ -53,9 +53,9 @@ def disk_image(shape: str, size: int, orientation: float = 0.0) -> np.ndarray:
     if shape not in DISK_SHAPES:
         raise ValueError(f"shape must be one of {', '.join(DISK_SHAPES)}, got {shape!r}")
     whole_number("size", size, 9)
-    degrees = float(finite_array("orientation", orientation, ()))
-    if shape in SCATTERING_SHAPES:
-        return scattering_disk(shape, size, degrees)
+    (degrees,) = finite_array("orientation", in_degrees("orientation", orientation), (1,))
+    if shape not in _RIDGES:
+        return _scattering_disk(shape, size, degrees)
     axis = (np.arange(size) - size // 2) / (size / 2)
     z = (axis + 1j * axis[:, None]) * np.exp(-1j * np.radians(degrees))
     # No ridge is thinner than a pixel, or rotating it would alias.
@@ -90,3 +90,75 @@ def _arm(z: np.ndarray, width: float) -> np.ndarray:
         point = 0.25 * 3**along * np.exp(1.3j * np.pi * along)
         image += abs(point) * np.sin(np.pi * along) ** 0.5 * _ridge(np.abs(z - point), width)
     return image
+
+
+def _scattering_disk(shape: str, size: int, orientation: float) -> np.ndarray:
+    """A disk in scattered light: brighter on the near side, with power-law wings."""
+    side = size | 1
+    if shape == "debris":
+        fine = _debris(_FINE * side, _FINE * size / 2, orientation)
+    else:
+        axis = (np.arange(_FINE * side) - _FINE * side // 2) / (_FINE * size / 2)
+        z = (axis + 1j * axis[:, None]) * np.exp(-1j * np.radians(orientation))
+        fine = _transition(z) if shape == "transition" else _face_on_spiral(z)
+    # Averaging alone would leave edges sharp enough to alias when the image is rotated.
+    image = ndimage.gaussian_filter(fine, _FINE / 2)[_FINE // 2 :: _FINE, _FINE // 2 :: _FINE]
+    image = image[:size, :size]
+    return image / image.max()
+
+
+def _debris(side: int, half_width: float, orientation: float) -> np.ndarray:
+    """A slightly eccentric belt of dust, integrated along the line of sight by VIP."""
+    radius = 60.0  # au; only ratios matter
+    disk = vip_module("fm").ScatteredLightDisk(
+        nx=side,
+        ny=side,
+        distance=1.0,
+        pxInArcsec=radius / (0.62 * half_width),
+        itilt=66.0,
+        pa=orientation + 90.0,
+        density_dico={
+            "name": "2PowerLaws",
+            "a": radius,
+            "ain": 12.0,
+            "aout": -4.5,
+            "e": 0.05,
+            "ksi0": 0.03 * radius,
+            "gamma": 2.0,
+            "beta": 1.0,
+        },
+        spf_dico={"name": "HG", "g": 0.35, "polar": False},
+    )
+    return np.nan_to_num(disk.compute_scattered_light(halfNbSlices=15))
+
+
+def _transition(z: np.ndarray) -> np.ndarray:
+    """A cleared cavity, then a surface that dims as the cube of the radius, with a shallow gap."""
+    radius, _, scattered = _surface(z, inclination=42.0, asymmetry=0.4)
+    gap = 1 - 0.5 * np.exp(-0.5 * ((radius - 0.72) / 0.05) ** 2)
+    return scattered * gap * _beyond_cavity(radius, edge=0.45, slope=3.0)
+
+
+def _face_on_spiral(z: np.ndarray) -> np.ndarray:
+    """Two arms on a smooth disk, which holds most of the light and hardly changes as it turns."""
+    radius, azimuth, scattered = _surface(z, inclination=12.0, asymmetry=0.3)
+    phase = azimuth - np.log(radius) / np.tan(np.radians(17.0))
+    arms = np.cos(phase) ** 6 * (1.5 + 0.4 * np.cos(phase))
+    return scattered * (1 + arms) * _beyond_cavity(radius, edge=0.33, slope=2.2)
+
+
+def _surface(
+    z: np.ndarray, inclination: float, asymmetry: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Radius and azimuth in the disk's plane, and the Henyey-Greenstein phase function there."""
+    tilt = np.radians(inclination)
+    in_plane = z.real + 1j * z.imag / np.cos(tilt)
+    azimuth = np.angle(in_plane)
+    forward = np.sin(tilt) * np.sin(azimuth)  # the cosine of the scattering angle
+    scattered = (1 - asymmetry**2) / (1 + asymmetry**2 - 2 * asymmetry * forward) ** 1.5
+    return np.maximum(np.abs(in_plane), 1e-3), azimuth, scattered
+
+
+def _beyond_cavity(radius: np.ndarray, edge: float, slope: float) -> np.ndarray:
+    """A power law, cut off inside ``edge``."""
+    return -np.expm1(-((radius / edge) ** 12)) * (radius / edge) ** -slope

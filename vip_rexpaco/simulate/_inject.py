@@ -1,9 +1,11 @@
 """Injection of disks and point sources, with VIP's geometry."""
 
 import numpy as np
+from astropy.nddata import extract_array
 from numpy.typing import ArrayLike
 from scipy.signal import fftconvolve
 
+from .._inputs.angles import in_degrees
 from .._inputs.sky import finite_array
 from .._runtime.vip import exact_imlib, safe_angles, vip_module
 
@@ -17,7 +19,7 @@ def inject_disk(cube: ArrayLike, angles: ArrayLike, psf: ArrayLike, image: Array
     ----------
     cube : array, (channels, frames, y, x) or (frames, y, x)
     angles : array, (frames,)
-        Derotation angles in degrees.
+        Derotation angles in degrees, or a quantity.
     psf : array, (n, n) or (channels, n, n)
         Centred on pixel ``n // 2``. It is not normalised: a flux of 1 is one ``psf``.
     image : array, (y, x) or (channels, y, x)
@@ -65,15 +67,10 @@ def inject_source(
     # VIP shifts the PSF inside its own stamp, and wants a field that the source never leaves.
     psfs = np.pad(psfs, [(0, 0), (2, 2), (2, 2)])
     side = 2 * int(abs(offset)) + psfs.shape[-1] + 2
+    empty, theta = np.zeros((len(turns), side, side)), np.angle(offset, deg=True)
+    inject = vip_module("fm").cube_inject_companions
     for channel, stamp, level in zip(channels, psfs, fluxes):
-        source = vip_module("fm").cube_inject_companions(
-            np.zeros((len(turns), side, side)),
-            stamp,
-            turns,
-            float(level),
-            abs(offset),
-            theta=np.angle(offset, deg=True),
-        )
+        source = inject(empty, stamp, turns, float(level), abs(offset), theta=theta)
         channel += _centred(source, (height, width))
     return result
 
@@ -88,7 +85,7 @@ def _prepare(
     result = np.ma.filled(given.astype(np.result_type(given.dtype, np.float32)), np.nan)
     channels = result if result.ndim == 4 else result[None]
     count, frames = channels.shape[:2]
-    turns = finite_array("angles", angles, (frames,), (frames, 1), (1, frames)).ravel()
+    turns = finite_array("angles", in_degrees("angles", angles), (frames,))
     psfs = finite_array("psf", psf)
     if psfs.ndim < 2 or psfs.shape[:-2] not in ((), (count,)):
         raise ValueError(f"psf must have shape (n, n) or ({count}, n, n), got {psfs.shape}")
@@ -107,11 +104,5 @@ def _turn(image: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 def _centred(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Pad or crop the last two axes to ``shape``, keeping pixel ``n // 2`` at ``n // 2``."""
-    result = np.zeros((*images.shape[:-2], *shape))
-    source, target = [], []
-    for old, new in zip(images.shape[-2:], shape):
-        kept = min(old, new)
-        source.append(slice(old // 2 - kept // 2, old // 2 - kept // 2 + kept))
-        target.append(slice(new // 2 - kept // 2, new // 2 - kept // 2 + kept))
-    result[..., target[0], target[1]] = images[..., source[0], source[1]]
-    return result
+    middle = tuple(length // 2 for length in images.shape)
+    return extract_array(images.astype(float), (*images.shape[:-2], *shape), middle, fill_value=0)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import j1
 
+from .._inputs.angles import in_degrees
 from .._inputs.options import whole_number
 from .._inputs.sky import finite_array
 
@@ -96,8 +97,9 @@ def simulate(
         raise ValueError(f"noise must be 0 or more, got {noise}")
     if not 0 <= finite_array("bad_fraction", bad_fraction, ()) <= 1:
         raise ValueError(f"bad_fraction must be from 0 to 1, got {bad_fraction}")
+    (turn,) = finite_array("rotation", in_degrees("rotation", rotation), (1,))
 
-    angles = np.linspace(0.0, finite_array("rotation", rotation, ()), frames)
+    angles = np.linspace(0.0, turn, frames)
     rng = np.random.default_rng(seed)
     wavelengths = np.linspace(*band, channels)
     stretches = wavelengths / wavelengths[0]
