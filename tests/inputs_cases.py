@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vip_rexpaco._inputs.observation import whole
 from vip_rexpaco._inputs.prepare import Needs, prepare
 
 ANGLES = np.linspace(10.0, 65.0, 12)
@@ -26,10 +27,6 @@ def observe(**changes):
     if "scale_list" not in changes and np.ndim(arguments["cube"]) == 4:
         arguments.setdefault("wavelengths", WAVELENGTHS)
     return prepare(**arguments)
-
-
-def whole(frames):
-    return np.array([frames.read(channel, slice(None)) for channel in range(frames.shape[0])])
 
 
 def ignored(frames):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
-from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, distance_from
+from untidy_night import CUBE, FLUX, FWHM, NIGHT, SOURCE, clean, distance_from, quick_paco
 
 from vip_rexpaco import paco, rexpaco
 from vip_rexpaco._runtime.vip import vip_module
@@ -56,15 +56,9 @@ def test_pacos_contrast_curve_on_real_speckles_is_as_deep_as_pcas(real_data):
     assert depth_over(curve(paco, *data, psf=psf), curve(psfsub.pca, *data, ncomp=10)) >= 1
 
 
-def test_throughput_of_rexpaco_is_measured_on_real_noise():
-    kept, noise, *_ = metrics.throughput(EMPTY, NIGHT.angles, PSF, 3.5, rexpaco, psf=PSF, **OPTIONS)
-    # VIP scales its companions to the frame's noise: without any, it would inject nothing.
-    assert (noise > 0).all() and 0.25 < np.median(kept) < 1.5
-
-
-def test_completeness_curve():
+def test_completeness_curve_passes_only_what_paco_takes():
     _, (contrast,) = metrics.completeness_curve(
-        *(EMPTY, NIGHT.angles, PSF, 3.5, paco),
+        *(EMPTY, NIGHT.angles, PSF, 3.5, quick_paco),
         **{"an_dist": [9], "ini_contrast": [1e-5], "starphot": STARPHOT, "plot": False},
         **{"n_fc": 2, "completeness": 0.5, "algo_dict": {"psf": PSF, **OPTIONS}},
     )

@@ -8,6 +8,7 @@ from photutils.centroids import centroid_quadratic
 from scipy import fft, ndimage
 
 from vip_rexpaco._calibration.hot_pixels import hot_pixels
+from vip_rexpaco._inputs.observation import whole
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulate
@@ -21,8 +22,7 @@ def seen(cube, scales=NIGHT.scale_list, **keywords):
 
 
 def frames_of(observation, which="cube"):
-    frames = getattr(observation, which)
-    return observation.unit * np.array([frames.read(c, slice(None)) for c in range(3)])
+    return observation.unit * whole(getattr(observation, which))
 
 
 def moved(cube, shifts):

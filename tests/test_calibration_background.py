@@ -8,6 +8,7 @@ from made_results import paco_result
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_rexpaco import load, save
+from vip_rexpaco._inputs.observation import whole
 from vip_rexpaco._inputs.prepare import Needs, prepare
 from vip_rexpaco.exceptions import InputWarning
 from vip_rexpaco.simulate import disk_image, inject_disk, simulate
@@ -34,8 +35,7 @@ def seen(cube, angles=NIGHT.angles, **keywords):
 
 
 def frames_of(observation, which="cube"):
-    frames = getattr(observation, which)
-    return observation.unit * np.array([frames.read(c, slice(None)) for c in range(6)])
+    return observation.unit * whole(getattr(observation, which))
 
 
 def unlike_starlight(cube):

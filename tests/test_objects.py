@@ -30,17 +30,6 @@ def test_options_are_those_of_the_function(name):
     assert CLASSES[name]()._keywords() == {each: parameters[each].default for each in expected}
 
 
-def test_object_finds_the_source(capsys):
-    data = dataset()
-    capsys.readouterr()
-    built = objects.PacoBuilder(dataset=data, verbose=False).build()
-    built.run()
-    frame = built.frame_final
-    assert frame is built.output.frame and frame.max() == pytest.approx(1e-4, rel=0.15)
-    assert np.unravel_index(frame.argmax(), frame.shape) == (20, 25)
-    assert not capsys.readouterr().out
-
-
 def test_an_unmixing_is_unpacked(monkeypatch):
     result = unmix_result()
     monkeypatch.setitem(objects._FUNCTIONS, "unmix", lambda **_: result)
@@ -107,10 +96,15 @@ def test_vips_snr_map_goes_to_the_right_session(calls):
     assert results.sessions[1].snr_map is disk.snr_map is disk.vip_snr_map is not None
 
 
-def test_vips_snr_map_leaves_the_calibrated_one():
+def test_paco_finds_the_source_and_vips_snr_map_leaves_the_calibrated_one(capsys):
     results, data = vip.PPResult(), dataset()
-    detection = objects.PPPaco(data, False, results)
+    detection = objects.PacoBuilder(dataset=data, results=results, verbose=False).build()
+    capsys.readouterr()
     detection.run()
+    assert not capsys.readouterr().out
+    frame = detection.frame_final
+    assert frame is detection.output.frame and frame.max() == pytest.approx(1e-4, rel=0.15)
+    assert np.unravel_index(frame.argmax(), frame.shape) == (20, 25)
     calibrated = detection.output.snr.copy()
     detection.make_snrmap(approximated=True, nproc=1)
     for kept in (detection.snr_map, detection.detection_map, results.sessions[0].snr_map):
@@ -160,7 +154,5 @@ def test_mistakes_are_named():
 
 def test_import_leaves_warnings_visible():
     code = "import warnings, vip_rexpaco.objects; warnings.warn('still shown')"
-    assert (
-        "still shown"
-        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "still shown" in done.stderr

@@ -141,6 +141,7 @@ def test_a_lucky_faint_injection_does_not_set_the_limit():
 def test_figure_shows_the_measurements(standard):
     figure = plots.plot_recovery(standard)
     figure.draw_without_rendering()
+    assert min(axes.get_position().width for axes in figure.axes) > 0.35
     assert_allclose(figure.axes[1].lines[0].get_ydata(), standard.kept[7])
     assert_allclose(figure.axes[3].lines[0].get_ydata(), standard.limits["brightness"][:2])
     nothing = standard.limits.copy()
@@ -148,12 +149,6 @@ def test_figure_shows_the_measurements(standard):
     figure = plots.plot_recovery(replace(standard, limits=nothing))
     figure.draw_without_rendering()
     assert figure.axes[3].texts[0].get_text() == "no injection was detected"
-
-
-def test_panels_keep_their_width_when_no_limit_is_missed(standard):
-    figure = plots.plot_recovery(standard)
-    figure.draw_without_rendering()
-    assert min(axes.get_position().width for axes in figure.axes) > 0.35
 
 
 @pytest.mark.parametrize(

@@ -64,10 +64,8 @@ def test_a_transmission_a_mask_and_the_star_reach_the_function():
     fits.writeto("cut.fits", CUBE[..., 2:, :])
     fits.writeto("mask.fits", mask)
     np.savetxt("throughput.txt", table, header="separation transmission")
-    assert (
-        command(cube="cut.fits", more="--transmission throughput.txt --mask mask.fits --cxy 16 14")
-        == 0
-    )
+    more = "--transmission throughput.txt --mask mask.fits --cxy 16 14"
+    assert command(cube="cut.fits", more=more) == 0
     expected = run(paco, cube=CUBE[..., 2:, :], transmission=table, mask=mask, cxy=(16, 14))
     assert difference(load("out.fits").frame, expected.frame) < 1e-3
 

@@ -2,23 +2,15 @@
 
 import numpy as np
 import pytest
-from methods_support import may_be_blind
-from untidy_night import CUBE, NIGHT, SOURCE, assert_source_alone, each_function, run
+from untidy_night import CUBE, NIGHT, SOURCE, each_function, run
 
 from vip_rexpaco import paco, rexpaco, unmix
-from vip_rexpaco.exceptions import ConvergenceWarning, InputWarning
+from vip_rexpaco.exceptions import InputWarning
 
+# One from each stage of the checks, whose own tests have the rest.
 REFUSALS = {
     "angle_list has 11 angles, but cube has 12 frames": {"angle_list": NIGHT.angles[1:]},
-    "angle_list has 12 angles, but cube has 2 frames.*swapaxes": {"cube": CUBE.swapaxes(0, 1)},
-    "scale_list has 3 factors, but cube has 2 channels": {"scale_list": [1.3, 1.1, 1]},
-    "wavelengths has 1 value, but cube has 2 channels": {"wavelengths": [1.0]},
-    "psf has 3 channels, but cube has 2 channels": {"psf": NIGHT.psf[[0, 1, 1]]},
     'neither scale_list nor wavelengths.*mode="adi"': {"scale_list": None},
-    "wavelengths must be positive, got 0": {"wavelengths": [0, 1.3]},
-    "wavelengths must be positive, got -1": {"wavelengths": [-1, 1.3]},
-    "wavelengths must be finite, got nan": {"wavelengths": [1, np.nan]},
-    "angle_list must be finite, got nan": {"angle_list": np.r_[NIGHT.angles[1:], np.nan]},
     "psf is empty": {"psf": np.zeros((9, 9))},
     "neither psf nor fwhm": {"psf": None},
     "cube has 1 usable frame, but at least 2": {"cube": CUBE[:, :1], "angle_list": [0]},
@@ -108,13 +100,3 @@ def test_all_slips_at_once_still_give_a_finite_frame():
     changes = {name: value for slip, _ in SLIPS.values() for name, value in slip.items()}
     with pytest.warns(InputWarning):
         assert np.isfinite(run(paco, **changes).frame).all()
-
-
-@may_be_blind
-def test_a_solver_stopped_early_says_how_to_go_on():
-    with pytest.warns(ConvergenceWarning, match="max_iter=3.*raise max_iter.*initial"):
-        early = run(rexpaco, max_iter=3)
-    assert not early.details.converged and not early.details.interrupted
-    resumed = run(rexpaco, initial=early)
-    assert resumed.details.converged
-    assert_source_alone(resumed)

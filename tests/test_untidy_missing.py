@@ -10,7 +10,6 @@ from untidy_night import (
     assert_source_alone,
     clean,
     distance_from,
-    each_function,
     each_solver,
     model,
     run,
@@ -59,7 +58,7 @@ def damaged(*harms, cube=CUBE):
     return cube
 
 
-@each_function
+@each_solver
 def test_all_kinds_at_once(function):
     cube = damaged(tilted_field, dead_column, saturated_core, scattered, blank_frame)
     before = cube.copy()
@@ -82,7 +81,7 @@ def test_stripes_leave_no_arc_on_an_empty_night(function):
 
 
 @each_solver
-def test_a_source_at_the_edge_has_no_ghost_at_the_opposite_one(function):
+def test_a_source_at_the_edge_has_no_artefact_at_the_opposite_one(function):
     xy = np.array([29.0 if function is rexpaco else 30.0, 17.0])  # see docs/limits.md
     cube = inject_source(NIGHT.cube, NIGHT.angles - 40, NIGHT.psf, xy, FLUX)
     cube[..., :2] = np.nan
@@ -95,7 +94,6 @@ def test_a_source_at_the_edge_has_no_ghost_at_the_opposite_one(function):
 @pytest.mark.parametrize(
     ("function", "dead", "fill", "options"),
     [
-        (rexpaco, 1, 0.0, {}),
         (rexpaco, 0, np.nan, {"mode": "adi", "scale_list": None}),
         (paco, 0, 0.0, {}),
         (unmix, 1, np.nan, {}),

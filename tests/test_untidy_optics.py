@@ -12,7 +12,6 @@ from untidy_night import (
     assert_source_alone,
     clean,
     distance_from,
-    each_solver,
     run,
     spectrum,
 )
@@ -60,15 +59,14 @@ def test_paco_on_nine_frames_with_nan_edges_and_no_psf():
     assert_source_alone(result, flux=FLUX[0])
 
 
-@each_solver
-def test_fluxes_are_corrected_for_a_coronagraph_with_an_opaque_core(function):
-    result = run(function, cube=DIMMED, transmission=TABLE)
+def test_pacos_fluxes_are_corrected_for_a_coronagraph_with_an_opaque_core():
+    result = run(paco, cube=DIMMED, transmission=TABLE)
     assert_source_alone(result)
-    if function is paco:
-        assert not np.isnan(result.details.contrast).any()
+    assert not np.isnan(result.details.contrast).any()
 
 
-def test_error_bars_are_finite_under_an_opaque_core():
-    details = run(rexpaco, cube=DIMMED, transmission=TABLE, errors=True).details
-    assert np.isfinite(details.significance).all()
-    assert np.all(np.isfinite(details.sigma) & (details.sigma > 0))
+def test_so_are_rexpacos_and_its_error_bars_are_finite_under_the_core():
+    result = run(rexpaco, cube=DIMMED, transmission=TABLE, errors=True)
+    assert_source_alone(result)
+    assert np.isfinite(result.details.significance).all()
+    assert np.all(np.isfinite(result.details.sigma) & (result.details.sigma > 0))

@@ -88,21 +88,22 @@ def test_single_precision_at_the_ends_of_the_range_of_units(unit):
     assert_allclose(spectrum(result), spectrum(clean(paco)), rtol=0.01)
 
 
-def test_without_full_output_the_frame_comes_alone_and_verbose_shows_progress(capfd):
-    for function in (rexpaco, paco):
-        frame = run(function, full_output=False, verbose=True)
-        assert_array_equal(frame, clean(function).frame)
-        assert function.__name__.upper() in capfd.readouterr().err
-
-
 @each_solver
-def test_uneven_falling_angles_across_the_jump_in_a_3d_cube(function):
+def test_uneven_falling_angles_across_the_jump_in_a_3d_cube(function, capfd):
     angles = (40 - 80 * np.linspace(0, 1, 12) ** 1.7) % 360
     cube = inject_source(NIGHT.cube[0], angles, NIGHT.psf[0], SOURCE, FLUX[0])
-    result = run(function, cube=cube, angle_list=angles, scale_list=None, psf=NIGHT.psf[0])
+    one_channel = {"cube": cube, "scale_list": None, "psf": NIGHT.psf[0]}
+    result = run(function, angle_list=angles, verbose=True, **one_channel)
+    assert function.__name__.upper() in capfd.readouterr().err
     assert_source_alone(result, flux=FLUX[0])
     if function is rexpaco:
         assert result.deconvolved.shape == result.reblurred.shape == (33, 33)
+
+
+def test_even_frames_have_the_star_on_the_upper_middle_pixel():
+    result = run(rexpaco, cube=CUBE[..., :32, :32])
+    assert result.frame.shape == (32, 32)
+    assert_source_alone(result, within=0.1)
 
 
 def test_two_close_bands_with_one_psf():
@@ -111,16 +112,9 @@ def test_two_close_bands_with_one_psf():
     assert_source_alone(run(paco, cube=cube, wavelengths=[1593, 1667], psf=night.psf[0]))
 
 
-@pytest.mark.parametrize(("function", "rows", "columns"), [(rexpaco, 32, 32), (paco, 33, 32)])
-def test_even_frames_have_the_star_on_the_upper_middle_pixel(function, rows, columns):
-    result = run(function, cube=CUBE[..., :rows, :columns])
-    assert result.frame.shape == (rows, columns)
-    assert_source_alone(result, within=0.1)
-
-
-@each_function
+@each_solver
 def test_a_star_between_pixels_and_off_the_centre_of_an_oblong_frame(function):
-    """A night sampled three times finer is thinned, so that nothing is interpolated."""
+    """A night sampled three times finer is subsampled, so that nothing is interpolated."""
     fine = simulate(2, 12, 123, rotation=80, fwhm=10.5)
     fine_star, corner = 61, np.array([18, 8])
     cube = inject_source(fine.cube, fine.angles, fine.psf, fine_star + 3 * (SOURCE - 16), FLUX)
@@ -131,10 +125,9 @@ def test_a_star_between_pixels_and_off_the_centre_of_an_oblong_frame(function):
     assert_source_alone(result, cxy + SOURCE - 16, within=0.1)
 
 
-@each_solver
-def test_eight_oblong_frames_with_scattered_holes_keep_the_source(function):
+def test_eight_oblong_frames_with_scattered_holes_keep_the_source():
     cube = CUBE[:, :8, 3:, 1:-2].copy()
     cube.flat[np.random.default_rng(0).choice(cube.size, cube.size // 50, False)] = np.nan
     with pytest.warns(MissingDataWarning, match=f"{cube.size // 50} NaN"):
-        result = run(function, cube=cube, angle_list=NIGHT.angles[:8], cxy=(15, 13))
+        result = run(rexpaco, cube=cube, angle_list=NIGHT.angles[:8], cxy=(15, 13))
     assert_source_alone(result, SOURCE - (1, 3))

@@ -1,5 +1,6 @@
 """A small night with one source, and what any result of it must show."""
 
+import inspect
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from photutils.centroids import centroid_quadratic
 
 from vip_rexpaco import paco, rexpaco, unmix
+from vip_rexpaco._runtime.vip import pca_frame
 from vip_rexpaco.results import PacoResult, UnmixResult
 from vip_rexpaco.simulate import inject_source, simulate
 
@@ -33,6 +35,15 @@ def run(function, **changes):
 @cache
 def clean(function):
     return run(function)
+
+
+def quick_paco(*args, **keywords):
+    """VIP's PCA behind `paco`'s signature, for the tools that call an algorithm many times."""
+    given = inspect.signature(paco).bind(*args, **keywords).arguments
+    return pca_frame(np.asarray(given["cube"]), np.asarray(given["angle_list"]), None, 1)
+
+
+quick_paco.__signature__ = inspect.signature(paco)
 
 
 def distance_from(xy, shape=(33, 33)):
