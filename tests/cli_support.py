@@ -12,7 +12,8 @@ from astropy.table import Table
 from files_support import build, made_up
 from matplotlib.figure import Figure
 
-from vip_rexpaco._cli import benchmarks, check, demo, fit, main, nights, recovery, reduce
+from vip_rexpaco._cli import main, reduce, trials
+from vip_rexpaco._cli.job import Job
 from vip_rexpaco._cli.settings import FUNCTIONS
 from vip_rexpaco.regions import RecoveryResult
 from vip_rexpaco.results import FitDetails, FitResult
@@ -65,22 +66,20 @@ def replace_the_work(patch, at_work=lambda: None):
     patch.setattr(reduce, "_function", partial(stand_in, at_work=at_work))
     patch.setattr(reduce, "_summary", figure)
     likelihood = SimpleNamespace(reconstruct=returning(made_up("rexpaco")))
-    for module in (reduce, fit):
-        patch.setattr(module, "summed_likelihood", lambda *_: likelihood)
-    patch.setattr(nights, "_check", lambda _: None)
-    patch.setattr(fit, "_fitted", returning(made_up_fit()))
-    patch.setattr(recovery, "recovery", returning(test))
-    patch.setattr(recovery, "plot_recovery", figure)
-    patch.setattr(benchmarks, "run_benchmark", returning(Table({"method": ["pca"]})))
-    patch.setattr(benchmarks, "plot_benchmark", figure)
-    patch.setattr(benchmarks, "run_speed", returning(None))
-    patch.setattr(check, "_check", returning(None))
-    patch.setattr(demo, "_SHAPE", (2, 4, 33))
-    patch.setattr(demo, "inject_disk", lambda cube, *_: cube)
-    patch.setattr(demo, "rexpaco", returning(made_up("rexpaco")._replace(reblurred=image[None])))
-    patch.setattr(demo, "median_frame", lambda *_: image)
-    patch.setattr(demo, "pca_frame", lambda *_: image)
-    patch.setattr(demo, "plot_images", figure)
+    patch.setattr(reduce, "summed_likelihood", lambda *_: likelihood)
+    patch.setattr("vip_rexpaco._api.fit.fit_disk", returning(made_up_fit()))
+    patch.setattr(Job, "check", returning(None))
+    patch.setattr(trials, "recovery", returning(test))
+    patch.setattr(trials, "plot_recovery", figure)
+    patch.setattr(trials, "run_benchmark", returning(Table({"method": ["pca"]})))
+    patch.setattr(trials, "plot_benchmark", figure)
+    patch.setattr(trials, "run_speed", returning(None))
+    patch.setattr(trials, "_DEMO_SHAPE", (2, 4, 33))
+    patch.setattr(trials, "inject_disk", lambda cube, *_: cube)
+    patch.setattr(trials, "rexpaco", returning(made_up("rexpaco")._replace(reblurred=image[None])))
+    patch.setattr(trials, "median_frame", lambda *_: image)
+    patch.setattr(trials, "pca_frame", lambda *_: image)
+    patch.setattr(trials, "plot_images", figure)
 
 
 def signalled(line, moment, *signals):
@@ -89,7 +88,7 @@ def signalled(line, moment, *signals):
     A moment is "work", or "saving", when a part file is open. The process waits there.
     """
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["pytest", *(m.__name__ for m in (benchmarks, check, demo))])
+    context.set_forkserver_preload(["pytest", trials.__name__, "vip_rexpaco._api.fit"])
     ours, theirs = context.Pipe()
     process = context.Process(target=_drive, args=(line, moment, len(signals), theirs))
     process.start()

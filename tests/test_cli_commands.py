@@ -164,9 +164,8 @@ def test_unmix_measures_the_source(night, capsys):
 
 def test_warnings_are_one_line_and_a_plotting_failure_keeps_the_result(night, monkeypatch, capsys):
     monkeypatch.setattr("vip_rexpaco.plots.summary", lambda result, **_: 1 / 0)
-    assert (
-        run("detect cube.fits --angles angles.txt --wavelengths wavelengths.txt --fwhm 4 -q") == 0
-    )
+    files = FILES.replace("--psf psf.fits", "--fwhm 4")
+    assert run(f"detect {files} -q") == 0
     lines = capsys.readouterr().err.splitlines()
     assert all(line.startswith("vip-rexpaco: warning: ") for line in lines)
     assert "could not be drawn: ZeroDivisionError" in lines[-1]
@@ -240,7 +239,7 @@ def test_recovery_tabulates_each_disk_and_annulus(night, monkeypatch, name):
         given.update(arguments)
         return RecoveryResult(injections, np.array([8.0, 12]), kept, limits, None, None)
 
-    monkeypatch.setattr("vip_rexpaco._cli.recovery.recovery", recovery)
+    monkeypatch.setattr("vip_rexpaco._cli.trials.recovery", recovery)
     options = "--levels 2 6 --crop 29 --mode adi --pixel-scale 10mas --no-png -q"
     assert run(f"recovery {FILES} {options} -o {name}") == 0
     assert (given["levels"], given["mode"], given["cube"].shape[-1]) == ([2, 6], "adi", 29)

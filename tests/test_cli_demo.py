@@ -4,14 +4,14 @@ import pytest
 from matplotlib.image import imread
 
 import vip_rexpaco
-from vip_rexpaco._cli import demo, main
+from vip_rexpaco._cli import main, trials
 
 RESULT_NAME, FIGURE_NAME = "rexpaco_demo.fits", "rexpaco_demo.png"
 
 
 def test_demo_beats_vip_and_writes_its_files(tmp_path, capsys, monkeypatch):
     (tmp_path / FIGURE_NAME).write_text("from an earlier run")
-    monkeypatch.setattr(demo, "_SHAPE", (6, 20, 61))
+    monkeypatch.setattr(trials, "_DEMO_SHAPE", (6, 20, 61))
     assert main(["demo", "-o", str(tmp_path), "--overwrite"]) == 0
     scores = dict(re.findall(r"^  (\w+) ASDI.* (\d+\.\d+)$", capsys.readouterr().out, re.MULTILINE))
     # An empty image scores 1, and would beat PCA here.

@@ -36,6 +36,11 @@ def test_a_channel_range_reaches_everything_that_has_channels(read):
     assert_array_equal(found["spectrum"], [[7, 6]])
 
 
+def test_a_channel_range_keeps_the_separations_of_a_transmission_by_channel(read):
+    table = np.vstack([np.arange(6), np.outer([1, 2, 3, 4], np.arange(6)) / 32])
+    assert_array_equal(read(channels="1:3", transmission=table)["transmission"], table[[0, 2, 3]])
+
+
 def test_a_channel_range_leaves_alone_what_has_none(read):
     found = read(channels="2:", psf=CUBE[0, 0, :4, :4], mask=CUBE[0] > 0)
     assert (found["psf"].shape, found["mask"].shape) == ((4, 4), (1, 7, 12, 15))
@@ -106,6 +111,7 @@ def test_binning_that_smears_is_told(read):
         ({"command": "unmix", "crop": "5", "source": "1 1"}, "position in the crop"),
         ({"command": "detect", "errors": "yes"}, "errors is for disk and unmix"),
         ({"pixel_scale": "12.25"}, "such as 12.25mas"),
+        ({"pixel_scale": "0.5 furlongs"}, "such as 12.25mas"),
         ({"mode": "sdi"}, "mode is 'sdi'; expected one of asdi, adi"),
         ({"wavelengths": "a", "scale_list": "b"}, "both given"),
     ],

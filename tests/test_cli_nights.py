@@ -11,7 +11,7 @@ from cli_support import made_up_fit
 from files_support import made_up
 
 from vip_rexpaco import load
-from vip_rexpaco._cli import main
+from vip_rexpaco._cli import main, reduce
 from vip_rexpaco._runtime.warn import warn
 from vip_rexpaco.simulate import inject_disk, simulate
 
@@ -82,7 +82,15 @@ def calls(monkeypatch):
     return seen
 
 
-def test_two_nights_are_fitted(capsys):
+def test_two_nights_are_fitted_and_reconstructed(monkeypatch, capsys):
+    summed_likelihood, sums = reduce.summed_likelihood, []
+
+    def computed_once(*arguments):
+        if not sums:
+            sums.append(summed_likelihood(*arguments))
+        return sums[0]
+
+    monkeypatch.setattr(reduce, "summed_likelihood", computed_once)
     assert run("fit nights.csv --pixel-scale 10mas --star-flux 2 --nproc 1") == 0
     parameters, printed = load("nights_fit.fits").parameters, capsys.readouterr().out
     assert parameters.loc["radius"]["value"] == pytest.approx(12, abs=0.5)
@@ -91,8 +99,6 @@ def test_two_nights_are_fitted(capsys):
     assert "b/cube.fits" in history("nights_fit.fits") and os.path.exists("nights_fit.png")
     assert fits.getdata("nights_fit.fits", "SURFACE_BRIGHTNESS").any()
 
-
-def test_two_nights_are_reconstructed():
     assert run("disk nights.csv -q --no-png --nproc 1") == 0
     result = load("nights_disk.fits")
     assert result.details.setup.options["nights"] == 2

@@ -14,7 +14,6 @@ from vip_rexpaco import load
 from vip_rexpaco._cli import main
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="only POSIX sends these signals")
-either_signal = pytest.mark.parametrize("signal", [SIGINT, SIGTERM], ids=["SIGINT", "SIGTERM"])
 
 FILES = "a/cube.fits --angles a/angles.txt"
 WRITERS = {
@@ -29,6 +28,10 @@ WRITERS = {
     "demo": ("demo -o out", "rexpaco_demo.fits"),
 }
 RESUMABLE = ["disk", "unmix", "batch"]
+# One handler takes both signals, so one command is enough for the second.
+each_writer = pytest.mark.parametrize(
+    ("command", "signal"), [*((command, SIGINT) for command in WRITERS), ("disk", SIGTERM)]
+)
 
 
 @pytest.fixture(autouse=True)
@@ -53,8 +56,7 @@ def is_whole(path):
     return not getattr(load(path).details, "interrupted", False)
 
 
-@either_signal
-@pytest.mark.parametrize("command", WRITERS)
+@each_writer
 def test_no_signal_cuts_a_save_short(command, signal):
     line, name = WRITERS[command]
     assert signalled(line, "saving", signal, signal) == 0
@@ -62,8 +64,7 @@ def test_no_signal_cuts_a_save_short(command, signal):
     assert is_whole(f"out/{name}")
 
 
-@either_signal
-@pytest.mark.parametrize("command", WRITERS)
+@each_writer
 def test_a_stopped_run_leaves_the_finished_result_as_it_was(command, signal):
     line, _ = WRITERS[command]
     assert main(line.split()) == 0
@@ -75,8 +76,7 @@ def test_a_stopped_run_leaves_the_finished_result_as_it_was(command, signal):
     assert contents() == before
 
 
-@either_signal
-@pytest.mark.parametrize("command", RESUMABLE)
+@pytest.mark.parametrize(("command", "signal"), list(zip(RESUMABLE, (SIGTERM, SIGINT, SIGTERM))))
 def test_a_stopped_run_is_saved_and_resumed(command, signal):
     line, _ = WRITERS[command]
     assert signalled(line, "work", signal) == 130
@@ -85,8 +85,7 @@ def test_a_stopped_run_is_saved_and_resumed(command, signal):
     assert is_whole("out/x.fits") and load("out/x.fits").frame[0, 0] == 101
 
 
-@either_signal
-@pytest.mark.parametrize("line", [f"check {FILES}", "speed"])
+@pytest.mark.parametrize(("line", "signal"), [(f"check {FILES}", SIGINT), ("speed", SIGTERM)])
 def test_a_command_that_saves_nothing_stops_at_once(line, signal):
     assert signalled(line, "work", signal) == 130
 
@@ -105,12 +104,11 @@ def test_an_estimate_saved_aside_is_resumed_and_then_removed():
     assert set(contents()) == {"x.fits", "x.png"} and load("out/x.fits").frame[0, 0] == 101
 
 
-@either_signal
-def test_a_stopped_batch_keeps_the_result_of_the_earlier_data(signal, tmp_path):
+def test_a_stopped_batch_keeps_the_result_of_the_earlier_data(tmp_path):
     line = WRITERS["batch"][0]
     assert main(line.split()) == 0
     write_target(tmp_path / "a", level=2)
-    assert signalled(line, "work", signal) == 130
+    assert signalled(line, "work", SIGINT) == 130
     assert is_whole("out/x.fits") and load("out/x.fits").frame[0, 0] == 1
     assert main(line.split()) == 0
     assert set(contents()) == {"x.fits", "x.png"} and load("out/x.fits").frame[0, 0] == 102

@@ -114,3 +114,9 @@ def test_a_row_that_astropy_writes_like_a_comment_is_told(tmp_path):
 def test_a_target_is_named_after_its_cube_without_the_suffixes(suffix):
     (target,) = read_targets(Table({"cube": [f"hr4796{suffix}"], "angles": ["angles.txt"]}))
     assert target.name == "hr4796"
+
+
+@pytest.mark.parametrize(("unit", "value"), [("deg", 5e-6), ("deg/pix", 5e-6), ("arcmin", 3e-4)])
+def test_a_pixel_scale_in_any_angle_is_converted(tmp_path, unit, value):
+    (tmp_path / "t.csv").write_text(f"cube,angles,pixel_scale [{unit}]\na,b,{value}")
+    assert only_job(tmp_path / "t.csv")[1]["pixel_scale"] == pytest.approx(0.018)

@@ -9,6 +9,7 @@ from astropy import units as u
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 from pipeline_folders import unix_compressed
+from scipy import ndimage, optimize
 
 from vip_rexpaco import paco, read
 from vip_rexpaco._cli import main
@@ -32,6 +33,28 @@ def change(path, extension=0, **cards):
 
 
 def assert_companion(data):
+    """By the manual's conventions: a least-squares fit to the centred frames, less their mean."""
+    cube = np.nan_to_num(data.cube).reshape(-1, *data.cube.shape[-3:])
+    middle = made.SIZE // 2
+    stars = np.broadcast_to(data.cxy, (*cube.shape[:2], 2))
+    for index in np.ndindex(cube.shape[:2]):
+        cube[index] = ndimage.shift(cube[index], middle - stars[index][::-1], order=5)
+
+    def misfit(parameters):
+        separation, position_angle, peak = parameters
+        places = separation * 1j * np.exp(1j * np.radians(position_angle - data.angle_list))
+        left = cube - [peak * made.spot(middle + at.real, middle + at.imag) for at in places]
+        return (left - left.mean(axis=1, keepdims=True)).ravel()
+
+    start = [made.SEPARATION + 0.5, made.POSITION_ANGLE + 2, 100]
+    separation, position_angle, peak = optimize.least_squares(misfit, start).x
+    assert abs(position_angle - made.POSITION_ANGLE) < 0.2
+    assert abs(separation - made.SEPARATION) < 0.15
+    star = made.STAR if data.psf is None else data.psf.max(axis=(-2, -1))
+    assert_allclose(peak / star, made.CONTRAST, rtol=0.05)
+
+
+def assert_paco_finds_it(data):
     # Left to calibrate itself, paco would mend a star that the reader had misplaced.
     result = paco(**data, self_calibrate=False, verbose=False, nproc=1, full_output=True)
     sources = result.details.sources
@@ -121,6 +144,8 @@ def test_a_companion_comes_back_where_it_is_on_the_sky(name, tmp_path):
     data = quietly(tmp_path, fwhm=made.FWHM if name.startswith(("JWST", "NIRC2")) else None)
     assert_companion(data)
     assert_allclose(data.pixel_scale, mas / 1000)
+    if name in ("GPI", "JWST"):  # A star that moves, and references.
+        assert_paco_finds_it(data)
 
 
 @lenient

@@ -215,6 +215,17 @@ def test_a_reference_is_moved_by_the_same_cards_and_its_filter_is_compared():
     assert_array_equal(data.cube_ref[..., :-2], CUBE[1, ..., 2:])
 
 
+@pytest.mark.parametrize("options", [{"cxy": "SX SY"}, {"cxy_file": "stars.txt", "bin": 2}])
+def test_a_masked_pixel_does_not_come_back_in_a_reference(options):
+    mask = np.zeros((14, 17))
+    mask[5, 6] = 1
+    write("cube.fits", ({"SX": 8, "SY": 7}, CUBE[0]))
+    write("ref.fits", ({"SX": 10, "SY": 7}, CUBE[1] + 1e6 * mask))
+    np.savetxt("stars.txt", [(8, 7), (9, 7)] * 6)
+    data = read(cube_ref="ref.fits", mask=write("mask.fits", ({}, mask)), **options)
+    assert np.nanmax(data.cube_ref) < 10
+
+
 def test_a_cube_that_is_rescaled_by_wavelength_is_told():
     with pytest.warns(InputWarning, match="already rescaled"):
         read(write("science_cube_scaled.fits", ({}, CUBE)), wavelengths="bands.txt")

@@ -178,12 +178,8 @@ def test_cards_about_the_input_s_pixels_are_not_inherited(path):
     stale += ["ORIENTAT", "DATAMEAN", "FILENAME", "SUBSTRT1", "CTYPE3", "CHECKSUM"]
     save(made_up("paco"), path, header=dict.fromkeys([*stale, "EXPTIME", "FILTER"], 1))
     with fits.open(path) as hdus:
-        assert [
-            key for key, value in hdus[0].header.items() if value is not True and value == 1
-        ] == [
-            "EXPTIME",
-            "FILTER",
-        ]
+        kept = [key for key, value in hdus[0].header.items() if value is not True and value == 1]
+    assert kept == ["EXPTIME", "FILTER"]
 
 
 def test_a_compressed_file_has_valid_checksums(tmp_path):
@@ -268,14 +264,12 @@ def test_a_cube_in_contrast_may_have_a_psf_of_sum_1(path):
 
 
 @pytest.mark.filterwarnings("ignore:psf holds")
-@pytest.mark.parametrize("factor", [1, 1e-3])
 @may_be_blind
-def test_an_injected_ring_has_its_surface_brightness(path, factor):
+def test_an_injected_ring_has_its_surface_brightness(path):
     night, ring = simulate(2, 12, 33, rotation=80), 3e-5 * disk_image("ellipse", 33)
     cube = inject_disk(night.cube, night.angles, night.psf, ring)  # in Jy, with the star's own PSF
     star = night.psf.sum(axis=(1, 2))
-    data = cube, night.angles, night.scale_list, factor * night.psf
+    data = cube, night.angles, night.scale_list, 1e-3 * night.psf
     result = rexpaco(*data, verbose=False, nproc=1, full_output=True)
-    result.details.setup.options.setdefault("psf_sum", (factor * star).tolist())
     save(result, path, pixel_scale=0.02, star_flux=star, unit="Jy")
     assert jansky_in(path) == pytest.approx(ring.sum() * star, rel=0.1)

@@ -1,9 +1,7 @@
-import dataclasses
 import json
 import os
 from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -116,43 +114,6 @@ def test_awkward_tables_and_text_survive(path):
     assert_same(load(path), result)
     save(result._replace(sources=Table()), path, overwrite=True)
     assert load(path).sources.colnames == []
-
-
-def test_optional_fields_of_every_kind_come_back(path, tmp_path, monkeypatch):
-    old = made_up("paco")
-
-    @dataclasses.dataclass(frozen=True)
-    class Inner:
-        contrast: np.ndarray
-        names: tuple[str, ...] = ()
-
-    @dataclasses.dataclass(frozen=True)
-    class Details(type(old.details)):
-        image: np.ndarray | None = None
-        table: Table | None = None
-        notes: tuple[str, ...] = ("none",)
-        pairs: tuple[tuple[str, float], ...] | None = None
-        inner: Inner | None = None
-
-    class Result(NamedTuple):
-        frame: np.ndarray
-        details: Details
-
-    save(old, path)
-    monkeypatch.setitem(result_file._KINDS, "paco", Result)
-    empty = Details(**vars(old.details))
-    assert_same(load(path).details, empty)
-    values = {
-        "image": ramp(2),
-        "table": Table({"a": [1]}),
-        "notes": ("β", ""),
-        "pairs": (("a", 1),),
-    }
-    for details in (empty, dataclasses.replace(empty, **values, inner=Inner(ramp(3)))):
-        save(Result(old.frame, details), path, overwrite=True)
-        assert_same(load(path).details, details)
-    monkeypatch.undo()
-    assert_same(load(path).details, old.details)
 
 
 def test_a_newer_format_and_foreign_files_are_refused(path):

@@ -2,9 +2,12 @@
 
 import pkgutil
 import sys
+import warnings
 from collections.abc import Sequence
+from functools import partial
 
-from .console import FAILED, INTERRUPTED, complain, describe, one_line_warnings
+from .._runtime.warn import recording
+from .console import FAILED, INTERRUPTED, complain, describe
 from .parser import build_parser
 from .stopping import stoppable
 
@@ -17,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # A target's name must not crash an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with stoppable(), one_line_warnings():
+        with stoppable(), warnings.catch_warnings(), recording(partial(complain, "warning")):
+            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
             return pkgutil.resolve_name(f"{__name__}.{arguments.run}")(arguments)
     except KeyboardInterrupt:
         complain("error", "aborted")

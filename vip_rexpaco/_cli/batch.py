@@ -1,6 +1,5 @@
 """Many jobs from one table, of which any may fail, be skipped or be resumed."""
 
-import sys
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -13,19 +12,20 @@ from typing import NamedTuple
 from astropy.table import Table
 from tqdm import tqdm
 
-from .._io.paths import PathLike, check_writable, split_selector
+from .._io.paths import PathLike, locate, split_selector
 from .._io.result_file.result_file import is_finished, read_header
+from .._io.tables.text import printable
 from .._runtime.parallel import outcomes
 from .._runtime.warn import recording
-from .cluster import executor_at
 from .console import DONE, FAILED, INTERRUPTED, complain, describe, one_line
-from .job import Job, make_job
+from .job import Job, executor_at, make_job
 from .reduce import run_job
 from .saving import ARCHIVE, Output, unfinished_job
-from .settings import FUNCTIONS
+from .settings import FUNCTIONS, one_of
 from .stopping import stop_requested, winding_up
 from .targets import Target, read_targets
 
+_COMMAND = one_of(*FUNCTIONS)
 _Stop = Callable[[], bool] | None
 
 
@@ -81,12 +81,13 @@ def run_batch(
         In the table's order: ``name``; ``status``, one of ``"done"``, ``"skipped"``,
         ``"unfinished"`` and ``"failed"``; ``output``; and ``message``, the error and warnings.
     """
-    _require_command(command)
+    _COMMAND.checked("command", command)
     if stop is not None and executor is not None:
         raise ValueError("stop cannot reach an executor's workers; expected one of them to be None")
     targets = read_targets(table)
     home = Path.cwd() if isinstance(table, Table) else split_selector(table)[0].parent
-    folder = _make_folder(folder)
+    folder = locate(folder)
+    folder.mkdir(parents=True, exist_ok=True)
     outputs = [Output(folder / f"{target.name}.fits", overwrite, png) for target in targets]
     jobs = [_job_of(target, command, home) for target in targets]
     rows = {}
@@ -94,9 +95,7 @@ def run_batch(
         for row, (status, message) in _reports(jobs, outputs, executor, stop):
             rows[row] = (targets[row].name, status, str(outputs[row].path), message)
             if verbose:
-                line = ": ".join(filter(None, [targets[row].name, status, message]))
-                encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # It may lack Greek.
-                bar.write(line.encode(encoding, "backslashreplace").decode(encoding))
+                bar.write(printable(": ".join(filter(None, [targets[row].name, status, message]))))
             bar.update()
     names = ("name", "status", "output", "message")
     return Table(rows=[rows[row] for row in sorted(rows)], names=names)
@@ -127,26 +126,10 @@ def run(arguments: Namespace) -> int:
     return FAILED if counts["failed"] else INTERRUPTED if counts["unfinished"] else DONE
 
 
-def _require_command(command: str) -> None:
-    if command not in FUNCTIONS:
-        raise ValueError(f"command is {command!r}; expected one of {', '.join(FUNCTIONS)}")
-
-
-def _make_folder(folder: PathLike) -> Path:
-    folder = Path(folder).expanduser().absolute()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise ValueError(f"cannot make the folder {folder}: {error.strerror}") from None
-    check_writable(folder / "result.fits", overwrite=True)
-    return folder
-
-
 def _job_of(target: Target, command: str, home: Path) -> Job | _Report:
     cells = dict(target.cells)
-    command = cells.pop("command", command).lower()
     try:
-        _require_command(command)
+        command = _COMMAND.checked("command", cells.pop("command", command))
         return make_job(command, cells, home)
     except ValueError as error:
         return _Report("failed", f"{target.place}: {describe(error)}")

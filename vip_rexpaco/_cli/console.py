@@ -1,15 +1,9 @@
 """What the commands print, and their exit codes."""
 
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
-
-from .._runtime.warn import recorded, recording
-from ..exceptions import RexpacoWarning
 
 PROGRAM = "vip-rexpaco"
 DONE, FAILED, USAGE, INTERRUPTED = 0, 1, 2, 130
@@ -31,20 +25,6 @@ def describe(error: BaseException) -> str:
     if isinstance(error, ValueError | OSError) and message:
         return message
     return f"{type(error).__name__}: {message}".rstrip(": ")
-
-
-@contextmanager
-def one_line_warnings() -> Iterator[None]:
-    """Show each warning, ours or a library's, through `complain`."""
-    with warnings.catch_warnings(), recording(lambda message: complain("warning", message)):
-        warnings.simplefilter("default", RexpacoWarning)
-        warnings.showwarning = lambda message, *_, **__: complain("warning", message)
-        yield
-
-
-def warnings_so_far() -> list[str]:
-    """The messages of the present `recording`, without their categories."""
-    return [line.partition(": ")[2] for line in recorded() or ()]
 
 
 def print_table(table: Any, number_format: str) -> None:

@@ -2,24 +2,29 @@
 
 import hashlib
 import os
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._inputs.options import DECLARED, Options
-from .._io.paths import stem
+from .._inputs.sky import source_positions
+from .._io.options import READ_SETTINGS, ReadOptions, is_card, naming
+from .._io.paths import cube_paths, locate, stem
 from .._io.read import Reading, read
-from .._io.read.options import Options as ReadOptions
-from .._io.read.options import checked_options, cube_paths
-from .._io.result_file.headers import values_of
+from .._io.result_file.headers import sound_cards
 from .._io.result_file.result_file import load
 from ..results import RexpacoResult, UnmixResult
-from . import values
-from .settings import METHODS, SETTINGS
+from .console import complain
+from .settings import METHODS, SETTINGS, commands_of
+
+# Dask would otherwise give a worker of one thread one core, and one core's share of the memory.
+_WORKER = "OMP_NUM_THREADS=CORES dask worker {} --nthreads 1 --memory-limit SIZE"
 
 
 @dataclass(frozen=True)
@@ -46,14 +51,9 @@ class Job:
         return {name: value for name, value in self.settings.items() if name in DECLARED}
 
     @property
-    def options(self) -> Options:
-        """All of the method's options."""
-        return Options(METHODS[self.command], **self.keywords)
-
-    @property
     def inputs(self) -> dict[str, Any]:
         """The options of `read`."""
-        given = {option.name: self.settings.get(option.name) for option in fields(ReadOptions)}
+        given = {name: self.settings.get(name) for name in READ_SETTINGS}
         return given | {"sources": self.settings.get("source", given["sources"])}
 
     def read(self, verbose: bool = False) -> Reading:
@@ -61,9 +61,7 @@ class Job:
         reading = read(self.cubes, verbose=verbose, **self.inputs)
         # Found at the saving step, this fault would cost the result.
         if reading.star_flux and reading.pixel_scale is None and self.command != "detect":
-            raise ValueError(
-                "star_flux gives a surface brightness only with pixel_scale; give both"
-            )
+            raise ValueError("star_flux gives a brightness only with pixel_scale; give both")
         return reading
 
     def arguments(self, reading: Reading) -> dict[str, Any]:
@@ -71,87 +69,92 @@ class Job:
         initial = {"initial": self._initial()} if "resume" in self.settings else {}
         return {**reading, **self.keywords, **initial}
 
+    def check(self, arguments: dict[str, Any]) -> None:
+        """Warn of these arguments, or refuse them, as the function would before it starts."""
+        from .._api.session import session_of  # A faulty file need not wait for numba.
+
+        options = Options.of(METHODS[self.command], arguments)
+        with session_of(options, defaultdict(lambda: None, arguments)) as session:
+            if "sources" in arguments:
+                source_positions(arguments["sources"], session.observation)
+
     def digest(self, reading: Reading) -> str:
         """Changes with the data and with what is computed, but not with names, dates or threads."""
-        cards = [
-            (keyword, value)
-            for keyword, value in values_of(reading.header).items()
-            if keyword != "HISTORY" and isinstance(value, str | int | float)
-        ]
+        cards = [card for card in sound_cards(reading.header)[0].items() if card[0] != "HISTORY"]
         options = sorted(item for item in self.keywords.items() if item[0] != "nproc")
         labels = reading.pixel_scale, reading.unit, reading.star_flux
         digest = hashlib.sha256(repr((self.command, options, labels, cards)).encode())
         for name, value in dict(reading).items():
             array = np.asarray(value)
-            digest.update(
-                f"{name} {array.dtype} {array.shape} {getattr(value, 'unit', '')}".encode()
-            )
+            digest.update(repr((name, array.shape, str(getattr(value, "unit", "")))).encode())
             for frame in np.ndindex(array.shape[:-2]):  # A mapped cube is never copied whole.
                 digest.update(array[frame].tobytes())
         return digest.hexdigest()[:16]
 
     def _initial(self) -> RexpacoResult | UnmixResult:
         path = self.settings["resume"]
-        try:
+        with naming("resume"):
             result = load(path)
-        except ValueError as error:
-            raise ValueError(f"resume: {error}") from None
         if not isinstance(result, RexpacoResult | UnmixResult):
             raise ValueError(f"resume: {path} is a result of detect; expected one of disk or unmix")
         return result.disk if self.command == "disk" and isinstance(result, UnmixResult) else result
 
 
-def make_job(
-    command: str,
-    texts: Mapping[str, str],
-    folder: Path = Path(),
-    shared: Mapping[str, Any] | None = None,
-) -> Job:
-    """A checked job, from settings given as text, and any ``shared`` ones that are parsed already.
-
-    Relative paths start from ``folder``.
-    """
-    settings = {**(shared or {}), **parse_settings(command, texts, folder)}
+def make_job(command: str, texts: Mapping[str, str], folder: Path = Path(), **parsed: Any) -> Job:
+    """A checked job, from settings given as text, and any that are ``parsed`` already."""
+    settings = parsed | parse_settings(command, texts, folder)
     if "cube" not in settings:
         raise ValueError("cube is missing; expected a file or a folder")
     if "sources" in settings and "source" in settings:
         raise ValueError("sources and source were both given; expected one of them")
     job = Job(command, settings)
     # A batch hears of a faulty row before its first target runs.
-    checked_options(job.inputs)
+    ReadOptions.of(job.inputs)
     Options.of(METHODS[command], settings)
     return job
 
 
 def parse_settings(command: str, texts: Mapping[str, str], folder: Path = Path()) -> dict[str, Any]:
-    """The values of settings given as text. The cube's has one file, folder or pattern a line."""
+    """The values of settings given as text, but for defaults. Paths start from ``folder``."""
     settings = {}
     for name, text in texts.items():
-        setting, value = SETTINGS[name], _value(name, text, folder)
-        if value == setting.default:
+        value = _value(name, text, folder)
+        if name in DECLARED and value == DECLARED[name].default:
             continue
-        if command not in setting.commands:
-            raise ValueError(f"{name} is for {' and '.join(setting.commands)}, not for {command}")
+        if command not in commands_of(name):
+            raise ValueError(f"{name} is for {' and '.join(commands_of(name))}, not for {command}")
         settings[name] = value
     return settings
 
 
 def _value(name: str, text: str, folder: Path) -> Any:
-    if name == "cube":
-        return cube_paths([locate(line, folder) for line in text.split("\n")])
-    if SETTINGS[name].parse is Path:
-        path = locate(text, folder)
-        is_card = name == "angles" and re.fullmatch(values.CARD, text) and not os.path.isfile(path)
-        return text if is_card else path
+    if name == "cube":  # One file, folder or pattern a line.
+        return cube_paths(text.split("\n"), folder)
+    if SETTINGS[name].metavar.startswith("FILE"):
+        return text if name == "angles" and is_card(text, folder) else locate(text, folder)
+    return SETTINGS[name].checked(name, text.strip())
+
+
+@contextmanager
+def executor_at(address: str | None) -> Iterator[Executor | None]:
+    """An executor on the Dask scheduler at ``address``; None without an address."""
+    if address is None:
+        yield None
+        return
     try:
-        return SETTINGS[name].parse(text.strip())
-    except ValueError as error:
-        raise ValueError(f"{name} is {text!r}; expected {error}") from None
-
-
-def locate(text: str, folder: Path) -> Path:
-    """The absolute path that a text names, starting from ``folder``."""
-    path = folder / os.path.expanduser(text)
-    if "\\" in text and not os.path.exists(path):  # Written on Windows.
-        path = folder / text.replace("\\", "/")
-    return path.absolute()
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            '--scheduler needs Dask, the extra [dask]: pip install "dask[distributed]"'
+        ) from None
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"--scheduler: no Dask scheduler answers at {address!r} ({error}); expected the "
+            "address that `dask scheduler` prints"
+        ) from None
+    with client:
+        if not client.nthreads():
+            complain("warning", f"waiting for a worker; start one with: {_WORKER.format(address)}")
+        yield client.get_executor()

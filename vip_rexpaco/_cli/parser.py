@@ -5,18 +5,18 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .._io.options import positive
 from .._version import __version__
-from . import values
 from .console import PROGRAM, USAGE
-from .settings import FUNCTIONS, INPUTS, OPTIONS, SELECTION, SETTINGS, Setting
+from .settings import FUNCTIONS, INPUTS, OPTIONS, SETTINGS, commands_of
 
 _REDUCTIONS = {
     "disk": "reconstruct a disk with REXPACO ASDI",
     "detect": "detect and measure point sources with PACO ASDI",
     "unmix": "separate point sources from a disk",
+    "fit": "fit a disk's geometry, profile and phase function",
 }
 _ABOUT_ONE_RESULT = ("resume", "errors", "star_flux")
-_GROUPS = {"inputs": INPUTS, "part of the cube": SELECTION, "method": OPTIONS}
 _FILES = "FILE[NAME] selects a FITS extension or a column. Positions are in the cube's pixels."
 _NIGHTS = (
     "For several nights of one target, CUBE is several folders, or a .csv or .ecsv table as for "
@@ -40,17 +40,16 @@ def build_parser() -> argparse.ArgumentParser:
         """``run`` is "module:function" in this folder, and is imported only when it is chosen."""
         own = chooser.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         own.add_argument("--traceback", action="store_true", help="show where an error arose")
-        own.set_defaults(run=run)
+        own.set_defaults(run=run, scheduler=None)
         return own
 
-    _add_demo(command("demo", "demo:run", "reconstruct a simulated disk, beside VIP's methods"))
+    _add_demo(command("demo", "trials:demo", "reconstruct a simulated disk, beside VIP's methods"))
     for name, purpose in _REDUCTIONS.items():
         _add_reduction(command(name, "reduce:run", purpose), name)
-    _add_fit(command("fit", "fit:run", "fit a disk's geometry, profile and phase function"))
-    _add_settings(command("check", "check:run", "say what would be read, and every doubt"), "check")
-    _add_recovery(command("recovery", "recovery:run", "measure how much of a disk comes back"))
-    _add_benchmark(command("benchmark", "benchmarks:scores", "score methods on synthetic disks"))
-    _add_speed(command("speed", "benchmarks:speed", "time this package against VIP's PCAs"))
+    _add_settings(command("check", "reduce:check", "say what would be read, and every doubt"))
+    _add_recovery(command("recovery", "trials:recover", "measure how much of a disk comes back"))
+    _add_benchmark(command("benchmark", "trials:benchmark", "score methods on synthetic disks"))
+    _add_speed(command("speed", "trials:speed", "time this package against VIP's PCAs"))
     _add_batch(command("batch", "batch:run", "run disk, detect or unmix on a table of targets"))
     return parser
 
@@ -65,25 +64,23 @@ def setting_texts(arguments: argparse.Namespace) -> dict[str, str]:
     }
 
 
-def _add_settings(parser: Any, command: str, without: Iterable[str] = ()) -> None:
+def _add_settings(parser: Any, command: str | None = None, without: Iterable[str] = ()) -> None:
+    """Those of one command, or of all."""
     parser.epilog = _FILES
-    for title, settings in _GROUPS.items():
+    for title, settings in (("inputs", INPUTS), ("method", OPTIONS)):
         group = parser.add_argument_group(title)
-        for setting in settings:
-            if command in (*setting.commands, "check") and setting.name not in without:
-                _add_setting(group, setting)
+        for name, setting in settings.items():
+            if command in (None, *commands_of(name)) and name not in without:
+                flag = name if name == "cube" else "--" + name.replace("_", "-")
+                group.add_argument(flag, help=setting.help, **_form(setting.metavar))
 
 
-def _add_setting(group: Any, setting: Setting) -> None:
-    flag = setting.name if setting.name == "cube" else "--" + setting.name.replace("_", "-")
-    form: dict[str, Any] = {"metavar": setting.metavar}
-    if not setting.metavar:
-        form = {"action": "store_const", "const": "yes"}
-    elif setting.metavar == "X Y":
-        form = {"action": "extend", "nargs": 2, "metavar": ("X", "Y")}
-    elif setting.name in ("cube", "star_flux"):
-        form["nargs"] = "+"
-    group.add_argument(flag, help=setting.help, **form)
+def _form(metavar: str) -> dict[str, Any]:
+    if not metavar:
+        return {"action": "store_const", "const": "yes"}
+    if metavar == "X Y":
+        return {"action": "extend", "nargs": 2, "metavar": ("X", "Y")}
+    return {"metavar": metavar, "nargs": "+" if metavar in ("CUBE", "JY") else None}
 
 
 def _add_output(parser: Any, text: str, metavar: str = "FILE") -> None:
@@ -107,18 +104,12 @@ def _add_demo(parser: Any) -> None:
 def _add_reduction(parser: Any, command: str) -> None:
     _add_settings(parser, command)
     _add_output(parser, f"the result (default: CUBE_{command}.fits, in this folder)")
-    if command != "detect":
+    if command in ("disk", "unmix"):
         _add_scheduler(parser)
-    if command == "disk":
+    if command in ("disk", "fit"):
         parser.epilog += f" {_NIGHTS}"
-
-
-def _add_fit(parser: Any) -> None:
-    _add_settings(parser, "fit")
-    parser.epilog += f" {_NIGHTS}"
-    _add_output(parser, "the result (default: CUBE_fit.fits, in this folder)")
-    add = parser.add_argument
-    add("--samples", type=_count, default=0, metavar="N", help="draw so many from the posterior")
+    if command == "fit":
+        parser.add_argument("--samples", type=_count, default=0, help="to draw from the posterior")
 
 
 def _count(text: str) -> int:
@@ -150,7 +141,7 @@ def _add_recovery(parser: Any) -> None:
 
 def _level(text: str) -> float | None:
     try:
-        return None if text.lower() == "none" else values.positive(text)
+        return None if text.lower() == "none" else positive(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, or none") from None
 
@@ -174,18 +165,10 @@ def _add_speed(parser: Any) -> None:
     add("--channels", type=int, metavar="N", help="of the simulated cube (default: 13)")
     add("--frames", type=int, metavar="N", help="(default: 30)")
     add("--size", type=int, metavar="PIXELS", help="(default: 112)")
-    add(
-        "--disk",
-        choices=("ellipse", "transition"),
-        help="a thin faint ring, or a broad bright disk (default: ellipse)",
-    )
+    add("--disk", choices=("ellipse", "transition"), help="thin and faint (default), or broad")
     add("--no-ipca", dest="ipca", action="store_false", help="do not time iterative PCA")
     add("--threads", action="store_true", help="also time two threads against one")
-    add(
-        "--scaling",
-        action="store_true",
-        help="also time ten times the frames, the pixels and the channels",
-    )
+    add("--scaling", action="store_true", help="also time tenfold frames, pixels and channels")
     add("--no-memory", dest="memory", action="store_false", help="do not measure memory")
     add("--nproc", type=int, metavar="N", help="threads (default: every core)")
     add("--seed", type=int, metavar="N", help="of the simulated cube")

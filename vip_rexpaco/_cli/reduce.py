@@ -1,5 +1,6 @@
-"""The commands ``disk``, ``detect`` and ``unmix``: read, compute, save."""
+"""The commands ``disk``, ``detect``, ``unmix``, ``fit`` and ``check``: read, compute, save."""
 
+import math
 import shlex
 from argparse import Namespace
 from collections.abc import Callable
@@ -9,44 +10,84 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 
-from .._io.read import Reading
+from .._io.read import Reading, warnings_so_far
 from .._io.result_file.result_file import Result, is_finished
+from .._runtime.warn import warn
 from ..regions._parts import sources_of
 from ..results import FitResult
-from .cluster import executor_at
-from .console import DONE, INTERRUPTED, complain, print_table, warnings_so_far
-from .job import Job, make_job
-from .nights import Nights, read_nights, several_nights, summed_likelihood
+from .console import DONE, INTERRUPTED, complain, print_table
+from .job import Job, executor_at, make_job
+from .nights import ALONE, Nights, nights_of, read_nights, summed_likelihood
 from .parser import setting_texts
-from .saving import Output, same_file, unfinished_job
-from .settings import FUNCTIONS
+from .saving import Output, checked_output, unfinished_job
+from .settings import FUNCTIONS, commands_of
 from .stopping import stop_requested, uninterrupted, winding_up
 
 _SHOWN = ("x", "y", "separation", "position_angle", "snr", "status")
 
 
 def run(arguments: Namespace) -> int:
-    """Run the job that the command line describes."""
-    if arguments.command == "disk" and (nights := several_nights(arguments)):
-        return _run_nights(nights, arguments)
-    job, verbose = make_job(arguments.command, setting_texts(arguments)), not arguments.quiet
-    output = checked_output(job.name, [job], arguments)
-    with executor_at(getattr(arguments, "scheduler", None)) as executor:
-        reading = job.read(verbose)
-        digest = job.digest(reading)
-        with nullcontext() if job.command == "detect" else winding_up():
-            result, path = run_job(job, reading, digest, output, verbose, stop_requested, executor)
+    """Compute and save the one result that the command line describes."""
+    name, nights = nights_of(arguments)
+    output = checked_output(arguments, f"{name}_{arguments.command}.fits", *nights.values())
+    compute = _run_alone if ALONE in nights and arguments.command != "fit" else _run_sum
+    result, path = compute(nights, output, arguments)
     if not is_finished(result):
         again = f"--resume {shlex.quote(str(path))}"
         complain("warning", f"{path} is unfinished; to go on, repeat the command with {again}")
         return INTERRUPTED
-    if verbose:
-        if not print_sources(result) and job.command != "disk":
+    if not arguments.quiet:
+        if isinstance(result, FitResult):
+            _print_parameters(result)
+        if sources := sources_of(result):
+            print_table(sources[[name for name in _SHOWN if name in sources.colnames]], ".2f")
+        elif arguments.command in ("detect", "unmix"):
             print("No source.")
         print(f"Wrote {path}")
     return DONE
+
+
+def check(arguments: Namespace) -> int:
+    """Say what would be read, and every doubt, for the first method that takes all the settings."""
+    texts = setting_texts(arguments)
+    fitting = (name for name in FUNCTIONS if all(name in commands_of(key) for key in texts))
+    job = make_job(next(fitting, "disk"), texts)
+    given = job.arguments(job.read(verbose=True))
+    if "psf" not in given and "fwhm" not in given:
+        warn("there is no PSF; a run will need --psf or --fwhm")
+        # A stand-in of an ordinary width lets the other checks go on.
+        given["psf"] = 0.5 ** (np.sum((np.indices((13, 13)) - 6) ** 2, axis=0) / 1.5**2)
+    job.check(given)
+    doubts = len(warnings_so_far())
+    print(f"{doubts} doubt(s), given as warnings." if doubts else "No doubt.")
+    return DONE
+
+
+def _run_alone(nights: Nights, output: Output, arguments: Namespace) -> tuple[Result, Path]:
+    job, verbose = nights[ALONE], not arguments.quiet
+    with executor_at(arguments.scheduler) as executor:
+        reading = job.read(verbose)
+        digest = job.digest(reading)
+        with nullcontext() if job.command == "detect" else winding_up():
+            return run_job(job, reading, digest, output, verbose, stop_requested, executor)
+
+
+def _run_sum(nights: Nights, output: Output, arguments: Namespace) -> tuple[Result, Path]:
+    """A fit or a sum of nights has no partial result, so a signal aborts it."""
+    jobs, verbose = list(nights.values()), not arguments.quiet
+    readings = read_nights(nights, verbose)
+    likelihood = summed_likelihood(nights, readings, verbose)
+    if arguments.command == "fit":
+        from .._api.fit import fit_disk
+
+        result = fit_disk(likelihood, samples=arguments.samples)
+    else:
+        result = likelihood.reconstruct(any("errors" in job.settings for job in jobs), verbose)
+    with uninterrupted():
+        return result, _save(result, jobs, readings, output)
 
 
 def run_job(
@@ -65,67 +106,31 @@ def run_job(
     result = _function(job.command)(**arguments, verbose=verbose, full_output=True)
     with uninterrupted():
         reading.header["RXJOB"] = (digest, "digest of the data and the settings")
-        path = save_with_history(result, [job], [reading], output)
+        path = _save(result, [job], [reading], output)
         if is_finished(result) and unfinished_job(output.aside) == digest:
             output.aside.unlink()
     return result, path
 
 
-def checked_output(name: str, jobs: list[Job], arguments: Namespace) -> Output:
-    """Where the one result of these jobs goes."""
-    path = Path(arguments.output or f"{name}_{arguments.command}.fits").expanduser()
-    if path.suffix.lower() == ".png":
-        raise ValueError(f"output is {path}; expected a FITS file, which gets a picture beside it")
-    resumed = "resume" in jobs[0].settings and same_file(jobs[0].settings["resume"], path)
-    overwrite = arguments.overwrite or bool(resumed and unfinished_job(path))
-    output = Output(path, overwrite, arguments.png)
-    for job in jobs:
-        output.check(job)
-    return output
-
-
-def save_with_history(
-    result: Result, jobs: list[Job], readings: list[Reading], output: Output
-) -> Path:
+def _save(result: Result, jobs: list[Job], readings: list[Reading], output: Output) -> Path:
     """Save a result under its first night's header and units, with what every night read."""
-    with uninterrupted():
-        # The reader's warnings came before the call, which has kept only its own.
-        doubts = [doubt for reading in readings for doubt in reading.doubts]
-        warnings = tuple(dict.fromkeys([*doubts, *(result.details.warnings or ())]))
-        details: Any = replace(result.details, warnings=warnings)
-        if isinstance(result, FitResult):
-            result = replace(result, details=details)
-        else:
-            result = result._replace(details=details)
-        first = readings[0]
-        return output.save_result(
-            result,
-            lambda: _summary(result, first.pixel_scale),
-            header=_header(jobs, readings),
-            pixel_scale=first.pixel_scale,
-            star_flux=first.star_flux,
-            unit=first.unit,
-        )
-
-
-def print_sources(result: Result) -> bool:
-    """Print the point sources, and return whether there are any."""
-    if sources := sources_of(result):
-        print_table(sources[[name for name in _SHOWN if name in sources.colnames]], ".2f")
-    return bool(sources)
-
-
-def _run_nights(nights: Nights, arguments: Namespace) -> int:
-    """A sum of nights has no partial result, so a signal aborts it."""
-    jobs, verbose = list(nights.jobs.values()), not arguments.quiet
-    output, readings = checked_output(nights.name, jobs, arguments), read_nights(nights, verbose)
-    errors = any(job.options.errors for job in jobs)
-    result = summed_likelihood(nights, readings, verbose).reconstruct(errors, verbose)
-    path = save_with_history(result, jobs, readings, output)
-    if verbose:
-        print_sources(result)
-        print(f"Wrote {path}")
-    return DONE
+    # The reader's warnings came before the call, which has kept only its own.
+    doubts = [doubt for reading in readings for doubt in reading.doubts]
+    warnings = tuple(dict.fromkeys([*doubts, *(result.details.warnings or ())]))
+    details: Any = replace(result.details, warnings=warnings)
+    if isinstance(result, FitResult):
+        result = replace(result, details=details)
+    else:
+        result = result._replace(details=details)
+    first = readings[0]
+    return output.save_result(
+        result,
+        lambda: _summary(result, first.pixel_scale),
+        header=_header(jobs, readings),
+        pixel_scale=first.pixel_scale,
+        star_flux=first.star_flux,
+        unit=first.unit,
+    )
 
 
 def _function(command: str) -> Callable[..., Any]:
@@ -153,3 +158,12 @@ def _header(jobs: list[Job], readings: list[Reading]) -> fits.Header:
     for line in lines:
         header.add_history(ascii(line)[1:-1])
     return header
+
+
+def _print_parameters(result: FitResult) -> None:
+    for name, value, error, unit in result.parameters.iterrows("name", "value", "error", "unit"):
+        # Two digits of the error, and the value to the same place.
+        places = max(0, 1 - math.floor(math.log10(error))) if 0 < error < math.inf else 2
+        print(f"{name:<15}{value:9.{places}f} +/- {error:.{places}f} {unit}".rstrip())
+    verdict = "The model fits" if result.details.fits else "THE MODEL DOES NOT FIT"
+    print(f"{verdict}: what it leaves is {result.details.misfit:.1f} times the noise.")

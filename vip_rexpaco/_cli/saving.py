@@ -15,7 +15,7 @@ from typing import Any
 from astropy.io import fits
 from astropy.table import Table
 
-from .._io.paths import atomic_write, check_writable, split_selector, stem
+from .._io.paths import PathLike, atomic_write, check_writable, split_selector, stem
 from .._io.result_file.result_file import Result, is_finished, read_header, save
 from .._runtime.warn import warn
 from ..exceptions import RexpacoWarning
@@ -51,9 +51,9 @@ class Output:
         """Where an unfinished result goes if a finished one has the name."""
         return self.path.with_name(f"{stem(self.path)}.unfinished.fits")
 
-    def check(self, job: Job | None = None) -> None:
+    def check(self, *jobs: Job) -> None:
         """Refuse, before any long work, what could not be written, or is one of a job's inputs."""
-        if job is not None:
+        for job in jobs:
             _refuse_to_replace_inputs(job, self.path)
         for path in (self.path, self.picture) if self.png else (self.path,):
             check_writable(path, self.overwrite)
@@ -89,11 +89,8 @@ class Output:
             with _PLOTTING, atomic_write(self.picture, self.overwrite) as stream:
                 draw().savefig(stream, format="png")
         except Exception as error:
-            cause = describe(error)
-            warn(
-                f"the result is saved, but {self.picture} could not be drawn: {cause}",
-                RexpacoWarning,
-            )
+            cause = f"{self.picture} could not be drawn: {describe(error)}"
+            warn(f"the result is saved, but {cause}", RexpacoWarning)
 
     def _move_to_archive(self) -> None:
         folder = self.path.with_name(ARCHIVE)
@@ -105,13 +102,17 @@ class Output:
             self.picture.replace(kept.with_suffix(".png"))
 
 
-def table_output(arguments: Namespace, default: str, job: Job | None) -> Output:
-    """The checked output of a command that writes a table."""
+def checked_output(arguments: Namespace, default: str, *jobs: Job) -> Output:
+    """Where the one result of these jobs goes; or their table, if the ``default`` name is one's."""
     path = Path(arguments.output or default).expanduser()
-    if path.suffix not in _TABLE_FORMATS:
+    if default.endswith(".ecsv") and path.suffix not in _TABLE_FORMATS:
         raise ValueError(f"output is {path}; expected a name ending in .ecsv, .csv or .fits")
-    output = Output(path, arguments.overwrite, arguments.png)
-    output.check(job)
+    if path.suffix.lower() == ".png":
+        raise ValueError(f"output is {path}; expected a FITS file, which gets a picture beside it")
+    resumed = any(_same_file(job.settings.get("resume", ""), path) for job in jobs)
+    overwrite = arguments.overwrite or bool(resumed and unfinished_job(path))
+    output = Output(path, overwrite, arguments.png)
+    output.check(*jobs)
     return output
 
 
@@ -121,9 +122,8 @@ def unfinished_job(path: Path) -> str | None:
     return None if header is None or header["FINISHED"] else header.get("RXJOB", "unknown")
 
 
-def same_file(first: Path, second: Path) -> bool:
-    """Whether two paths lead to one existing file or folder."""
-    return os.path.exists(first) and os.path.exists(second) and first.samefile(second)
+def _same_file(first: PathLike, second: PathLike) -> bool:
+    return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
 
 
 def _result_header(path: Path) -> fits.Header | None:
@@ -137,13 +137,13 @@ def _refuse_to_replace_inputs(job: Job, output: Path) -> None:
     """Even with ``overwrite``, the observer's data are never the output."""
     files = [item for item in job.settings.items() if isinstance(item[1], Path)]
     for name, path in [*(("cube", cube) for cube in job.cubes), *files]:
-        if name != "resume" and same_file(split_selector(path)[0], output):
+        if name != "resume" and _same_file(split_selector(path)[0], output):
             raise ValueError(f"output {output} is also the {name}; expected another file")
     # A reader may take any file of a folder, or any beside the cube.
     first = job.cubes[0]
     folders = [first, first / "products"] if first.is_dir() else []
     folders += [first.parent] if not folders and "angles" not in job.settings else []
-    among_them = output.is_file() and any(same_file(folder, output.parent) for folder in folders)
+    among_them = output.is_file() and any(_same_file(folder, output.parent) for folder in folders)
     if among_them and _result_header(output) is None:
         raise ValueError(f"output {output} is one of the pipeline's files; expected another name")
 

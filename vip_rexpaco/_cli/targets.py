@@ -20,7 +20,6 @@ from .._io.tables.grid import read_ecsv
 from .._io.tables.quantities import parse_unit
 from .._io.tables.text import column_key
 from .._runtime.warn import warn
-from ..exceptions import InputWarning
 from .settings import SETTINGS
 
 _COLUMNS = ("name", "command", *SETTINGS)
@@ -30,6 +29,7 @@ _BLANKS = ("", "-", "--", "nan", "none", "null", "na", "n/a", "#n/a")
 _CONVERTED = {"angle_offset": u.deg, "star_flux": u.Jy}
 _UNITS = _CONVERTED | dict.fromkeys(("fwhm", "crop", "patch_size", "cxy", "source"), u.pix)
 _NO_UNIT = r"(?i)files?|paths?|fits|text|frames?|channels?|yes/no"
+_Rows = dict[str, list[str]]  # the cells of each row, by its place such as "line 3"
 
 
 class Target(NamedTuple):
@@ -40,27 +40,20 @@ class Target(NamedTuple):
     cells: dict[str, str]
 
 
-class _Row(NamedTuple):
-    place: str
-    cells: list[str]
-
-
 def read_targets(table: PathLike | Table) -> list[Target]:
     """Read a table, or a CSV, ECSV or FITS file that holds one."""
-    if isinstance(table, Table):
-        label, (names, rows) = "table", _from_table(table)
-    else:
-        label, (names, rows) = str(table), _from_file(table)
+    label = "table" if isinstance(table, Table) else str(table)
+    names, rows = _from_table(table) if isinstance(table, Table) else _from_file(table)
     keys = _check_columns(names, label)
     targets: dict[str, Target] = {}
-    for row in rows:
-        place = f"{label}, {row.place}"
+    for row, texts in rows.items():
+        place = f"{label}, {row}"
         cells = {
             key: _in_our_unit(cell, name, place)
-            for key, name, cell in zip(keys, names, row.cells)
+            for key, name, cell in zip(keys, names, texts)
             if key in _COLUMNS and cell.lower() not in _BLANKS
         }
-        name = _file_name(cells.pop("name", "") or _default_name(cells) or row.place)
+        name = _file_name(cells.pop("name", "") or _default_name(cells) or row)
         if name.casefold() in targets:
             raise ValueError(
                 f"{place}: the name {name!r} is taken by {targets[name.casefold()].place}; give "
@@ -89,7 +82,7 @@ def _check_columns(names: list[str], label: str) -> list[str]:
         if key and key not in _COLUMNS:
             close = difflib.get_close_matches(key, _COLUMNS, n=1, cutoff=0.75)
             hint = f"; did you mean {close[0]}?" if close else ""
-            warn(f"{label}: column {name!r} is ignored{hint}", InputWarning)
+            warn(f"{label}: column {name!r} is ignored{hint}")
     return keys
 
 
@@ -97,7 +90,7 @@ def _in_our_unit(cell: str, column_name: str, place: str) -> str:
     """A cell as the command line would have it, given the unit in its column's name."""
     key, spelling = _key(column_name), text.column_unit(column_name)
     if key == "pixel_scale":
-        return cell + spelling if text.to_number(cell) is not None else cell
+        return f"{cell} {spelling}".strip() if text.to_number(cell) is not None else cell
     unit = parse_unit(spelling)
     if key == "angles" and unit.is_equivalent(u.deg) and unit != u.deg:
         raise ValueError(
@@ -109,7 +102,7 @@ def _in_our_unit(cell: str, column_name: str, place: str) -> str:
     if key not in _CONVERTED or not unit.is_equivalent(_UNITS[key]):
         raise ValueError(f"{place}: {key} is in {spelling}; expected {_UNITS[key]}")
     try:
-        numbers = np.atleast_1d(SETTINGS[key].parse(cell))
+        numbers = np.atleast_1d(SETTINGS[key].convert(cell))
     except ValueError:
         return cell  # Its own target fails on it, and the others go on.
     return " ".join(f"{number:.12g}" for number in unit.to(_UNITS[key], numbers))
@@ -126,7 +119,7 @@ def _file_name(name: str) -> str:
     return name.lstrip(".") or "_"
 
 
-def _from_file(path: PathLike) -> tuple[list[str], list[_Row]]:
+def _from_file(path: PathLike) -> tuple[list[str], _Rows]:
     file, selector = split_selector(path)
     if fits_input.is_fits(file):
         with fits_input.open_fits(file) as hdus:
@@ -152,7 +145,7 @@ def _from_file(path: PathLike) -> tuple[list[str], list[_Row]]:
     return labels, _rows(data, delimiter, names, file)
 
 
-def _from_table(table: Table) -> tuple[list[str], list[_Row]]:
+def _from_table(table: Table) -> tuple[list[str], _Rows]:
     def cell(value: object) -> str:
         if np.ma.is_masked(value):
             return ""
@@ -164,20 +157,20 @@ def _from_table(table: Table) -> tuple[list[str], list[_Row]]:
     names = [
         f"{c.name} [{c.unit}]".replace(" / ", "/") if c.unit else c.name for c in table.itercols()
     ]
-    rows = [_Row(f"row {i + 1}", [cell(value) for value in row]) for i, row in enumerate(table)]
-    return names, rows
+    return names, {f"row {number}": list(map(cell, row)) for number, row in enumerate(table, 1)}
 
 
-def _rows(data: dict[int, str], delimiter: str | None, names: list[str], path: Path) -> list[_Row]:
+def _rows(data: dict[int, str], delimiter: str | None, names: list[str], path: Path) -> _Rows:
     """From the lines of a text table, by their numbers."""
     lines = [data.get(number, "") for number in range(1, max(data, default=0) + 1)]
     if delimiter is None:
         lines = [re.sub(r"\s", " ", line).strip() for line in lines]
     stream = io.StringIO("\n".join(lines))
     reader = csv.reader(stream, delimiter=delimiter or " ", skipinitialspace=True)
-    rows = []
+    rows = {}
     for record in reader:
-        cells, place = text.trimmed(record), f"line {reader.line_num}"
+        cells = text.trimmed(record)
+        place = f"line {reader.line_num}"
         if not cells or cells == names:
             continue
         # Without a delimiter, a missing cell would shift the others.
@@ -188,7 +181,7 @@ def _rows(data: dict[int, str], delimiter: str | None, names: list[str], path: P
             )
         if any("\n" in cell and _key(name) in _COLUMNS for name, cell in zip(names, cells)):
             raise ValueError(f"{path}, {place}: a cell spans several lines; is a quote left open?")
-        rows.append(_Row(place, cells))
+        rows[place] = cells
     return rows
 
 
@@ -200,8 +193,7 @@ def _doubt_comment(line: text.Line, delimiter: str | None, names: list[str], pat
     if len(cells) <= len(names) and "cube" in map(_key, names[1 : len(cells)]):
         warn(
             f"{path}, line {line.number} starts with #, so {cells[0]!r} is taken for a comment and "
-            "not run. If it is a target, put its name in double quotes",
-            InputWarning,
+            "not run. If it is a target, put its name in double quotes"
         )
 
 

@@ -6,7 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import Angle
+from astropy.io import fits
 
+from ..tables.text import to_number
 from .fits_input import Image, card_value
 
 # The time behind one frame's values comes first: ESO's EXPTIME may be that of a whole cube.
@@ -67,6 +70,17 @@ def angles_in(images: Sequence[Image], keyword: str) -> np.ndarray:
     return np.where(radians, np.degrees(angles), angles)
 
 
+def degrees(header: fits.Header, keyword: str, sexagesimal_unit: u.UnitBase) -> float | None:
+    """A card's number of degrees, or its text such as 05:47:18; None if it has neither."""
+    text = str(card_value(header, keyword))
+    if (number := to_number(text)) is not None:
+        return number if math.isfinite(number) else None
+    try:
+        return float(Angle(text, sexagesimal_unit).degree)
+    except ValueError:
+        return None
+
+
 def counts_from_one(keyword: str) -> bool:
     """Whether a card's convention makes the first pixel number 1."""
     return keyword.upper().startswith(("CRPIX", "STARCEN", "MASKCEN"))
@@ -101,11 +115,12 @@ def exposure(image: Image, unit: str) -> tuple[str, float] | None:
 
 def sky_matrix(image: Image) -> np.ndarray:
     """From steps in (x, y) to steps (east, north), by CD or else PC and CDELT; 0 without them."""
-    direct, turn = (
-        np.array([[image.number(f"{name}{i}_{j}") for j in (1, 2)] for i in (1, 2)], float)
-        for name in ("CD", "PC")
-    )
-    if (direct := np.nan_to_num(direct)).any():
+
+    def matrix(name: str) -> np.ndarray:
+        return np.array([[image.number(f"{name}{i}_{j}") for j in (1, 2)] for i in (1, 2)], float)
+
+    direct, turn = np.nan_to_num(matrix("CD")), matrix("PC")
+    if direct.any():
         return direct
     steps = [[image.number(f"CDELT{i}") or 0] for i in (1, 2)]
     return np.where(np.isnan(turn), np.eye(2), turn) * steps

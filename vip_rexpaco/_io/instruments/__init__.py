@@ -9,9 +9,8 @@ import numpy as np
 from ..._runtime.warn import warn
 from ..images import cards
 from ..images.fits_input import Image
-from ..paths import split_selector
+from ..paths import files_in, fits_files, split_selector
 from . import charis, gpi, jwst, nirc2, sphere
-from .files import files_in, fits_files
 from .source import Source
 
 # Those that go by names come first, as they open no file that is not theirs.

@@ -11,8 +11,8 @@ from ..._runtime.warn import warn
 from ..images import cards
 from ..images.fits_input import Cut, Image, image_values, is_image, list_images
 from ..images.stack import Stack
-from .files import data_images, named, one_sequence
-from .source import Source
+from ..paths import named
+from .source import Source, data_images, one_sequence
 from .spots import Spotted, spot_positions
 
 # From the latest stage to the earliest: two of the processing pipeline, pyKLIP's, the extraction's.

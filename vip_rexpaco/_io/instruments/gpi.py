@@ -14,9 +14,8 @@ from ..._runtime.warn import warn
 from ..images import cards
 from ..images.fits_input import Image, card_value
 from ..images.stack import ALL, Part, Stack
-from ..paths import stem
-from .files import data_images, listed, named, one_sequence
-from .source import Source
+from ..paths import named, stem
+from .source import Source, data_images, listed, one_sequence
 from .spots import Spotted, spot_positions
 
 _IFS_ROTATION = 23.5  # degrees, where no card gives it
@@ -102,9 +101,8 @@ class _Gpi(Spotted):
 
     def _turn_back(self) -> None:
         stars = self.centres = self.star()
-        turn = np.radians(self.angles()) - [
-            np.arctan2(*cards.sky_matrix(each)[1]) for each in self.images
-        ]
+        norths = [np.arctan2(*cards.sky_matrix(image)[1]) for image in self.images]
+        turn = np.radians(self.angles()) - norths
         cosine, sine = np.cos(turn), np.sin(turn)
         turns = np.array([[cosine, sine], [-sine, cosine]]).transpose(2, 0, 1)
         offsets = self.spots - stars[:, :, None]
@@ -123,9 +121,8 @@ class _Gpi(Spotted):
         return parallactic + (_IFS_ROTATION if rotation is None else rotation) - 90
 
     def wavelengths(self) -> Any:
-        return (
-            self.median("CRVAL3") + self.median("CD3_3") * np.arange(self.stack.channels)
-        ) * u.um
+        steps = self.median("CD3_3") * np.arange(self.stack.channels)
+        return (self.median("CRVAL3") + steps) * u.um
 
     def star(self) -> np.ndarray:
         if (stars := super().star()) is None:

@@ -10,10 +10,9 @@ from ..._runtime.warn import warn
 from ..images import cards
 from ..images.fits_input import Cut, Image, card_value, image_values, is_image, list_images
 from ..images.stack import Stack
-from .files import data_images, listed, named, one_sequence
-from .masks import JWST_BAD, has_bits
-from .psf_file import is_model, read_psf
-from .source import Source
+from ..paths import named
+from .auxiliary import JWST_BAD, has_bits, is_model, read_psf
+from .source import Source, data_images, listed, one_sequence
 
 _SETUP = ("FILTER", "PUPIL", "CORONMSK", "DETECTOR", "SUBARRAY")
 

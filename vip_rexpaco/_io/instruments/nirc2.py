@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.coordinates import Angle
 
 from ..._inputs.angles import wrapped
 from ..._runtime.warn import warn
 from ..images import cards
 from ..images.fits_input import Image, list_images
 from ..images.stack import Stack
-from .files import one_sequence
-from .source import Source
+from .source import Source, one_sequence
 
 _LATITUDE = np.radians(19.8263)
 _DEGREES_A_SECOND = 360 / 86164.1  # of hour angle
@@ -43,15 +41,6 @@ def _labels(image: Image) -> tuple[str, ...]:
     return (*words, f"{image.shape[1]}x{image.shape[0]}")
 
 
-def _degrees(image: Image, keyword: str, sexagesimal: u.UnitBase) -> float | None:
-    if ":" not in image.word(keyword):
-        return image.number(keyword)
-    try:
-        return float(Angle(image.word(keyword), sexagesimal).degree)
-    except ValueError:
-        return None
-
-
 def _duration(image: Image) -> float | None:
     """Seconds from the first read to the last: each coadd takes ITIME and its further reads."""
     time, coadds, mode, reads = map(image.number, ("ITIME", "COADDS", "SAMPMODE", "MULTISAM"))
@@ -64,7 +53,8 @@ def _duration(image: Image) -> float | None:
 
 def _mean_turn(image: Image, parallactic: float) -> float:
     """Degrees from the exposure's start to its mean; NaN if the cards lack or contradict it."""
-    hour, declination = _degrees(image, "HA", u.hourangle), _degrees(image, "DEC", u.deg)
+    hour = cards.degrees(image.header, "HA", u.hourangle)
+    declination = cards.degrees(image.header, "DEC", u.deg)
     duration = _duration(image)
     if hour is None or declination is None or duration is None:
         return np.nan
@@ -87,14 +77,8 @@ def _telescope_angle(image: Image) -> tuple[float, float]:
     rotator = cards.required([image], "ROTPOSN")[0] - cards.required([image], "INSTANGL")[0]
     if mode == "position angle":  # The rotator holds the field.
         return rotator, 0
-    keyword = "PARANTEL" if _lacks_parang(image) else "PARANG"
-    parallactic = cards.required([image], keyword)[0]
+    parallactic = cards.required([image], "PARANG")[0]
     return parallactic + rotator, _mean_turn(image, parallactic)
-
-
-def _lacks_parang(image: Image) -> bool:
-    turns = image.word("ROTMODE").lower() == "vertical angle"
-    return turns and image.number("PARANG") is None and "PARANTEL" in image.header
 
 
 class _Nirc2(Source):
@@ -133,8 +117,6 @@ class _Nirc2(Source):
                 "were used. Check a known source, or give --angles"
             )
         self.note("angles: PARANG at mid-exposure, if the field turns, + ROTPOSN - INSTANGL")
-        if any(map(_lacks_parang, self.images)):
-            warn("angles: PARANTEL, which is only close, stands in for PARANG. Prefer --angles")
         if np.isnan(turns).any():
             warn(
                 f"angles: {np.isnan(turns).sum()} of them are those of the exposure's start, as "

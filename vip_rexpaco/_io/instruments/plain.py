@@ -11,10 +11,10 @@ import numpy as np
 
 from ..._runtime.warn import warn
 from ..images import cards
-from ..images.fits_input import Image, list_images, science_images, warn_of_unread
+from ..images.fits_input import Image, science_images, warn_of_unread
 from ..images.stack import Stack
 from ..paths import natural_order
-from .masks import FLAG_NAMES, bad_bits, has_bits
+from .auxiliary import warn_of_flags
 from .source import Source
 
 _SETUP = (*cards.FILTERS, *cards.DENSITIES, "OBJECT", "TARGPROP", "ESO DPR TYPE", "IMAGETYP")
@@ -126,21 +126,6 @@ def warn_of_the_order(stack: Stack) -> None:
             f"cube: the files are {order}, and were paired with the angles as they came. If that "
             "is wrong, name them in the angles' order, or put a pattern in quotes"
         )
-
-
-def warn_of_flags(image: Image, option: str, maskable: bool) -> None:
-    """For an image that was read without the quality flags in its file."""
-
-    def first_plane(stored: np.ndarray) -> np.ndarray:
-        return stored[(0,) * (stored.ndim - 2)]
-
-    alike = (part for part in list_images(image.path) if part.shape[-2:] == image.shape[-2:])
-    if flags := next((part for part in alike if part.name.startswith(FLAG_NAMES)), None):
-        bad = has_bits(flags.read(first_plane), bad_bits(flags) or -1)
-        if np.any(bad & np.isfinite(image.read(first_plane))):
-            name = image.path.name
-            cure = f"Give --mask '{name}[{flags.name}]'" if maskable else "Set them to NaN"
-            warn(f"{option}: {name} flags pixels in {flags.name}, but they were used. {cure}")
 
 
 def _alike(images: list[Image]) -> bool:

@@ -1,6 +1,7 @@
-"""What every reader has in common: it is asked only for what the user did not give."""
+"""What every reader has in common. It is asked only for what the user did not give."""
 
 import re
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 
 from ..._runtime.warn import warn
 from ..images import cards
+from ..images.fits_input import Image, list_images
 from ..images.stack import Stack
-from ..paths import stem
-from .files import fits_files
+from ..paths import fits_files, stem
 
 _MOST_NAMED = 20  # of the files that were not used
 
@@ -23,7 +24,9 @@ class Source:
     psf_is_star = True  # whether the PSF is as bright as the star, so that fluxes are contrasts
 
     def __init__(self, stack: Stack) -> None:
-        self.stack, self.images, self.first = stack, stack.images, stack.images[0]
+        self.stack = stack
+        self.images = stack.images
+        self.first = stack.images[0]
         self.middle = stack.shape[-1] // 2, stack.shape[-2] // 2
         self.unit = self.first.word(*cards.UNITS)
         self.notes: list[str] = []
@@ -77,3 +80,41 @@ class Source:
                 f"cube: {', '.join(unknown)} may hold frames, but only .gz, .bz2, .fz and .Z are "
                 "unpacked. Unpack or fetch again what belongs to the sequence, and move the rest"
             )
+
+
+def data_images(files: Iterable[Path]) -> list[Image]:
+    """Each file's SCI image, or else its first. Our results, which inherit cards, are left out."""
+    chosen = []
+    for file in files:
+        images = list_images(file)
+        if not images:
+            raise ValueError(f"{file} holds no image; it may be truncated")
+        if "RXFORMAT" not in images[0].header:
+            chosen.append(next((image for image in images if image.name == "SCI"), images[0]))
+    return chosen
+
+
+def one_sequence(
+    images: Iterable[Image], labels: Callable[[Image], Sequence[str]], select: str | None
+) -> list[Image]:
+    """The images of the only sequence among them, or of the one that ``select`` names."""
+    groups: dict[tuple[str, ...], list[Image]] = {}
+    for image in images:
+        key = tuple(label.replace(",", " ") for label in labels(image) if label)
+        groups.setdefault(key, []).append(image)
+    wanted = {label.strip().casefold() for label in (select or "").split(",")} - {""}
+    chosen = [group for key, group in groups.items() if wanted <= set(map(str.casefold, key))]
+    if len(chosen) != 1:
+        found = "; ".join(f"{','.join(key)} ({len(group)})" for key, group in groups.items())
+        matching = f", of which {len(chosen)} match {select!r}" if select else ""
+        raise ValueError(
+            f"the files hold {len(groups)} sequence(s){matching}: {found}. Choose one with "
+            "--select and any of its labels, or name its files"
+        )
+    return chosen[0]
+
+
+def listed(images: Sequence[Image]) -> str:
+    """The images' names, or the first and the last of many."""
+    names = list(dict.fromkeys(image.path.name for image in images))
+    return ", ".join(names) if len(names) <= 3 else f"{len(names)} files, {names[0]} to {names[-1]}"

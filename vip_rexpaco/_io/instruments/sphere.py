@@ -11,10 +11,10 @@ from ..._inputs.gaussian import fit_core
 from ..._runtime.warn import warn
 from ..images.fits_input import Image
 from ..images.stack import Stack
+from ..paths import files_in, fits_files, named
 from ..tables.grid import read_grid
 from ..tables.quantities import read_angles, read_wavelengths
-from .files import data_images, files_in, fits_files, named, one_sequence
-from .source import Source
+from .source import Source, data_images, one_sequence
 
 _MASTER_CUBE = r"(IRD|IFS)_SCIENCE_REDUCED_(SPECTRAL_)?MASTER_CUBE(_SORTED)?-center_im(_sorted)?"
 _PUPIL_OFFSET, _IFS_OFFSET, _TRUE_NORTH = 135.99, -100.48, -1.75  # degrees
@@ -124,7 +124,9 @@ class _VltSphere(_Sphere):
     def __init__(self, cubes: list[Image], kind: str) -> None:
         endings = {"angles": f"^{kind}_derot", "wavelengths": "^wavelength"}
         super().__init__(cubes, u.nm, **endings, psf="^psf_cube", cxy="^psf_cube")
-        self.kind, self.is_ifs, self.unit = kind, self.stack.channels > 2, self.unit or "adu/s"
+        self.kind = kind
+        self.is_ifs = self.stack.channels > 2
+        self.unit = self.unit or "adu/s"
         self.name = f"vlt-sphere, {'IFS' if self.is_ifs else 'IRDIS'}"
         self.pixel_scale = 0.00746 if self.is_ifs else 0.01225
         if self.first.is_one_frame:

@@ -13,8 +13,7 @@ from ..images import cards
 from ..images.fits_input import Image
 from ..images.stack import Stack
 from ..tables.text import to_number
-from .files import listed
-from .source import Source
+from .source import Source, listed
 
 # Pixels. These instruments have a FWHM of 2 to 4.5, so the first bright ring is kept.
 _RADIUS = 7
@@ -47,9 +46,8 @@ class Spotted(Source):
         if not known.any():
             return None
         for channel, axis in np.ndindex(len(centres), 2):
-            centres[channel, :, axis] = np.interp(
-                frames, frames[known], centres[channel, known, axis]
-            )
+            track = centres[channel, :, axis]
+            track[:] = np.interp(frames, frames[known], track[known])
         if lacking:
             files = listed([self.images[frame] for frame in lacking])
             warn(
@@ -73,10 +71,8 @@ class Spotted(Source):
             self.note(f"psf: the mean satellite spot over {np.ravel(ratios)[0]:.3g}, at first")
         if (never_found := np.isnan(spots).all(axis=(1, 2, 3), keepdims=True)).any():
             # The other channels tell, as a spot's distance from the star follows the wavelength.
-            scales, centres = (
-                self.wavelengths().value[:, None, None, None],
-                self.centres[:, :, None],
-            )
+            scales = self.wavelengths().value[:, None, None, None]
+            centres = self.centres[:, :, None]
             offsets = np.ma.masked_invalid((spots - centres) / scales).mean(axis=0).filled(np.nan)
             spots = np.where(never_found, centres + offsets * scales, spots)
         shares = np.broadcast_to(ratios, spots.shape[:2])

@@ -7,7 +7,6 @@ from astropy import units as u
 
 from ..._inputs.arrays import positive_vector, unit_of
 from ..._runtime.warn import warn
-from ...exceptions import InputWarning
 from ...results import Setup
 from ..images.cards import flux_unit
 
@@ -16,11 +15,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.4, 1.25
 
 
 def calibrated(
-    result: Any,
-    setup: Setup,
-    star_flux: Any,
-    pixel_scale: float | None,
-    cube_unit: str,
+    result: Any, setup: Setup, star_flux: Any, pixel_scale: float | None, cube_unit: str
 ) -> dict[str, np.ndarray]:
     """The star's flux a channel in Jy and, for a disk, its surface brightness in mJy/arcsec².
 
@@ -49,10 +44,8 @@ def calibrated(
         per_count = per_flux / sums.reshape(by_channel)
         arrays["surface_brightness_blurred"] = disk.reblurred * per_count
         if (samples := getattr(disk.details, "error_samples", None)) is not None:
-            error = np.sqrt(np.mean(np.square(samples, dtype=float), axis=0))
-            arrays["surface_brightness_blurred_err"] = (
-                error.reshape(disk.reblurred.shape) * per_count
-            )
+            variance = np.square(samples, dtype=float).mean(axis=0).reshape(disk.reblurred.shape)
+            arrays["surface_brightness_blurred_err"] = np.sqrt(variance) * per_count
     return arrays
 
 
@@ -95,8 +88,7 @@ def _flux_of_psf(star: np.ndarray, sums: np.ndarray, jansky: float, cube_unit: s
     warn(
         f"psf holds {share:.3g} times star_flux if it is in the cube's unit, {cube_unit}, so it is "
         "not that star's own image. The surface brightness was computed from the cube's unit "
-        "instead. If that unit is wrong, pass the right one as unit (--unit).",
-        InputWarning,
+        "instead. If that unit is wrong, pass the right one as unit (--unit)."
     )
     return held
 
@@ -112,8 +104,7 @@ def _warn_if_normalised(sums: np.ndarray, disk: np.ndarray, cube_unit: str) -> N
         return
     warn(
         f"{sign}, so psf seems to be normalised. Unless the cube was divided by the same number, "
-        "divide star_flux by it too, or the surface brightness is too high by that factor.",
-        InputWarning,
+        "divide star_flux by it too, or the surface brightness is too high by that factor."
     )
 
 

@@ -4,8 +4,7 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import Any
 
 from astropy.io import fits
@@ -37,47 +36,36 @@ def escape(text: str) -> str:
     return re.sub(r"[^ -~]", lambda match: json.dumps(match[0])[1:-1], text.replace("\x7f", "?"))
 
 
-def values_of(source: fits.Header | Mapping[str, Any]) -> dict[str, Any]:
-    """The value of each of the user's cards that can be read."""
-    values = {}
+def sound_cards(source: fits.Header | Mapping[str, Any]) -> tuple[fits.Header, list[str]]:
+    """The user's cards as FITS allows them, and the keywords of those that are malformed."""
+    if not isinstance(source, fits.Header | Mapping):
+        raise ValueError(f"header is a {type(source).__name__}; expected a FITS header or a dict")
+    entries: Any = source.items()
+    if isinstance(source, fits.Header):  # whose items() would stop at a malformed card
+        entries = [(card.keyword, card) for card in source.cards]
+    sound, malformed = fits.Header(), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fits.verify.VerifyWarning)
-        for keyword, card in _cards(source):
-            with suppress(ValueError, fits.VerifyError):
-                values[keyword.upper()] = _value_and_comment(card)[0]
-    return values
-
-
-def inherit(target: fits.Header, source: fits.Header | Mapping[str, Any]) -> list[str]:
-    """Append the user's cards to ``target``, whose own stay. Return the keywords left out."""
-    own = set(target) - set(_COMMENTARY)
-    malformed = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
-        for keyword, card in _cards(source):
-            if keyword.upper() in own or _NOT_INHERITED.fullmatch(keyword.upper()):
-                continue
+        for keyword, entry in entries:
             try:
-                _append(target, keyword, card)
+                _append(sound, str(keyword), entry)
             except (ValueError, TypeError, fits.VerifyError):
-                malformed.append(keyword)
-    return malformed
+                malformed.append(str(keyword))
+    return sound, [keyword for keyword in malformed if not _NOT_INHERITED.fullmatch(keyword)]
 
 
-def _cards(source: fits.Header | Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    if isinstance(source, fits.Header):
-        return ((card.keyword, card) for card in source.cards)
-    return ((str(keyword), value) for keyword, value in source.items())
+def inherit(target: fits.Header, sound: fits.Header) -> None:
+    """Append the user's cards that still hold to ``target``, whose own stay."""
+    own = set(target) - set(_COMMENTARY)
+    for card in sound.cards:
+        if card.keyword not in own and not _NOT_INHERITED.fullmatch(card.keyword.upper()):
+            target.append(card, bottom=card.keyword in _COMMENTARY)
 
 
-def _value_and_comment(card: Any) -> tuple[Any, str]:
-    if isinstance(card, fits.Card):
-        return card.value, card.comment
-    return card if isinstance(card, tuple) else (card, "")
-
-
-def _append(target: fits.Header, keyword: str, card: Any) -> None:
-    value, comment = _value_and_comment(card)
+def _append(target: fits.Header, keyword: str, entry: Any) -> None:
+    if isinstance(entry, fits.Card):
+        entry = entry.value, entry.comment
+    value, comment = entry if isinstance(entry, tuple) else (entry, "")
     if isinstance(value, float) and not math.isfinite(value):
         value = str(value)
     if isinstance(value, str):

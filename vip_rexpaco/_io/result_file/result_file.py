@@ -1,7 +1,7 @@
 """One multi-extension FITS file for a whole result.
 
 The layout follows the fields of the result's classes, so a new field needs no code here; its name
-in `meaning` gives it a unit and coordinates. A new class of result needs its line in `_KINDS`, a
+in `cards` gives it a unit and coordinates. A new class of result needs its line in `_KINDS`, a
 ``details.setup``, and an image as its ``frame`` or its ``reblurred``.
 """
 
@@ -23,14 +23,13 @@ from astropy.table import Table
 from ..._inputs.sky import arcsec_per_pixel
 from ..._runtime.warn import warn
 from ..._version import __version__
-from ...exceptions import InputWarning
 from ...results import FitResult, PacoResult, RexpacoResult, UnmixResult
 from ..images.fits_input import card_value, open_fits, read_data
 from ..paths import PathLike, atomic_write
-from . import coordinates, extensions, headers
+from . import extensions, headers
 from .calibration import calibrated
+from .cards import Meaning, sky_cards, spectral_axis, unit_text
 from .limits import detection_limits, magnitudes
-from .meaning import Meaning, unit_text
 
 FORMAT = 3
 Result = RexpacoResult | PacoResult | UnmixResult | FitResult
@@ -96,20 +95,19 @@ def save(
             f"result is a {type(result).__name__}; expected what rexpaco, paco or unmix returns "
             "with full_output=True, or a fit"
         )
-    if header is not None and not isinstance(header, fits.Header | Mapping):
-        raise ValueError(f"header is a {type(header).__name__}; expected a FITS header or a dict")
-    setup, given = result.details.setup, headers.values_of(header or {})
+    given, malformed = headers.sound_cards({} if header is None else header)
+    setup = result.details.setup
     scale = arcsec_per_pixel(pixel_scale)
     if unit is None and isinstance(given.get("BUNIT"), str):
         unit = given["BUNIT"]
-    sky = coordinates.sky_cards(setup.cxy, scale, given)
-    spectral, lookup = coordinates.spectral_axis(setup)
+    sky = sky_cards(setup.cxy, scale, given)
+    spectral, lookup = spectral_axis(setup)
     meaning = Meaning(sky, spectral, unit_text(unit), setup)
     derived = calibrated(result, setup, star_flux, scale, meaning.cube_unit)
     hdus = _build(result, kind, meaning, derived | _limits(result, scale))
     if lookup is not None:
         hdus.insert(len(hdus) - 1, lookup)
-    malformed = headers.inherit(hdus[0].header, header or {})
+    headers.inherit(hdus[0].header, given)
     with atomic_write(path, overwrite) as stream:
         if str(path).lower().endswith(".gz"):
             with gzip.GzipFile("", "wb", fileobj=stream) as compressed:
@@ -117,8 +115,7 @@ def save(
         else:
             hdus.writeto(stream, output_verify="ignore", checksum=True)
     if malformed:
-        message = f"malformed header cards were not copied to the result: {', '.join(malformed)}"
-        warn(message, InputWarning)
+        warn(f"malformed header cards were not copied to the result: {', '.join(malformed)}")
 
 
 def load(path: PathLike) -> Result:
@@ -219,7 +216,7 @@ def _build(result: Result, kind: str, meaning: Meaning, derived: dict[str, Any])
 
 
 def _primary(result: Result, kind: str, image: np.ndarray) -> fits.PrimaryHDU:
-    hdu, now = fits.PrimaryHDU(np.array(image, order="C")), datetime.now(timezone.utc)
+    hdu = fits.PrimaryHDU(np.array(image, order="C"))
     hdu.header.extend(
         [
             ("CREATOR", "vip_rexpaco"),
@@ -227,7 +224,11 @@ def _primary(result: Result, kind: str, image: np.ndarray) -> fits.PrimaryHDU:
             ("RXFORMAT", FORMAT, "version of this file's layout"),
             ("RXKIND", kind, "function that gave this result"),
             ("FINISHED", is_finished(result), "F if the computation was interrupted"),
-            ("DATE", now.strftime("%Y-%m-%dT%H:%M:%S"), "UTC time of writing"),
+            (
+                "DATE",
+                f"{datetime.now(timezone.utc):%Y-%m-%dT%H:%M:%S}",
+                "UTC time of writing",
+            ),
         ]
     )
     for name, value in result.details.setup.options.items():
@@ -259,8 +260,7 @@ def _verified_data(hdus: fits.HDUList, name: str, path: Path) -> Any:
     if hdu.verify_datasum() == 0:
         warn(
             f"{path} was damaged or edited: the extension {name} no longer matches its checksum. "
-            "Copy the file again, or compute it again.",
-            InputWarning,
+            "Copy the file again, or compute it again."
         )
     return data
 

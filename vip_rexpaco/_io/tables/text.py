@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
@@ -96,3 +97,9 @@ def to_number(cell: str) -> float | None:
         return None
     value = float(match[1].lower().replace(",", ".").replace("d", "e"))
     return value / 100 if match[2] == "%" else value
+
+
+def printable(text: str) -> str:
+    """For the console, which may lack Greek."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

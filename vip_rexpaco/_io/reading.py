@@ -91,7 +91,8 @@ class Reading:
         square = np.s_[..., y - half : y + half + 1, x - half : x + half + 1]
         reference, psf, factors = self.cube_ref, self.psf, self.scale_list
         if reference is not None:
-            reference = selection.registered(reference, star, (x, y))[square]
+            mask = selection.of_the_detector(self.mask)
+            reference = selection.registered(reference, star, (x, y), mask)[square]
         if psf is not None and psf.ndim == self.cube.ndim:
             psf = np.nanmean(psf, axis=-3)
         fwhm: Any = self.fwhm

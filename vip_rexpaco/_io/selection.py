@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.angles import unwrap
-from ..._inputs.register import shifted
-from ..._runtime.warn import warn
-from ..images.fits_input import require_room
+from .._inputs.angles import unwrap
+from .._inputs.register import shifted
+from .._runtime.warn import warn
+from .images.fits_input import require_room
 
 # Judges the smear of binning when no FWHM was given; Nyquist-sampled imagers have 2 to 5 pixels.
 _TYPICAL_FWHM = 4.0
@@ -31,6 +31,9 @@ def keep_channels(found: dict[str, Any], shape: tuple[int, ...], chosen: slice) 
         value = found.get(name)
         if value is not None and value.ndim != 2 and len(value) == shape[0]:
             found[name] = value[chosen]
+    table = found.get("transmission", ())
+    if np.ndim(table) == 2 and len(table) == shape[0] + 1 and all(np.diff(table[0]) > 0):
+        found["transmission"] = np.vstack([table[0], table[1:][chosen]])  # Separations come first.
     if np.ndim(found.get("cxy", ())) == 3:
         found["cxy"] = found["cxy"][chosen]
     if "spectrum" in found:
@@ -80,22 +83,21 @@ def bin_frames(found: dict[str, Any], size: int) -> None:
         raise ValueError(f"bin is {size}; expected fewer than the cube's {len(angles)} frames")
     angles = unwrap(angles)
     # Neighbours in angle, in the sequence's own direction.
-    groups = _groups_of(
-        np.argsort(-angles if angles[-1] < angles[0] else angles, kind="stable"), size
-    )
+    order = np.argsort(-angles if angles[-1] < angles[0] else angles, kind="stable")
+    groups = _groups_of(order, size)
     found["angle_list"] = np.array([angles[group].mean() for group in groups])
+    mask = found.get("mask")
+    if "cube_ref" in found:
+        in_order = _groups_of(np.arange(found["cube_ref"].shape[-3]), size)
+        found["cube_ref"] = _binned(found["cube_ref"], in_order, of_the_detector(mask))
     if np.ndim(found.get("cxy", ())) > 1:
         star = first_position(found["cxy"])
         cube = registered(cube, found["cxy"], star, found.pop("mask", None))
         found["cxy"] = star
-    mask = found.get("mask")
-    by_frame = mask is not None and mask.shape[-3] > 1
-    found["cube"] = _binned(cube, groups, found.pop("mask") if by_frame else None)
+    by_frame = of_the_detector(mask) is None
+    found["cube"] = _binned(cube, groups, found.pop("mask", None) if by_frame else None)
     if "psf" in found and found["psf"].shape[:-2] == cube.shape[:-2]:
         found["psf"] = _binned(found["psf"], groups)
-    if "cube_ref" in found:
-        in_order = _groups_of(np.arange(found["cube_ref"].shape[-3]), size)
-        found["cube_ref"] = _binned(found["cube_ref"], in_order)
     turn = max(np.ptp(angles[group]) for group in groups)
     smear = np.radians(turn) * min(cube.shape[-2:]) / 2
     if smear > found.get("fwhm", _TYPICAL_FWHM):
@@ -103,6 +105,11 @@ def bin_frames(found: dict[str, Any], size: int) -> None:
             f"bin={size} averages frames up to {turn:.1f} degrees apart, which smears the edge of "
             f"the field by {smear:.1f} pixels; bin fewer frames, or crop"
         )
+
+
+def of_the_detector(mask: np.ndarray | None) -> np.ndarray | None:
+    """A mask that is the same in every frame, and so holds for the references too."""
+    return mask if mask is not None and mask.shape[-3] == 1 else None
 
 
 def first_position(cxy: object) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""A PSF from a file, at the cube's sampling and in its unit as far as their cards tell."""
+"""The PSF and the mask that go with a cube, matched to it as far as their cards tell."""
 
 import math
 from pathlib import Path
@@ -8,6 +8,7 @@ from astropy import units as u
 from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
 
+from ..._inputs.frames import mask_axes
 from ..._runtime.warn import warn
 from ..images import cards
 from ..images.fits_input import Image, list_images, science_image
@@ -19,6 +20,8 @@ _DETECTOR_SAMPLED = ("DET_DIST", "DET_SAMP")
 _MODEL_NAMES = (*_DETECTOR_SAMPLED, "OVERSAMP", "OVERDIST")
 _SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL", "PLTSCALE", "CDELT2")
 _SCALE_WITHIN = 0.03
+JWST_BAD = 1 | 512  # DO_NOT_USE and NON_SCIENCE
+_FLAG_NAMES = ("DQ", "QUAL", "FLAG", "PIXELDQ", "GROUPDQ")
 
 
 def is_model(image: Image) -> bool:
@@ -152,3 +155,53 @@ def _compare_exposures(psf: Image, cube: Image, unit: str, converted: float) -> 
             f"psf: {densities}, and it was not scaled for that neutral density. Give the ratio of "
             "their transmissions with --psf-factor, or --psf-factor 1 if it is scaled already"
         )
+
+
+def read_mask(path: Path, source: Source, bits: int | None) -> np.ndarray:
+    """A boolean mask with the cube's number of axes and its frame shape."""
+    shape, image = source.stack.shape, science_image(path)
+    flags = image.read()
+    if source.stack.each == "swapped" and flags.shape == (shape[1], shape[0], *shape[2:]):
+        flags = flags.swapaxes(0, 1)
+    if flags.shape[-2:] != shape[-2:]:
+        raise ValueError(f"{path} has shape {flags.shape}; expected images of {shape[-2:]}")
+    flags = flags.reshape(mask_axes(flags.shape, shape)[-len(shape) :])
+    named = image.word("EXTNAME").upper().startswith(_FLAG_NAMES)
+    if bits is None and named and (bits := _bad_bits(image)):
+        source.note("mask: JWST's flags DO_NOT_USE and NON_SCIENCE; other bits do not mask")
+    if bits is not None:
+        return has_bits(flags, bits)
+    mask = flags != 0
+    values = np.unique(flags[mask & np.isfinite(flags)])
+    if len(values) > 1 or (named and np.any(values != 1)):
+        warn(
+            f"mask: {path.name} looks like quality flags, and all that are not 0 were masked "
+            f"({mask.mean():.0%} of the pixels). If only some bits mean bad, give --mask-bits"
+        )
+    return mask
+
+
+def _bad_bits(image: Image) -> int | None:
+    """The bits that mean "bad" for an image's telescope; None if they are not known."""
+    return JWST_BAD if image.word("TELESCOP").upper() == "JWST" else None
+
+
+def has_bits(flags: np.ndarray, bits: int) -> np.ndarray:
+    """True where flags have one of these bits, or no value."""
+    known = np.isfinite(flags)
+    return ~known | (np.where(known, flags, 0).astype(np.int64) & bits != 0)
+
+
+def warn_of_flags(image: Image, option: str, maskable: bool) -> None:
+    """For an image that was read without the quality flags in its file."""
+
+    def first_plane(stored: np.ndarray) -> np.ndarray:
+        return stored[(0,) * (stored.ndim - 2)]
+
+    alike = (part for part in list_images(image.path) if part.shape[-2:] == image.shape[-2:])
+    if flags := next((part for part in alike if part.name.startswith(_FLAG_NAMES)), None):
+        bad = has_bits(flags.read(first_plane), _bad_bits(flags) or -1)
+        if np.any(bad & np.isfinite(image.read(first_plane))):
+            name = image.path.name
+            cure = f"Give --mask '{name}[{flags.name}]'" if maskable else "Set them to NaN"
+            warn(f"{option}: {name} flags pixels in {flags.name}, but they were used. {cure}")
