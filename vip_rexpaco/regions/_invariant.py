@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
+from .._inputs.angles import in_degrees
 from .._inputs.sky import finite_array
 
 
@@ -53,7 +54,7 @@ def invariant_flux(
     disk = finite_array("image", image)
     if disk.ndim != 2:
         raise ValueError(f"image must be (y, x), got shape {disk.shape}")
-    turns = np.exp(1j * np.radians(finite_array("angle_list", angle_list).ravel()))
+    turns = np.exp(1j * np.radians(in_degrees("angle_list", angle_list)))
     if not turns.size:
         raise ValueError("angle_list must hold at least one angle, got none")
     scales = np.sort(finite_array("scale_list", 1 if scale_list is None else scale_list).ravel())
