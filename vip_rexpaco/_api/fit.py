@@ -9,8 +9,8 @@ from astropy.table import Table
 from .._inference.descent import Unknowns
 from .._inference.detection import SearchOnDisk
 from .._inference.fit.belt import GEOMETRY, Belt
-from .._inference.fit.first_guess import first_guess
-from .._inference.fit.least_squares import Fit, first_trial, fit
+from .._inference.fit.first_guess import edge_on_guess, first_guess
+from .._inference.fit.least_squares import Fit, cost, first_trial, fit
 from .._inference.fit.posterior import belt_measurements, propagated, sampled
 from .._inference.nights import residual_snr
 from .._inputs.options import whole_number
@@ -34,6 +34,7 @@ _BELT = {
     "thickness": "pix",
     "asymmetry": "",
 }
+_NOISY_MISFIT = 1.3  # what noise alone gives, one time in twenty
 _MOST_MISFIT = 2.5  # beyond what noise gives, even where its level is understated by half
 
 
@@ -45,7 +46,7 @@ def fit_disk(
     The default model needs no guess. It is a free radial profile times a free phase function, on an
     inclined plane. Its parameters are the ``radius`` of the profile's peak and its full ``width``
     at half maximum; the ``inclination``; the ``position_angle`` of the major axis, from +y towards
-    -x; the centre's ``offset_x`` and ``offset_y`` from the star; the ``thickness``, a Gaussian's
+    -x; the centre's ``offset_x`` and ``offset_y`` from the star; the ``thickness``, a
     standard deviation; and the ``asymmetry`` g of the nearest Henyey-Greenstein function.
 
     Parameters
@@ -101,7 +102,11 @@ def fit_disk(
     with recording():
         with team_of(parts.threads) as team:
             found = fit(likelihood._nights, trial, team)
-        widening = max(found.misfit, 1)
+            if model is None and found.misfit > _NOISY_MISFIT:
+                other = first_trial(belt, edge_on_guess(belt, trial.own), search.state.spectrum)
+                fits = found, fit(likelihood._nights, other, team)
+                found = min(fits, key=lambda own: cost(own.nights, own.trial.disk)[0])
+        widening = np.sqrt(max(found.misfit**2 + 1 - _NOISY_MISFIT**2, 1))
         found = found._replace(covariance=found.covariance * widening**2)
         _warn_of_a_poor(found)
         if model is None:
@@ -162,7 +167,7 @@ def _warn_of_a_poor(found: Fit) -> None:
     if found.misfit >= _MOST_MISFIT:
         warn(
             f"the model does not describe the disk: what it leaves is {found.misfit:.1f} times the "
-            "noise. Its errors were widened by that factor, but its parameters may not mean what "
+            "noise. Its errors were widened to suit, but its parameters may not mean what "
             "their names say. Look at the result's snr map.",
             InputWarning,
         )

@@ -11,7 +11,8 @@ from ..._operators.geometry import Geometry
 from ..._tuning import TUNING
 from .least_squares import differences
 
-GEOMETRY = 5  # inclination and position angle in degrees, x, y, and the thickness squared
+# Inclination and position angle in degrees, x, y, the thickness squared, and its tails.
+GEOMETRY = 6
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,9 @@ class Belt:
     """Its parameters are the `GEOMETRY`, the phase function's terms, then the profile's splines.
 
     The profile is the flux of a pixel, were the disk seen face-on. The logarithm of the phase
-    function is a polynomial in the sine of the azimuth from the major axis.
+    function is a polynomial in the sine of the azimuth from the major axis. The vertical profile is
+    Gaussian for tails of 0 and exponential for 1. Longer tails stand in for the wings of a PSF that
+    was taken for a Gaussian, which would else pass for a lower inclination.
     """
 
     frame: Geometry
@@ -58,7 +61,7 @@ class Belt:
     @property
     def lower(self) -> np.ndarray:
         lower = np.zeros(GEOMETRY + TUNING.phase_terms + len(self.knots) - 4)
-        lower[: GEOMETRY - 1] = lower[GEOMETRY : GEOMETRY + TUNING.phase_terms] = -np.inf
+        lower[: GEOMETRY - 2] = lower[GEOMETRY : GEOMETRY + TUNING.phase_terms] = -np.inf
         return lower
 
     def image(self, values: np.ndarray) -> np.ndarray:
@@ -82,7 +85,7 @@ class Belt:
         bends = np.diff(np.eye(len(profile)), 2, axis=0) / local[1:-1, None]
         fwhm = self.frame.fwhm
         widths = np.array(
-            [90, 90, 2 * fwhm, 2 * fwhm, (2 * fwhm) ** 2, *3 / (1 + np.arange(len(terms))) ** 2]
+            [90, 90, 2 * fwhm, 2 * fwhm, (4 * fwhm) ** 2, 2, *3 / (1 + np.arange(len(terms))) ** 2]
         )
         of_profile = TUNING.profile_stiffness * bends.T @ bends + np.diag(local**-2.0) / 3
         mean = np.concatenate([geometry[:2], np.zeros(len(values) - 2)])
@@ -98,11 +101,13 @@ class Belt:
 
     def _projected(self, planes: np.ndarray, geometry: np.ndarray) -> np.ndarray:
         """Images (n, along the major axis, across it) of the disk's plane, on the frame."""
-        (inclination, angle), (x, y, thickness) = np.deg2rad(geometry[:2]), geometry[2:]
+        (inclination, angle), (x, y, thickness, tails) = np.deg2rad(geometry[:2]), geometry[2:]
         axis = self._plane[0]
         # In Fourier space, so that even a disk seen edge-on is sampled without aliasing.
         frequencies = np.linspace(0, np.pi, len(axis) + 1)
-        gains = np.exp(-thickness * (np.sin(inclination) * frequencies) ** 2 / 2)
+        spread = thickness * (np.sin(inclination) * frequencies) ** 2 / 2
+        stretch = np.abs(tails * spread) + 1e-9
+        gains = np.exp(-spread * (np.log1p(stretch) / stretch) ** np.sign(tails))
         gains *= np.cos((3 * frequencies / 2 - np.pi).clip(0)) ** 2 / len(axis)
         gains[0] /= 2
         waves = [

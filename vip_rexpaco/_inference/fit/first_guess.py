@@ -34,9 +34,7 @@ def first_guess(belt: Belt, light: np.ndarray, weights: np.ndarray) -> np.ndarra
 
     ratios, angles = np.linspace(0, 0.9, 7), np.linspace(0, np.pi, 30, endpoint=False)
     trials = [np.array([ratio, angle, 0, 0, 0]) for ratio, angle in product(ratios, angles)]
-    steps = np.vstack(
-        [np.zeros(GEOMETRY), np.diag([ratios[1] / 2, angles[1], fwhm / 3, fwhm / 3, 1])]
-    )
+    steps = np.vstack([0 * trials[0], np.diag([ratios[1] / 2, angles[1], fwhm / 3, fwhm / 3, 1])])
     fits = [
         optimize.minimize(
             unexplained,
@@ -50,11 +48,26 @@ def first_guess(belt: Belt, light: np.ndarray, weights: np.ndarray) -> np.ndarra
     values = np.zeros(len(belt.lower))
     # Exactly edge-on, the two sides would coincide; exactly face-on, the angle would mean nothing.
     inclination = np.arccos(np.clip(abs(ratio), ratios[1] / 3, 1 - ratios[1] / 3))
-    values[: GEOMETRY + 1] = *np.rad2deg([inclination, angle]), x, y, 1 / 2, np.clip(forward, -1, 1)
+    values[: GEOMETRY + 1] = (
+        *np.rad2deg([inclination, angle]),
+        x,
+        y,
+        1 / 2,
+        1,
+        np.clip(forward, -1, 1),
+    )
     profile = belt.split(values)[2]
     columns = belt.jacobian(values)[-len(profile) :] * np.sqrt(weights)
     matrix = columns.reshape(len(profile), -1).T
     damping = 0.1 * np.linalg.norm(matrix, axis=0).max() * np.eye(len(profile))
     target = np.append((light * np.sqrt(weights)).ravel(), np.zeros(len(profile)))
     profile[:] = optimize.nnls(np.vstack([matrix, damping]), target)[0]
+    return values
+
+
+def edge_on_guess(belt: Belt, guess: np.ndarray) -> np.ndarray:
+    """The same light, from a thick disk seen edge-on: an image hardly tells the two apart."""
+    values, ratio = guess.copy(), np.cos(np.deg2rad(guess[0]))
+    values[: GEOMETRY + 1] = 90 - 3 / 2, guess[1], 0, 0, 2 * belt.frame.fwhm**2, 1, 0
+    belt.split(values)[2][:] *= 3 * ratio
     return values
