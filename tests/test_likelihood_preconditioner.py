@@ -22,12 +22,10 @@ from vip_rexpaco._inference.descent import Unknowns, cost_of
 from vip_rexpaco._inference.regularization import Regularization, isotropic
 from vip_rexpaco._inference.state import Plan, first_state, problem_of
 from vip_rexpaco._likelihood.approximate_model import Signal
-from vip_rexpaco._likelihood.hessian import pattern_products
-from vip_rexpaco._likelihood.preconditioner import Levels, probed_preconditioner
-from vip_rexpaco._likelihood.spokes import Spokes
+from vip_rexpaco._likelihood.orders import order_hessian
+from vip_rexpaco._likelihood.preconditioner import probed_preconditioner
 from vip_rexpaco._operators.annuli import Annuli
-from vip_rexpaco._operators.patterns import ORDERS, SmoothSky
-from vip_rexpaco._runtime.threads import Team
+from vip_rexpaco._operators.polar import Polar
 from vip_rexpaco._solvers.cost import Cost
 from vip_rexpaco._solvers.vmlmb import vmlmb
 from vip_rexpaco._tuning import TUNING
@@ -40,10 +38,8 @@ def flat_prior(shape, smooth, sparse, colour):
 
 def probed_for(term):
     model, annuli = term.model, Annuli(term.geometry, term.model.data.coverage)
-    spectrum = np.ones(len(term.geometry.zooms))
-    return probed_preconditioner(
-        model, term.statistics, spectrum, None, Levels(model.imaging), annuli
-    )
+    spectra = np.ones((1, len(term.geometry.zooms)))
+    return probed_preconditioner(model, term.statistics, spectra, Polar(term.geometry), annuli)
 
 
 @cache
@@ -63,35 +59,16 @@ def wide():
     return likelihood_of(observe(cube, transmission=1 - 0.9 * gaussian((61, 61), (30, 30), 8)))
 
 
-def assert_alike(found, expected, tolerance):
-    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    np.testing.assert_allclose(found / scale, expected / scale, atol=tolerance)
-
-
-def test_pattern_products_are_the_hessian_of_the_halo_and_the_background():
-    term = wide()
-    model, empty = term.model, np.zeros((6, *term.geometry.sky_shape), np.float32)
-    hessian, each = model.hessian(term.statistics), np.eye(model.nuisances.size, dtype=np.float32)
-    expected = np.array([hessian(Signal(empty, None, one)).amplitudes for one in each])
-    found = pattern_products(model.data, term.statistics, model.nuisances.patterns, Team(2))
-    assert_alike(found[3:, 3:], expected[3:, 3:], 0.05)
-    assert_alike(found, expected, 0.1)  # the innermost ring is only a few pixels wide
-
-
-@pytest.mark.parametrize("kinds", [([0]), [1, 2, 3, 4]], ids=["round", "lobed"])
-def test_pattern_products_are_the_hessian_of_smooth_skies_inside_the_field(kinds):
-    term = wide()
-    model, smooth = term.model, SmoothSky(term.geometry)
-    peaks = np.repeat(smooth.radii[smooth.splines.argmax(axis=1)], 5)
-    chosen = np.flatnonzero((peaks > 4 * term.geometry.fwhm) & (peaks < 27))
-    chosen = chosen[np.isin(chosen % 5, kinds)]
-    assert len(chosen) >= 2
-    hessian, grey = model.hessian(term.statistics), np.ones((6, 1))
-    shapes = [smooth.forward(one)[None] for one in np.eye(smooth.size)[chosen]]
-    expected = np.array([smooth.adjoint(hessian(Signal(one, grey)).images[0]) for one in shapes])
-    patterns = smooth.patterns(model.imaging.psf, model.imaging.dimming)
-    found = pattern_products(model.data, term.statistics, patterns, ALONE)
-    assert_alike(found[np.ix_(chosen, chosen)], expected[:, chosen], 0.1)
+@pytest.mark.parametrize("order", [0, 1, 2, 6])
+def test_the_hessian_of_an_order_is_that_of_a_wave_in_azimuth(order):
+    term, polar = wide(), Polar(wide().geometry)
+    offsets, profile = term.geometry.sky_offsets(), np.exp(-(((polar.radii - 18) / 4) ** 2))
+    ring = np.interp(np.abs(offsets), polar.radii, profile)
+    waves = [(ring * f(order * np.angle(offsets)))[None].astype("f4") for f in (np.cos, np.sin)]
+    expected = sum(inner(wave, term.hessian(wave, np.ones((6, 1)))) for wave in waves)
+    by_band = order_hessian(term.model, term.statistics, polar, np.ones((1, 6))).of_sky
+    found = np.interp(order, polar.orders, profile @ by_band @ profile)
+    assert 0.7 < found / expected < 1.4
 
 
 def test_the_preconditioner_estimates_the_hessians_diagonal():
@@ -108,21 +85,21 @@ def test_the_preconditioner_estimates_the_hessians_diagonal():
 
 @pytest.mark.parametrize("frame", ["odd", "oblong, star between pixels"])
 @pytest.mark.parametrize("channels", [1, 6])
-def test_the_probed_for_an_awkward_observation_is_finite_and_positive(frame, channels):
+def test_the_preconditioner_of_an_awkward_observation_is_finite(frame, channels):
     probed = probed_for(likelihood_of(awkward_observation(frame, channels)))
     assert probed.noise.dtype == np.float32 and np.isfinite(probed.noise).all()
-    assert probed.of_tents.min() > 0 and np.isfinite(probed.of_patterns).all()
+    assert all(np.isfinite(own).all() for own in probed.of_orders)
 
 
 def test_a_coronagraph_may_hide_a_whole_patch():
     transmission = 1.0 * (np.hypot(*np.indices((41, 41)) - 20) > 6)
     term = likelihood_of(observe(speckles((1, 14, 41, 41)), transmission=transmission))
-    assert np.isfinite(probed_for(term).of_patterns).all()
+    assert all(np.isfinite(own).all() for own in probed_for(term).of_orders)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
 @pytest.mark.parametrize("channels", [1, 5])
-@pytest.mark.parametrize("damping", [TUNING.first_damping, TUNING.last_damping])
+@pytest.mark.parametrize("damping", [TUNING.damping, TUNING.first_damping * TUNING.damping])
 def test_the_preconditioner_is_symmetric_and_positive(count, channels, damping):
     term, probed = measured(channels)
     shape, size = (count, *term.geometry.sky_shape), term.model.nuisances.size
@@ -150,10 +127,10 @@ def test_a_rounds_cost_has_the_gradient_of_the_whole_cost():
     )  # fmt: skip
     cost, _ = cost_of(problem_of(term.model, Plan()), state, Unknowns(state), 0.0)
     for images in (noise(shape, 3), noise(shape, 4), origin):
-        x, expected = images.ravel(), term.gradient(images)
+        x, expected = Unknowns(replace(state, images=images)).start, term.gradient(images)
         prior.add_gradient(images, expected, ALONE)
         found = cost.gradient + cost.change(cost.start, cost.gradient, x - cost.start)
-        assert error(found + cost.prior(x), expected.ravel()) < 1e-5
+        assert error((found + cost.prior(x))[: images.size], expected.ravel()) < 1e-5
 
 
 def test_a_sky_is_found_as_lbfgsb_finds_it_and_sooner_when_preconditioned():
@@ -175,10 +152,10 @@ def test_a_sky_is_found_as_lbfgsb_finds_it_and_sooner_when_preconditioned():
         return gradient
 
     def preconditioner(x, free):
-        apply = probed.inverse(
-            prior.curvature(x[0]), prior.colour, free, np.zeros((0, 0)), TUNING.last_damping
-        )
-        return lambda gradient: apply(gradient, np.zeros(0, np.float32))[0]
+        size = term.model.nuisances.size
+        held = 1e12 * np.eye(size)
+        apply = probed.inverse(prior.curvature(x[0]), prior.colour, free, held, TUNING.damping)
+        return lambda gradient: apply(gradient, np.zeros(size, np.float32))[0]
 
     expected = optimize.minimize(
         objective, origin.ravel().astype(float), jac=True, method="L-BFGS-B",
@@ -195,18 +172,3 @@ def test_a_sky_is_found_as_lbfgsb_finds_it_and_sooner_when_preconditioned():
     assert error(found.ravel(), expected.x) < 0.05
     early = [vmlmb(own, 30) for own in (cost, cost._replace(preconditioner=lambda *_: np.copy))]
     assert objective(early[0])[0] < objective(early[1])[0]
-
-
-@pytest.mark.parametrize("order", [3, 6, 10])
-def test_the_spokes_level_divides_a_spoke_by_a_hessian_that_grows_as_its_order_squared(order):
-    smooth = SmoothSky(wide().geometry)
-    y, x = np.indices(smooth.geometry.sky_shape) - smooth.geometry.sky_star[::-1, None, None]
-    wave, radius = np.cos(order * np.arctan2(y, x) + 1), np.hypot(x, y)
-    spoke = wave * np.exp(-(((radius - 20) / 9) ** 2))
-    # Between the smooth shapes: their overlaps, times 1 + the square of their order.
-    overlaps = smooth.products(np.ones_like(radius), np.zeros_like(radius))
-    found = Spokes(smooth).inverse(overlaps * (1 + np.resize(ORDERS, smooth.size) ** 2))
-    inside = (radius > 10) & (radius < 28)
-    step = found(spoke[None].astype(np.float32))[0] * (1 + order**2)
-    assert np.corrcoef(step[inside], spoke[inside])[0, 1] > 0.97
-    assert 0.5 < step[inside] @ spoke[inside] / np.sum(spoke[inside] ** 2) < 1.1

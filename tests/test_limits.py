@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from methods_support import RADIUS, SIZE, call, night, with_disk, with_source
+from methods_support import RADIUS, SIZE, call, may_be_blind, night, with_disk, with_source
 from scipy import stats
 
 from vip_rexpaco import paco, unmix
@@ -43,6 +43,7 @@ def test_a_probability_out_of_range_is_refused(options):
         call(paco, night(), **options)
 
 
+@may_be_blind
 def test_a_disk_makes_the_limit_shallower_and_a_source_at_twice_that_is_found():
     truth = 2e-6 * disk_image("ellipse", SIZE, 35.0)
     sequence = with_disk(night(), truth)

@@ -12,22 +12,22 @@ RADIUS = GEOMETRY.sky_radius()
 Y, X = np.indices(RADIUS.shape) - GEOMETRY.sky_star[::-1, None, None]
 
 
-def test_rings_measure_a_profile_and_its_floor():
+def test_rings_measure_a_profile_and_its_axisymmetric_part():
     annuli, profile = Annuli(GEOMETRY, np.ones(RADIUS.shape)), 30 - RADIUS
     spot = 50 * gaussian(RADIUS.shape, GEOMETRY.sky_star + (10, 4), 3)
-    with tuned(floor_quantile=0.2):
-        floor = annuli.floor(profile + spot)
+    with tuned(ring_quantile=0.2):
+        level = annuli.ring_level(profile + spot)
     for found in (
         annuli.typical(profile, 0.5),
         annuli.ratio(3 * profile, np.full(RADIUS.shape, 3.0), 0.5),
-        floor,
+        level,
     ):
         assert np.abs(found - profile)[(RADIUS > 4) & (RADIUS < 18)].max() < 0.3
 
 
-def test_a_floor_goes_on_under_a_mask_and_into_the_corners():
+def test_a_rings_level_goes_on_under_a_mask_and_into_the_corners():
     annuli = Annuli(GEOMETRY, ((RADIUS > 6) & (RADIUS < 17)).astype(float))
-    np.testing.assert_allclose(annuli.floor(np.full(RADIUS.shape, 3.0)), 3.0, rtol=1e-5)
+    np.testing.assert_allclose(annuli.ring_level(np.full(RADIUS.shape, 3.0)), 3.0, rtol=1e-5)
 
 
 @pytest.mark.parametrize("share", [0.15, 0.5, 0.9])

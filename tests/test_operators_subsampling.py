@@ -39,8 +39,9 @@ def after_a_step(term, step):
     pulls = []
 
     def solver(cost, _):
-        pulls.append(cost.change(cost.start, cost.gradient, step.ravel()))
-        return cost.start + step.ravel()
+        whole = np.pad(step.ravel(), (0, cost.start.size - step.size))  # the halo stays
+        pulls.append(cost.change(cost.start, cost.gradient, whole)[: step.size])
+        return cost.start + whole
 
     problem = problem_of(term.model, Plan(solver=solver))
     state = probed(problem, replace(first_state(term.model), statistics=term.statistics))

@@ -1,7 +1,17 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from methods_support import FIELD, SIZE, belt, call, night, nrmse, with_disk, with_source
+from methods_support import (
+    FIELD,
+    SIZE,
+    belt,
+    call,
+    may_be_blind,
+    night,
+    nrmse,
+    with_disk,
+    with_source,
+)
 
 from vip_rexpaco import paco, unmix
 from vip_rexpaco.exceptions import ConvergenceWarning
@@ -69,6 +79,7 @@ def test_a_source_outside_its_box_gives_a_warning():
 
 
 @pytest.mark.parametrize("named", [True, False])
+@may_be_blind
 def test_a_planet_on_a_disk_is_unmixed(named):
     truth = 2e-6 * disk_image("ellipse", SIZE, 35.0)
     y, x = np.unravel_index(np.argmax(truth * (np.arange(SIZE) == 35)), truth.shape)
@@ -82,6 +93,7 @@ def test_a_planet_on_a_disk_is_unmixed(named):
     assert found.details.history["iteration"][-1] == len(found.details.disk_history) - 1
 
 
+@may_be_blind
 def test_a_sources_slope_does_not_leak_into_the_disks_colours():
     truth, place = 2e-6 * disk_image("ellipse", SIZE, 35.0), (35, 28)
     spectrum = 3e-5 * np.linspace(0.5, 1.5, 6)

@@ -33,7 +33,7 @@ def test_a_broad_disk_keeps_its_flux(shape):
     assert frame[FIELD].sum() == pytest.approx(expected[FIELD].sum(), rel=0.1)
 
 
-def test_a_bright_ring_with_sharp_edges_gains_no_floor_or_skirt():
+def test_a_bright_ring_with_sharp_edges_gains_no_wings():
     y, x = np.indices((SIZE, SIZE)) - SIZE // 2
     truth = 1e-3 * (np.abs(np.hypot(x, y / 0.6) - 16.6) < 2)
     sequence = with_disk(night(channels=10), truth)
@@ -69,7 +69,7 @@ def test_an_empty_sky_is_not_called_broad_and_blue():
     assert call(rexpaco, night(channels=10)).details.warnings == ()
 
 
-def test_one_channel_says_that_it_cannot_see_a_floor():
+def test_one_channel_says_that_it_cannot_see_the_axisymmetric_part():
     truth = 1e-4 * disk_image("face_on_spiral", SIZE)
     with pytest.warns(BlindSpotWarning, match="cube_ref"):
         call(rexpaco, with_disk(night(channels=1), truth))
@@ -156,7 +156,7 @@ def test_sky_that_is_faint_beside_a_bright_disk_is_found_by_its_spectrum():
 
 @pytest.mark.parametrize("peak", [3e-6, 1e-4])
 @may_be_blind
-def test_error_bars_cover_the_floor_that_one_channel_cannot_see(peak):
+def test_error_bars_cover_the_part_that_one_channel_cannot_see(peak):
     truth = peak * disk_image("face_on_spiral", SIZE)
     sequence = with_disk(night(channels=1), truth)
     result, expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
@@ -190,7 +190,7 @@ def test_error_bars_cover_what_a_coronagraph_hides_of_an_edge_on_disk():
 
 
 @may_be_blind
-def test_that_floor_does_not_lower_the_significance_of_what_is_seen():
+def test_that_part_does_not_lower_the_significance_of_what_is_seen():
     sequence = with_disk(night(channels=1), 1e-4 * disk_image("face_on_spiral", SIZE))
     result = call(rexpaco, sequence, errors=True)
     frame, details = model(result), result.details
@@ -198,7 +198,7 @@ def test_that_floor_does_not_lower_the_significance_of_what_is_seen():
 
 
 @pytest.mark.parametrize("frames", [2, 3, 9])
-def test_a_planet_outshines_the_ghosts_of_a_short_sequence(frames):
+def test_a_planet_outshines_the_artefacts_of_a_short_sequence(frames):
     sequence = simulate(1, frames, SIZE, rotation=60, seed=5, bad_fraction=0)
     cube = inject_source(sequence.cube, sequence.angles, sequence.psf, (35, 14), 2e-4)
     frame = model(call(rexpaco, sequence._replace(cube=cube)))

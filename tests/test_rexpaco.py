@@ -83,7 +83,7 @@ def test_an_empty_sky_stays_dark():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_first_rounds_ghosts_do_not_pass_for_a_disks_brightness(seed):
+def test_the_first_rounds_artefacts_do_not_pass_for_a_disks_brightness(seed):
     noise = 1e-6
     empty = call(rexpaco, simulate(6, 16, SIZE, seed=seed, noise=noise))
     assert np.linalg.norm(model(empty)) < noise
@@ -95,14 +95,14 @@ def test_the_weights_follow_an_image_that_keeps_its_brightness_but_not_its_shape
     def restless_round(*arguments):
         state = real_round(*arguments)
         priors.append(state.regularization)
-        change = 0.3 if len(priors) < 9 else 0.0
+        change = 0.3 if len(priors) < TUNING.most_reweightings else 0.0
         return replace(
             state, history=(*state.history[:-1], state.history[-1]._replace(change=change))
         )
 
     monkeypatch.setattr(reconstruction, "_round", restless_round)
     call(rexpaco, sequence)
-    assert len({id(prior) for prior in priors[:9]}) == 9
+    assert len({id(prior) for prior in priors}) >= TUNING.most_reweightings
 
 
 @pytest.mark.parametrize("nodes", [3, TUNING.subsampled_nodes])
@@ -123,7 +123,7 @@ def test_a_disk_that_far_outshines_the_speckles_keeps_its_flux():
 
 
 def test_a_disk_that_stays_in_the_statistics_is_reported(monkeypatch):
-    monkeypatch.setitem(vars(TUNING), "sky_free_rounds", (2, 2))
+    monkeypatch.setitem(vars(TUNING), "most_sky_free_rounds", 2)
     truth = 5e-4 * disk_image("circle", SIZE, 35.0)
     with pytest.warns(ConvergenceWarning, match="taken for starlight"):
         found = call(rexpaco, with_disk(night(), truth))
@@ -137,7 +137,7 @@ def test_a_source_injected_by_vip_keeps_its_flux_and_place():
     expected = (cube - sequence.cube)[:, 0].mean(axis=0)  # the first frame is not rotated
     core = expected > 0.3 * expected.max()
     assert model(result)[core].sum() == pytest.approx(expected[core].sum(), rel=0.08)
-    assert model(result).sum() == pytest.approx(expected.sum(), rel=0.1)  # it has no skirt
+    assert model(result).sum() == pytest.approx(expected.sum(), rel=0.1)  # it has no wings
     image = result.deconvolved.mean(axis=0)[12:23, 28:39]
     assert ndimage.center_of_mass(image) == pytest.approx((4.7, 5.4), abs=0.2)
 

@@ -6,6 +6,7 @@ from engine_support import ALONE, error, inner, noise
 from scipy import linalg, optimize
 
 from vip_rexpaco._solvers.adam import adam
+from vip_rexpaco._solvers.conjugate import conjugate_gradients
 from vip_rexpaco._solvers.cost import Cost
 from vip_rexpaco._solvers.vmlmb import vmlmb
 
@@ -155,3 +156,11 @@ def test_adams_first_step_is_its_rate_whatever_the_gradients_size():
     cost, path = cost_of(lambda _: (0, gradient), np.ones(4), scale=rate), []
     adam(cost._replace(prior=lambda x: path.append(x) or 0), 1)
     np.testing.assert_allclose(path[1], [0.9, 1.2, 1, 0])
+
+
+@pytest.mark.parametrize("kind", [cost_of, prior_of])
+def test_conjugate_gradients_find_the_minimum_without_bounds(kind):
+    objective, start = least_squares()
+    found = conjugate_gradients(kind(objective, start), 100)
+    assert found.min() < 0
+    assert np.abs(objective(found)[1]).max() < 1e-6

@@ -11,9 +11,9 @@ from .._operators.align import ChannelAligner
 from .._operators.annuli import radial_profile
 from .._operators.geometry import Geometry, make_geometry
 from .._operators.imaging import Imaging, derotated_psf
+from .._operators.nuisances import Nuisances
 from .._operators.patches import cut_patches
 from .._operators.patchwork import Patchwork, coverage_of
-from .._operators.patterns import Nuisances
 from .._runtime.threads import Team
 from .._tuning import TUNING
 from .units import Units
@@ -62,7 +62,7 @@ def make_model(
     psf = observation.psf / Units(observation, geometry).psf_peak
     derotated = np.array(team.map(lambda own: derotated_psf(own, observation.angles), psf))
     imaging = Imaging(geometry, derotated, before_blur)
-    visible = structure.constrains_mean(len(data.live_channels)) and not is_short(data)
-    return ApproximateModel(
-        data, imaging, Nuisances(geometry, imaging.psf_sums, after_blur, visible), team, psf
-    )
+    lobes = structure.pooled and not is_short(data)
+    still_light = lobes and structure.constrains_mean(len(data.live_channels))
+    nuisances = Nuisances(geometry, imaging.psf_sums, after_blur, lobes, still_light)
+    return ApproximateModel(data, imaging, nuisances, team, psf)

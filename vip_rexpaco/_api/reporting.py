@@ -5,17 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
+from .._inference.background import has_background
 from .._inference.detection import SearchOnDisk, search_on_disk
 from .._inference.errors import DRAWS, error_draw, mixed
 from .._inference.reconstruction import with_sensitivity
 from .._inference.state import Problem, State
-from .._inference.systematics import (
-    hazy_share,
-    starlike_share,
-    suggests_floor,
-    systematic_errors,
-)
-from .._operators.annuli import smooth
+from .._inference.systematics import doubtful_share, is_like_the_halo, lit_share, systematic_errors
+from .._operators.annuli import radial_profile, smooth
 from .._runtime.warn import recorded, warn
 from .._tuning import TUNING
 from ..exceptions import BlindSpotWarning, InputWarning
@@ -39,7 +35,7 @@ class _ErrorBars(NamedTuple):
 
 def warn_of_doubtful_light(problem: Problem, state: State, converged: bool) -> None:
     """Name what these data could not tell from the disk."""
-    if state.has_background:
+    if has_background(problem, state):
         warn(
             "cube holds a flat background, which was fitted and left out of the images. A flat "
             "part of the disk cannot be told from it, so the disk was taken to fade outwards. If "
@@ -47,21 +43,23 @@ def warn_of_doubtful_light(problem: Problem, state: State, converged: bool) -> N
             "for this.",
             InputWarning,
         )
-    if starlike_share(problem, state) > TUNING.too_blue:
+    if is_like_the_halo(problem, state):
         warn(
             "the disk is broad and blue, as the star's halo is, so the two are hard to tell "
             "apart and its flux may be wrong by a third. Pass a reference star as "
             "cube_ref, or use errors=True, which allows for this.",
             BlindSpotWarning,
         )
-    if not problem.is_blind and (share := hazy_share(problem, state)) > TUNING.too_hazy:
+    # The artefacts of an unfinished fit are faint and broad too.
+    share = doubtful_share(problem, state) if converged else 0
+    if not problem.is_blind and share > TUNING.doubtful and lit_share(problem, state) > 1 / 2:
         warn(
             "the disk is faint and broad, so it is hard to tell from smooth starlight, which may "
             f"make up about {100 * share:.0f} % of its flux (1 sigma) and fill its gaps. Use "
             "errors=True, which allows for this.",
             BlindSpotWarning,
         )
-    if problem.is_blind and suggests_floor(problem, state, converged):
+    if problem.is_blind and share > TUNING.doubtful:
         warn(
             "the disk reaches most of the way around the star, or may be the bright side of a "
             "broad one, so it probably has a part that does not change as the field turns. These "
@@ -102,8 +100,8 @@ def disk_result(
         draws = watch.gather("Error bars", error_draw, (problem, state), DRAWS, state, units)
         if draws is not None:
             bars = _error_bars(search, units, draws, reblurred.mean(axis=0))
-    if nuisances.size:
-        levels = state.amplitudes[nuisances.halo_size :].astype(float)
+    if nuisances.has_still_light:
+        levels = nuisances.levels(state.amplitudes).astype(float)
         background = units.by_channel(levels) * units.observation.unit
     details = RexpacoDetails(
         setup=setup,
@@ -128,18 +126,22 @@ def _error_bars(
     problem, state, transmission = search.problem, search.state, units.observation.transmission
     drawn = [units.reblurred(own) / np.sqrt(TUNING.error_draws) for own in draws]
     noise, of_prior = drawn[: TUNING.error_draws], drawn[TUNING.error_draws :]
-    *unseen, floor = map(units.reblurred, systematic_errors(problem, state, transmission))
+    radius = problem.annuli.radius
+    on_sky = np.interp(radius, *radial_profile(transmission, units.geometry.crop(radius)))
+    *unseen, still = map(units.reblurred, systematic_errors(problem, state, on_sky))
     # Where the prior zeroes the sky, a point could lie unseen.
     least = units.geometry.crop(state.probed.noise * search.noise_excess) * units.observation.unit
-    # A floor that is measured may be starlight. One that is missing casts no doubt on what is seen.
-    statistical = _standard_deviation(noise + [floor] * (not problem.is_blind), units).clip(least)
+    # An axisymmetric part may be starlight. One that is missing casts no doubt on what is seen.
+    statistical = _standard_deviation(noise + [still] * (not problem.is_blind), units).clip(least)
     seen = np.hypot(statistical, _standard_deviation([*of_prior, *unseen], units))
-    sigma = np.hypot(seen, problem.is_blind * _standard_deviation([floor], units))
+    missing = problem.is_blind * _standard_deviation([still], units)
+    sigma = np.hypot(seen, missing)
     return _ErrorBars(
         sigma=sigma,
         significance=model / statistical,
-        error_samples=units.by_channel(mixed([*drawn, *unseen, floor]), 1),
-        blind=(sigma > np.hypot(1, TUNING.blind_flag) * seen) | (transmission < TUNING.opaque),
+        error_samples=units.by_channel(mixed([*drawn, *unseen, still]), 1),
+        blind=(missing > np.hypot(seen, TUNING.faint_parts * model))
+        | (transmission < TUNING.opaque),
         sigma_statistical=statistical,
         sigma_unseen=np.sqrt((sigma**2 - statistical**2).clip(0)),
     )

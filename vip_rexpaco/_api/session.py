@@ -58,7 +58,7 @@ class Session:
             seen, plan.structure, self.team, options.patch_size, options.radial_gradient
         )
         turns = np.ptp(seen.angles) >= LEAST_ROTATION
-        if not (turns or seen.reference is not None or model.nuisances.size):
+        if not (turns or seen.reference is not None or model.nuisances.has_still_light):
             raise ValueError(
                 "angle_list spans no rotation: that needs cube_ref, or at least "
                 f"{TUNING.many_channels} channels (got {len(model.data.live_channels)}) with the "

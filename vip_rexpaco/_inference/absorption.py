@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._solvers.conjugate import conjugate_gradients
 from .._solvers.cost import Linear
-from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
 from .descent import Unknowns, cost_of
 from .matched_filter import ridge
@@ -34,20 +34,20 @@ def linear_residual(problem: Problem, state: State) -> np.ndarray:
 
     The estimator's own prior is not Gaussian: it takes a peak wholly or not at all.
     """
-    state = state.with_images(min(len(state.images), TUNING.colour_images))
+    state = state.with_images(min(len(state.images), 2))
     image, weight = state.images.mean(axis=0), _value_weight(problem, state)
     assert state.sensitivity is not None
     free = weight < state.sensitivity.by_prior[0] * state.sensitivity.gains.max()
     light = disk_light(problem, state)
     centre = np.where(free, state.images, light)
-    prior = replace(state.prior.tangent(image), sparse=0 * image, lower=-np.inf)
+    prior = replace(state.prior.tangent(image), sparse=0 * image, is_signed=True)
     state = replace(state, images=centre, regularization=prior)
     unknowns = Unknowns(state)
     plain = replace(problem, plan=replace(problem.plan, strategy=Strategy()))
-    cost, _ = cost_of(plain, state, unknowns, TUNING.last_damping)
+    cost, _ = cost_of(plain, state, unknowns, TUNING.damping)
     ones = np.ones_like(state.images)
     movable = unknowns.join(free * ones, 1 + 0 * state.amplitudes)
-    stiffness = unknowns.join(free * weight * ones / len(ones), 0 * state.amplitudes)
+    precision = unknowns.join(free * weight * ones / len(ones), 0 * state.amplitudes)
     expected = unknowns.join(light * ones, state.amplitudes)
 
     def preconditioner(x: np.ndarray, _: np.ndarray) -> Linear:
@@ -55,9 +55,9 @@ def linear_residual(problem: Problem, state: State) -> np.ndarray:
         return lambda gradient: movable * whole(movable * gradient)
 
     linear = cost._replace(
-        prior=lambda x: cost.prior(x) + stiffness * (x - expected), preconditioner=preconditioner
+        prior=lambda x: cost.prior(x) + precision * (x - expected), preconditioner=preconditioner
     )
-    images, amplitudes, _ = unknowns.split(vmlmb(linear, TUNING.regularizing_iterations))
+    images, amplitudes, _ = unknowns.split(conjugate_gradients(linear, TUNING.iterations))
     return replace(state, images=images, amplitudes=amplitudes).whole_gradient(problem)
 
 

@@ -33,7 +33,7 @@ def with_brightest(model: ApproximateModel, sources: Sources, blind: bool = True
         sources = lit(sources, index)
     for _ in range(3 * blind):
         known, image = len(sources), _plain_map(model, model.residuals(sources.signal()))
-        image = geometry.extend(geometry.crop(prominence(image, geometry.fwhm, least=0)))
+        image = geometry.extend(geometry.crop(prominence(image, geometry.fwhm, least=1 / 3)))
         least = TUNING.sidelobe * np.abs(image).max()
         for place in peaks_and_dips(image, least, geometry.fwhm, sources.positions)[:3]:
             trial = lit(sources.adding(place[None], geometry.fwhm), -1)

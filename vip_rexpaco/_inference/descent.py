@@ -66,36 +66,27 @@ class Unknowns:
 def nuisance_prior(
     problem: Problem, state: State, held: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and precision of the amplitudes, which the starlight bounds.
+    """Mean and precision of the amplitudes, whose widths grow with what was found of them.
 
-    The background's part that is ``held`` keeps its present value.
+    A background in the disk's own colour is a flat sky, so that part is ``held`` at its value. Once
+    the sky must be positive all of it is, or sparsity would hand it the disk's faint light.
     """
-    model = problem.approximate
-    if not model.nuisances.size:
-        return np.zeros(0), np.zeros((0, 0))
-    of_halo = TUNING.halo_share * state.starlight / model.nuisances.spectrum.mean()
-    kept, outer = held * _held_background(problem, state), state.starlight[-1]
-    spread = TUNING.free_background if state.has_background else TUNING.background_share
-    precision = (
-        np.eye(len(kept)) / spread**2 + kept * TUNING.held_background / TUNING.background_share**2
-    )
-    mean = np.concatenate(
-        [np.zeros(model.nuisances.halo_size), kept @ state.amplitudes[model.nuisances.halo_size :]]
-    )
-    return mean, linalg.block_diag(np.diag(np.repeat(of_halo**-2.0, 3)), precision / outer**2)
-
-
-def _held_background(problem: Problem, state: State) -> np.ndarray:
-    """(channels, channels): a projection.
-
-    A background in the disk's own colour is a flat sky, so that part is held. Once the sky must be
-    positive the rest is held too, or sparsity would hand it the disk's floor. An evident background
-    is free, unless there is such a floor to lose.
-    """
-    flat, prior = levels_and_flat(problem, state)[1], state.prior
-    if state.has_background and not np.any(prior.floor > state.probed.noise):
-        return np.zeros((len(flat), len(flat)))
-    return np.outer(flat, flat) / (flat @ flat) if prior.is_signed else np.eye(len(flat))
+    nuisances, annuli = problem.approximate.nuisances, problem.annuli
+    if not nuisances.has_still_light:  # then the lobes are no easier to tell than any broad noise
+        noise = annuli.quantile(state.probed.noise, 0.5)[: annuli.outermost + 1]
+        noise = np.interp(nuisances.nodes.ravel(), np.arange(len(noise)), noise)
+        of_lobes = np.resize(TUNING.lobes * noise, nuisances.size)
+        return np.zeros(nuisances.size), np.diag(of_lobes**-2.0)
+    usual = TUNING.halo_share * state.starlight / nuisances.spectrum.mean()
+    found = state.amplitudes[nuisances.lobe_size : nuisances.halo_size] / usual
+    of_halo = np.tile(usual * np.sqrt(1 + np.mean(found**2)), 3)
+    levels, flat = levels_and_flat(problem, state)
+    free = np.eye(len(flat))
+    kept = held * (np.outer(flat, flat) / (flat @ flat) if state.prior.is_signed else free)
+    least = (TUNING.residual_starlight * state.starlight[-1]) ** 2
+    of_levels = free / (least + np.mean(levels**2)) + TUNING.held_background * kept / least
+    mean = np.append(np.zeros(nuisances.halo_size), kept @ levels)
+    return mean, linalg.block_diag(np.diag(of_halo**-2.0), of_levels)
 
 
 def cost_of(
@@ -148,7 +139,7 @@ def cost_of(
 
     ones = np.ones_like(state.images)
     lower = np.full_like(unknowns.start, -np.inf)
-    unknowns.split(lower)[0][:] = prior.lower
+    unknowns.split(lower)[0][:] = -np.inf if prior.is_signed else 0
     start, residuals = unknowns.start, state.residuals(model)
     gradient = unknowns.gradient(model.gradient(state.statistics, residuals, unknowns.colours))
     gradient += of_others(problem.others.gradient, start) if problem.others else 0
@@ -199,24 +190,28 @@ def descend(problem: Problem, state: State, iterations: int, damping: float) -> 
     """The state after a round under its own statistics and regularization."""
     if len(state.sources.measurements) < len(state.sources):
         state = with_spectra(problem, state)  # sources go first, or the disk would grow there
-    state = replace(state, images=np.maximum(state.images, state.prior.lower))
+    if not state.prior.is_signed:
+        state = replace(state, images=state.images.clip(0))
     state = replace(state, subsampled=state.subsampled and not state.sources.lit.any())
     unknowns = Unknowns(state)
     cost, hessian = cost_of(problem, state, unknowns, damping)
     x, work = _solved(problem, state, cost, iterations)
+    step = x - cost.start
+    change = hessian(step)
     if state.subsampled and any(problem.approximate.data.subsamplings):
-        step, (least, enough, most) = x - cost.start, TUNING.subsampling_range
-        pull, subsampled = hessian(step), dot(step, hessian(step, True))
-        if not least * subsampled <= dot(step, pull) <= most * subsampled:
+        ratio = dot(step, change) / (dot(step, hessian(step, True)) + 1e-30)
+        if step.any() and not 1 / 2 < ratio < 3:
             return descend(problem, replace(state, subsampled=False), iterations, damping)
-        if dot(step, pull) > enough * subsampled and cost.quadratic:
+        if ratio > TUNING.subsampling_caution and cost.quadratic:
             # It overshot in sharp features, which a few exact iterations put right.
             rest = cost._replace(
-                start=x, gradient=cost.gradient + pull, change=lambda _, __, step: hessian(step)
+                start=x, gradient=cost.gradient + change, change=lambda _, __, step: hessian(step)
             )
-            x = problem.plan.solver(rest, TUNING.mending_iterations)
-            work = work[0], work[1] + TUNING.mending_iterations
-    return with_spectra(problem, _moved(problem, state, unknowns, cost, hessian, x, work))
+            x = problem.plan.solver(rest, iterations // 3)
+            change = hessian(x - cost.start)
+            work = work[0], work[1] + iterations // 3
+    state = replace(state, left=unknowns.split(cost.gradient + change)[0].sum(axis=0))
+    return with_spectra(problem, _moved(problem, state, unknowns, x, work))
 
 
 def _solved(
@@ -240,34 +235,20 @@ def _moved(
     problem: Problem,
     state: State,
     unknowns: Unknowns,
-    cost: Cost,
-    hessian: Linear,
     x: np.ndarray,
     work: tuple[int, int],
 ) -> State:
     """The state at x, with the round in its history."""
     images, amplitudes, moves = unknowns.split(x)
     sources = unknowns.moved_sources(state.sources, moves)
-    factor = 1.0
-    if not state.prior.is_signed:  # the multiple of the disk that fits the data best
-        pull = hessian(disk := unknowns.join(images, 0 * amplitudes))
-        wanted = -dot(cost.gradient, disk) - dot(pull, x - cost.start)
-        factor = np.clip(
-            1 + wanted / (dot(pull, disk) + TUNING.flux_doubt), 1, TUNING.most_shrinkage
-        )
+    history = *state.history, Round(*work, _change(problem, state, images))
+    return replace(state, images=images, amplitudes=amplitudes, sources=sources, history=history)
+
+
+def _change(problem: Problem, state: State, images: np.ndarray) -> float:
+    """Of the blurred disk, as a share of it, beyond a little of the noise."""
     now, then = (problem.annuli.blur(own.mean(axis=0)) for own in (images, state.images))
-    change = relative(
-        np.maximum(np.abs(now - then) - TUNING.no_change * state.probed.noise, 0), now
-    )
-    history = *state.history, Round(*work, change)
-    return replace(
-        state,
-        images=images,
-        amplitudes=amplitudes,
-        sources=sources,
-        shrinkage=float(factor),
-        history=history,
-    )
+    return relative((np.abs(now - then) - TUNING.no_change * state.probed.noise).clip(0), now)
 
 
 def relative(difference: np.ndarray, image: np.ndarray) -> float:

@@ -24,7 +24,7 @@ DRAWS = [(kind, seed) for kind in ("noise", "prior") for seed in range(TUNING.er
 def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.ndarray:
     """(channels, y, x): one of the `DRAWS`; it may run in another process."""
     (problem, state), (kind, seed) = finished, draw
-    state = state.with_images(min(len(state.images), TUNING.colour_images))
+    state = state.with_images(min(len(state.images), 2))
     state = replace(
         state,
         images=state.images.clip(0),
@@ -41,7 +41,7 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
             replace(problem, approximate=model, model=model, plan=plan),
             state,
             unknowns,
-            TUNING.last_damping,
+            TUNING.damping,
         )
         if kind == "noise":
             grid = next(noise_gradients(model.data, state.statistics, team, 1, seed=seed + 3))
@@ -64,7 +64,7 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
             -cost.prior(cost.start),
             np.maximum(cost.gradient, -cost.prior(cost.start)),
         )
-        x = vmlmb(cost._replace(gradient=at_rest + force), TUNING.regularizing_iterations)
+        x = vmlmb(cost._replace(gradient=at_rest + force), TUNING.iterations)
     step = unknowns.split(x)[0] - state.images
     if kind == "prior":  # the smoothness alone would let unseen light grow without limit
         step = np.minimum(step, problem.annuli.blur(state.images))

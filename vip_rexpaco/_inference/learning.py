@@ -12,14 +12,15 @@ import numpy as np
 from .._covariance.learning import is_short, sky_free_statistics, updated_statistics
 from .._likelihood.approximate_model import Signal
 from .._likelihood.jitter import fitted_jitter
-from .._likelihood.preconditioner import Levels, probed_preconditioner
-from .._solvers.vmlmb import vmlmb
+from .._likelihood.preconditioner import probed_preconditioner
+from .._operators.polar import Polar
+from .._solvers.conjugate import conjugate_gradients
 from .._tuning import TUNING
-from .adaptive import weak_regularization
-from .background import shows_background, with_level_moved
+from .background import with_level_moved
 from .brightest import model_errors, with_brightest
-from .colouring import blueness, first_spectrum, is_grey, made_grey, with_colours
+from .colouring import first_spectrum, with_colours
 from .descent import descend
+from .prior import weak_regularization
 from .regularization import Clues
 from .sources import isolated_peaks, settled
 from .state import Problem, Rounds, State, Strategy
@@ -27,9 +28,7 @@ from .state import Problem, Rounds, State, Strategy
 
 def learn_statistics(problem: Problem, state: State) -> Rounds:
     """Fit the sky with hardly any regularization, and learn the statistics from what is left."""
-    problem = replace(problem, plan=replace(problem.plan, strategy=Strategy(), solver=vmlmb))
     start = replace(problem, model=problem.approximate)  # far cheaper than a full model
-    least, most = TUNING.sky_free_rounds
     empty, state = yield from _with_bright_sources(start, state, problem.model is start.model)
     state = yield from _sky_free_rounds(start, empty, state)
     if state.jitter:  # the image has taken up errors from before the jitter was known
@@ -39,25 +38,10 @@ def learn_statistics(problem: Problem, state: State) -> Rounds:
         )
         yield (state := _weak_round(start, again, 0))
         state = yield from _sky_free_rounds(start, again, state)
-    for number in range(least, least + TUNING.learning_rounds):
-        if number == least + TUNING.learning_rounds - 1:
-            state = state.with_images(_colour_count(problem))
+    for _ in range(2):  # better statistics show light that the last ones hid, and must be rid of it
         if not is_short(problem.approximate.data):
             state = relearnt(problem, _with_new_jitter(start, state), sweeps=2)
-        yield (state := _weak_round(problem, state, number))
-    if not shows_background(problem, state):
-        return state
-    state = replace(state, has_background=True)
-    if blueness(state) > TUNING.too_blue:
-        # That tint may come from the background, and a blue sky would go on taking in the halo.
-        state = probed(problem, made_grey(with_level_moved(problem, state)))
-        yield (state := weak_step(problem, state, TUNING.last_damping))
-    for _ in range(TUNING.background_rounds):
-        state = relearnt(problem, state)
-        yield (state := _weak_round(problem, state, most))
-    # The colours are left as they are, since each refit lets a little more of the halo in.
-    state = probed(problem, relearnt(problem, state))
-    yield (state := weak_step(problem, state, TUNING.last_damping))
+        yield (state := _weak_round(problem, state, 2))
     return state
 
 
@@ -89,26 +73,21 @@ def _with_bright_sources(
 
 def _sky_free_rounds(problem: Problem, first: State, state: State) -> Rounds:
     """From the ``state`` that followed the ``first``, under statistics that hardly hide the sky."""
-    least, most = TUNING.sky_free_rounds
     if not first.jitter:
         state = _confirmed_jitter(problem, state)
-        if state.jitter and not problem.approximate.nuisances.size:
+        if state.jitter and not problem.approximate.nuisances.has_still_light:
             return state  # few channels could not measure it any better
-    if len(state.images) < _colour_count(problem) and not is_grey(problem, state):
-        spectrum = first_spectrum(problem, state)
-        first = replace(first, spectrum=spectrum).with_images(_colour_count(problem))
-        first = replace(first, jitter=state.jitter, history=state.history, coloured=True)
-        yield (state := _weak_round(problem, first, 0))
-    for number in range(1, most):
+    if len(state.images) < (count := min(problem.plan.colour_images, len(state.spectrum))):
+        # Before the statistics can take what a grey image left for starlight.
+        state = replace(state, spectrum=first_spectrum(problem, state)).with_images(count)
+        yield (state := _weak_round(problem, state, 0))
+    for number in range(1, TUNING.most_sky_free_rounds):
         state = _sky_free(problem, _with_new_jitter(problem, state))
-        if number >= least and not state.leaking:
+        if number > 1 and not state.leaking:
             break
-        yield (state := _weak_round(problem, state, number))
+        # Statistics that still hold some of the sky hide it, and the solver is then slow to see it.
+        yield (state := _weak_round(problem, state, number, length=min(number, 3)))
     return state
-
-
-def _colour_count(problem: Problem) -> int:
-    return min(problem.plan.colour_images, len(problem.approximate.data.live_channels))
 
 
 def _confirmed_jitter(problem: Problem, state: State) -> State:
@@ -150,21 +129,24 @@ def _sky_free(problem: Problem, state: State) -> State:
     return replace(state, statistics=new, starlight=starlight, leaking=leaking)
 
 
-def _weak_round(problem: Problem, state: State, number: int) -> State:
+def _weak_round(problem: Problem, state: State, number: int, length: int = 1) -> State:
+    state = probed(problem, state)
     if number:
-        state = with_colours(problem, state)
-    damping = max(TUNING.first_damping * TUNING.damping_decay**number, TUNING.last_damping)
-    return weak_step(problem, probed(problem, state), damping)
+        state = with_colours(problem, with_level_moved(problem, state))
+    damping = TUNING.damping * (TUNING.first_damping if number < 2 else 1)
+    return weak_step(problem, state, damping, length)
 
 
-def weak_step(problem: Problem, state: State, damping: float) -> State:
+def weak_step(problem: Problem, state: State, damping: float, length: int = 1) -> State:
     near = state.sources.nearness(0.5)
     prior = weak_regularization(
-        Clues(state.images, state.probed.noise, problem.annuli, sources=near)
+        Clues(state.images, state.probed.noise, problem.annuli, near, trust=problem.trust)
     )
-    return descend(
-        problem, replace(state, regularization=prior), TUNING.learning_iterations, damping
+    problem = replace(
+        problem, plan=replace(problem.plan, strategy=Strategy(), solver=conjugate_gradients)
     )
+    state = replace(state, regularization=prior)
+    return descend(problem, state, length * TUNING.iterations, damping)
 
 
 def relearnt(problem: Problem, state: State, sweeps: int = 1) -> State:
@@ -180,10 +162,9 @@ def relearnt(problem: Problem, state: State, sweeps: int = 1) -> State:
 
 def probed(problem: Problem, state: State) -> State:
     """With the preconditioner of the state's statistics."""
-    levels = (
-        state.preconditioner.levels if state.preconditioner else Levels(problem.approximate.imaging)
-    )
-    tilted = 1 < len(state.images) <= TUNING.colour_images
-    slope = state.colours @ np.linspace(-1, 1, len(state.images)) if tilted else None
-    arguments = state.statistics, state.spectrum, slope, levels, problem.annuli
-    return replace(state, preconditioner=probed_preconditioner(problem.approximate, *arguments))
+    model, spectra = problem.approximate, [state.spectrum]
+    polar = state.preconditioner.polar if state.preconditioner else Polar(model.data.geometry)
+    if len(state.images) == 2:
+        spectra.append(state.colours @ np.linspace(-1, 1, len(state.images)))
+    found = probed_preconditioner(model, state.statistics, np.array(spectra), polar, problem.annuli)
+    return replace(state, preconditioner=found)

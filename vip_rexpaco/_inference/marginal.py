@@ -11,10 +11,10 @@ from .._likelihood.approximate_model import ApproximateModel, Signal
 from .._likelihood.hessian import Hessian
 from .._runtime.threads import Team
 from .._tuning import TUNING
+from .axisymmetric import starlight_error
 from .descent import Unknowns, nuisance_prior
 from .detection import SearchOnDisk
 from .matched_filter import value_at
-from .reconstruction import haze
 from .state import Problem, State
 
 
@@ -39,7 +39,7 @@ class MarginalLikelihood:
     patterns: Patterns
     at_origin: Signal  # the statistics' own gradient, on the sky grid
     covariance: np.ndarray  # of the nuisances, under the statistics' own noise
-    haze: slice  # those of them that could take a disk's floor: the background and the starlight
+    still: slice  # the background and the residual starlight, among them
     excess: float  # the real noise over theirs, for a disk's shapes, with the model's own error
     point_excess: np.ndarray  # (y, x) the same for a point, without that error
     point_precision: np.ndarray  # (y, x) of a grey point's flux, under the real noise
@@ -53,10 +53,10 @@ class MarginalLikelihood:
         """The Hessian times a ``step`` of the disk."""
         return self._marginalized(self._hessian(Signal(self.model.data.geometry.extend(step))))
 
-    def with_haze_held(self) -> "MarginalLikelihood":
-        """As in a reconstruction, whose sparsity would hand a free haze the whole floor."""
-        shared = self.covariance[:, self.haze]
-        explained = shared @ np.linalg.solve(shared[self.haze], shared.T)
+    def with_still_light_held(self) -> "MarginalLikelihood":
+        """As in a reconstruction, whose sparsity would hand it the disk's axisymmetric part."""
+        shared = self.covariance[:, self.still]
+        explained = shared @ np.linalg.solve(shared[self.still], shared.T)
         return replace(self, covariance=self.covariance - explained)
 
     def nuisances(self, disk: np.ndarray) -> np.ndarray:
@@ -102,7 +102,9 @@ def marginal_likelihood(search: SearchOnDisk) -> MarginalLikelihood:
         patterns=patterns,
         at_origin=model.gradient(state.statistics, state.residuals(model)),
         covariance=scale * np.linalg.inv(scale * whole + 1e-6 * np.eye(len(scale))),
-        haze=slice(model.nuisances.halo_size, size + TUNING.halo_rings * (not problem.is_blind)),
+        still=slice(
+            model.nuisances.halo_size, size + TUNING.halo_rings * model.nuisances.has_still_light
+        ),
         # The forward model errs by a share of the signal, however bright that is.
         excess=float(np.hypot(excess, TUNING.model_error * signal)),
         point_excess=crop(search.noise_excess),
@@ -119,23 +121,18 @@ def _on_nuisances(gradient: Signal, patterns: Patterns) -> np.ndarray:
 
 
 def _patterns(problem: Problem, state: State) -> Patterns:
-    """Starlight that does not grow with the wavelength, light beyond the frame, and the sources."""
-    geometry, annuli, offset = (
-        state.sources.geometry,
-        problem.annuli,
-        state.sources.geometry.sky_offsets(),
-    )
-    light, outside = (
-        annuli.blur(state.images.mean(axis=0)),
-        1 - geometry.extend(np.ones(geometry.frame_shape)),
-    )
+    """Residual starlight, light beyond the frame, and the sources."""
+    geometry, annuli = state.sources.geometry, problem.annuli
+    offset, disk = geometry.sky_offsets(), state.images.mean(axis=0)
+    light, outside = annuli.blur(disk), 1 - geometry.extend(np.ones(geometry.frame_shape))
     level = np.sqrt(np.average(light**2, weights=outside * annuli.coverage + 1e-9))
     fading = level / np.maximum(2 * annuli.radius / min(geometry.frame_shape), 1) ** 2
     turns = [np.exp(1j * order * np.angle(offset)) for order in range(TUNING.outer_orders)]
     waves = [own.real for own in turns] + [own.imag for own in turns[1:]]
     unknown = [outside * wave * own for wave in waves for own in (light, fading)]
-    if not problem.is_blind:
-        nodes, starlight = np.log(problem.approximate.nuisances.nodes.ravel()), haze(problem, state)
+    if problem.approximate.nuisances.has_still_light:
+        nodes = np.log(problem.approximate.nuisances.nodes.ravel())
+        starlight = starlight_error(problem, state)
         place = np.log(annuli.radius + 1)
         unknown = [starlight * np.interp(place, nodes, one) for one in np.eye(len(nodes))] + unknown
     sources, channels = Unknowns(state), len(state.spectrum)

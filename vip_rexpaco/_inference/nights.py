@@ -106,8 +106,14 @@ def residual_snr(nights: Sequence[Night], disk: np.ndarray) -> np.ndarray:
 def reconstruct_together(problem: Problem, state: State) -> Rounds:
     """From a ``problem`` and a ``state`` that `with_other_nights` gave."""
     weak = state.weak or state
-    state = replace(state, images=weak.images, amplitudes=weak.amplitudes, spectrum=weak.spectrum)
-    yield (state := weak_step(problem, state, TUNING.last_damping))
+    state = replace(
+        state,
+        images=weak.images,
+        amplitudes=weak.amplitudes,
+        spectrum=weak.spectrum,
+        residual_starlight=0.0,
+    )
+    yield (state := weak_step(problem, state, TUNING.damping))
     return (yield from regularize(problem, state, named=len(state.sources)))
 
 
@@ -116,7 +122,7 @@ def with_other_nights(
 ) -> tuple[Problem, State]:
     """The first night's problem and finished state, with the other nights' chi-squares added."""
     (first, *others), geometry = nights, state.sources.geometry
-    others = [replace(own, likelihood=own.likelihood.with_haze_held()) for own in others]
+    others = [replace(own, likelihood=own.likelihood.with_still_light_held()) for own in others]
     weight = np.float32(first.likelihood.excess**2)
 
     def gradient(disk: np.ndarray) -> np.ndarray:
@@ -146,8 +152,7 @@ def with_other_nights(
         preconditioner=replace(
             probed,
             of_pixels=probed.of_pixels * gain,
-            of_tents=probed.of_tents * overall,
-            of_patterns=probed.of_patterns * overall,
+            of_orders=probed.of_orders.scaled(overall),
         ),
     )
     plan = replace(problem.plan, searches=False)

@@ -8,14 +8,15 @@ from .._kernels.variation import add_pointwise, add_variation
 from .._operators.annuli import Annuli
 from .._runtime.threads import Team
 
+_VAST = 1e12  # an epsilon beside which every step costs its square
+
 
 @dataclass(frozen=True)
 class Regularization:
     """Equation 30, with weights that are float32 maps (y, x), for images (n, y, x).
 
-    ``smooth`` weighs sqrt(mean d' G d + epsilon^2), with d the gradient of an image less ``floor``
-    and G the ``metric``. ``sparse`` weighs the images' mean, and ``colour`` half their variance.
-    No pixel may lie below ``lower``.
+    ``smooth`` weighs sqrt(mean d' G d + epsilon^2), with d the gradient of an image and G the
+    ``metric``. ``sparse`` weighs the images' mean, and ``colour`` half their variance.
     """
 
     smooth: np.ndarray
@@ -23,24 +24,17 @@ class Regularization:
     metric: np.ndarray  # (3, y, x): xx, xy, yy
     sparse: np.ndarray
     colour: np.ndarray
-    floor: np.ndarray | float = 0.0
-    lower: np.ndarray | float = 0.0
-
-    @property
-    def is_signed(self) -> bool:
-        """Whether the whole sky may lie below 0."""
-        return bool(np.all(np.less(self.lower, 0)))
+    is_signed: bool = False  # whether pixels may lie below 0
 
     def scaled(self, smooth: np.ndarray | float, sparse: np.ndarray | float) -> "Regularization":
         return replace(self, smooth=self.smooth * smooth, sparse=self.sparse * sparse)
 
     def add_gradient(self, images: np.ndarray, gradient: np.ndarray, team: Team) -> float:
         """Add to ``gradient``, and return the value."""
-        above = images - self.floor
 
         def rows(start: int, stop: int) -> float:
             where = start, stop, gradient
-            value = add_variation(above, self.smooth, self.epsilon, self.metric, *where)
+            value = add_variation(images, self.smooth, self.epsilon, self.metric, *where)
             return value + add_pointwise(images, self.sparse, self.colour, *where)
 
         return sum(team.spans(rows, images.shape[1]))
@@ -52,7 +46,6 @@ class Regularization:
 
     def curvatures(self, image: np.ndarray) -> np.ndarray:
         """(3, y, x): about the Hessian with respect to the gradient of ``image``."""
-        image = image - self.floor
         dx = np.diff(image, axis=1, append=image[:, -1:])
         dy = np.diff(image, axis=0, append=image[-1:])
         xx, xy, yy = self.metric
@@ -61,7 +54,7 @@ class Regularization:
 
     def tangent(self, image: np.ndarray) -> "Regularization":
         """With a smoothness that is quadratic, and has the same `curvatures` at ``image``."""
-        vast = np.full_like(self.epsilon, 1e3 * (np.ptp(image) + self.epsilon.max()))
+        vast = np.full_like(self.epsilon, _VAST)
         return replace(self, smooth=vast, epsilon=vast, metric=self.curvatures(image))
 
     def gradient_draw(self, image: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -81,18 +74,20 @@ class Clues:
     images: np.ndarray  # (n, y, x) the current estimate
     noise: np.ndarray  # of one pixel's flux, were all others known
     annuli: Annuli
-    floor: np.ndarray | float = 0.0  # the disk's rotation-invariant part
-    trust: np.ndarray | float = (
-        1.0  # falls to 0 under a mask, where light must not vouch for itself
-    )
     sources: np.ndarray | float = 0.0  # 1 under a source that is fitted beside the disk
-    dark: float = 1.0  # share of the disk's surroundings that holds no evident light
-    near: np.ndarray | float = 1.0  # 1 within those surroundings, 0 far outside them
+    doubt: np.ndarray | float = 0.0  # so much of a circle's level could be there without a disk
+    trust: np.ndarray | float = 1.0  # 0 under a mask, where light must not vouch for itself
 
 
-def isotropic(like: np.ndarray) -> np.ndarray:
-    """The metric of equation 30."""
-    return np.array([1, 0, 1], np.float32)[:, None, None] * np.ones_like(like)
+def quadratic(metric: np.ndarray, colour: np.ndarray) -> Regularization:
+    """Half of d' G d, with no sparsity and no bound."""
+    vast = np.full_like(colour, _VAST, np.float32)
+    return Regularization(vast, vast, metric.astype(np.float32), 0 * vast, colour, is_signed=True)
+
+
+def isotropic(weight: np.ndarray) -> np.ndarray:
+    """The metric of equation 30, times a ``weight`` (y, x)."""
+    return np.array([1, 0, 1], np.float32)[:, None, None] * weight
 
 
 def uniform_regularization(of_gradient: float, of_flux: float, like: np.ndarray) -> Regularization:

@@ -117,7 +117,7 @@ def knots(search: SearchOnDisk, named: int) -> np.ndarray:
     sources, fwhm = state.sources, problem.annuli.fwhm
     if not sources.active.any():
         return sources.active
-    light = problem.annuli.blur(state.images.mean(axis=0)) * point_area(fwhm)
+    light = _as_points(problem, state)
     under, bump = (
         value_at(own, sources.positions)
         for own in (light, light - ridge(light, TUNING.bumps[0] * fwhm))
@@ -125,11 +125,25 @@ def knots(search: SearchOnDisk, named: int) -> np.ndarray:
     flux, snr = sources.fluxes.mean(axis=1), search.best_snr()
     separation = value_at(problem.annuli.radius, sources.positions)
     least = threshold(separation, fwhm, special.ndtr(-TUNING.detection))
-    # A source may also only fill a dip of its own making, or make a hole in the disk.
+    # A source may also only fill a dip of its own making.
     false = (np.abs(snr) < least) | sources.at_edge() | (bump < -TUNING.own_dip * np.abs(flux))
-    false |= (flux < 0) & (under > -flux)
     suspect = (np.arange(len(sources)) >= named) | (under > np.abs(flux))
-    return sources.active & suspect & false
+    return sources.active & suspect & false | holes(problem, state)
+
+
+def holes(problem: Problem, state: State) -> np.ndarray:
+    """Which sources are negative, but only take away light that the disk has there."""
+    sources = state.sources
+    flux, under = (
+        sources.fluxes.mean(axis=1),
+        value_at(_as_points(problem, state), sources.positions),
+    )
+    return sources.active & (flux < 0) & (under > -flux)
+
+
+def _as_points(problem: Problem, state: State) -> np.ndarray:
+    """(y, x): the flux of a point that would be as bright as the disk."""
+    return problem.annuli.blur(state.images.mean(axis=0)) * point_area(problem.annuli.fwhm)
 
 
 def retired(state: State, which: np.ndarray) -> State:
@@ -137,5 +151,7 @@ def retired(state: State, which: np.ndarray) -> State:
     if not which.any():
         return state
     sources = state.sources.retiring(which)
-    returned = smooth((state.sources.sky() - sources.sky()).mean(axis=0), 1)
-    return replace(state, sources=sources, images=(state.images + returned).clip(0))
+    near = replace(state.sources, active=which).nearness(1).astype(np.float32)
+    whole = smooth(state.images + (state.sources.sky() - sources.sky()).mean(axis=0), 1)
+    images = np.where(near > np.exp(-2), whole, state.images)
+    return replace(state, sources=sources, images=images.clip(0))

@@ -18,8 +18,8 @@ from .._operators.colours import linear_splines
 from .._solvers.cost import Linear, Solver
 from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
-from .adaptive import adaptive_regularization
 from .matched_filter import Sensitivity
+from .prior import adaptive_regularization, soft_step
 from .regularization import Clues, Regularization
 
 
@@ -43,7 +43,7 @@ class Plan:
     max_iter: int = 3000
     thorough: bool = False  # whether to try peaks on a disk that seem to be half as clear
     searches: bool = True  # for point sources besides those that are named
-    colour_images: int = TUNING.colour_images
+    colour_images: int = 2  # at the ends of the band, until the last round frees every channel
 
 
 class OtherNights(NamedTuple):
@@ -68,7 +68,12 @@ class Problem:
     def is_blind(self) -> bool:
         """Only a spectrum or a reference star shows what does not change as the field turns."""
         shares = self.approximate.data.timeline.shares
-        return not self.approximate.nuisances.size and bool(shares.sum(axis=1).all())
+        return not self.approximate.nuisances.has_still_light and bool(shares.sum(axis=1).all())
+
+    @property
+    def trust(self) -> np.ndarray:
+        """(y, x): 0 under a mask, and 1 where the sky is seen."""
+        return soft_step(self.approximate.nuisances.transmission / TUNING.opaque)
 
 
 def problem_of(model: ApproximateModel, plan: Plan) -> Problem:
@@ -96,16 +101,15 @@ class State:
     excess: np.ndarray | float = 1.0  # (y, x) the residuals' noise over that of the statistics
     point_excess: np.ndarray | None = None  # the same before the image took its share
     model_errors: list[np.ndarray] | None = None  # by patch, of very bright sources
-    starlight: np.ndarray = field(
-        default_factory=lambda: np.ones(TUNING.halo_rings)
-    )  # at the halo's nodes, with the sky taken out
+    # At the halo's nodes, with the sky taken out.
+    starlight: np.ndarray = field(default_factory=lambda: np.ones(TUNING.halo_rings))
+    left: np.ndarray | float = 0.0  # (y, x) the gradient that the last round left, in one colour
     preconditioner: Preconditioner | None = None
     jitter: Jitter | None = None
-    shrinkage: float = 1.0  # the multiple of the disk that the data would prefer
+    residual_starlight: np.ndarray | float = 0.0  # (y, x) held, and in the disk's colour
+    doubt: np.ndarray | float = 0.0  # (y, x) how much more of it the disk might hold
     regularization: Regularization | None = None
     subsampled: bool = True  # whether the cheaper Hessian has proved about right so far
-    coloured: bool = False  # whether its colours had to be free from the start
-    has_background: bool = False  # whether the cube holds so much of one that it must be free
     leaking: bool = False  # whether the sky could not be kept out of the statistics
     history: tuple[Round, ...] = ()
     weak: "State | None" = None  # from which the regularization began
@@ -140,7 +144,7 @@ class State:
 
     def residuals(self, model: DirectModel) -> Residuals:
         """The data, less the sky and the nuisances."""
-        disk = Signal(self.images, self.colours, self.amplitudes)
+        disk = Signal(self.images + self.residual_starlight, self.colours, self.amplitudes)
         steady, errors = model.residuals(self.sources.signal(disk) or disk), self.model_errors
         exact = steady if errors is None else lambda n: steady(n) - errors[n]
         return self.jitter.removed_from(exact) if self.jitter else exact

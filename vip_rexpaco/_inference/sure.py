@@ -38,7 +38,7 @@ def risks(finished: tuple[Problem, State], sparse: float) -> list[float]:
             trial = replace(
                 state, regularization=state.prior.scaled(smooth, sparse), subsampled=False
             )
-            cost, hessian = cost_of(problem, trial, unknowns, TUNING.last_damping)
+            cost, hessian = cost_of(problem, trial, unknowns, TUNING.damping)
             # Both solves take the same steps from the same start, so that their errors cancel.
             plain, nudged = (
                 plan.solver(cost._replace(gradient=cost.gradient - push * noise), 30)

@@ -1,7 +1,7 @@
 """The chi-square under the direct model that blurs before it rotates (equations 28, 29 and 31)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,8 +10,8 @@ from .._covariance.learning import Residuals, Statistics
 from .._kernels.warp import spread_rotated
 from .._operators.geometry import mirrored
 from .._operators.imaging import Imaging
+from .._operators.nuisances import Nuisances
 from .._operators.patchwork import Patchwork
-from .._operators.patterns import Nuisances
 from .._runtime.threads import Team
 from .hessian import Hessian
 
@@ -51,6 +51,8 @@ class ApproximateModel:
     nuisances: Nuisances
     team: Team
     frame_psf: np.ndarray | None = None  # (channels, n, n) as the frames see it, not derotated
+    # Packing is dear, and held statistics need it only once.
+    _latest: dict[bool, tuple[Statistics, Hessian]] = field(default_factory=dict, init=False)
 
     def grid(self, signal: Signal, rough: bool = False) -> np.ndarray:
         """The signal on the model grid, (y, x, channels)."""
@@ -67,7 +69,7 @@ class ApproximateModel:
 
     def residuals(self, signal: Signal | None) -> Residuals:
         levels = None
-        if signal is not None and signal.amplitudes is not None and self.nuisances.size:
+        if signal is not None and signal.amplitudes is not None and self.nuisances.has_still_light:
             on_grid, levels = self.nuisances.apart(signal.amplitudes)
             signal = signal._replace(amplitudes=on_grid)
         grid = None if signal is None else self.grid(signal)
@@ -103,7 +105,13 @@ class ApproximateModel:
         return self.adjoint(self.team.accumulate(add, data.grid_shape), colours)
 
     def hessian(self, statistics: Statistics, hold_mean: bool = False) -> Callable[..., Signal]:
-        on_grid = Hessian(self.data, statistics, self.team, hold_mean)
+        if hold_mean not in self._latest or self._latest[hold_mean][0] is not statistics:
+            self._latest.clear()
+            self._latest[hold_mean] = (
+                statistics,
+                Hessian(self.data, statistics, self.team, hold_mean),
+            )
+        on_grid = self._latest[hold_mean][1]
         return lambda step, subsampled=False: self.adjoint(
             on_grid(self.grid(step, subsampled), subsampled), step.colours, subsampled
         )

@@ -45,8 +45,8 @@ class FullModel:
         if random is None:
             return every, shares
         some = np.array([random.choice(part) for part in np.array_split(every, self.batch or 1)])
-        tents = [np.interp(every, some, one) for one in np.eye(len(some))]
-        return some, shares @ np.array(tents, np.float32).T
+        splines = [np.interp(every, some, one) for one in np.eye(len(some))]
+        return some, shares @ np.array(splines, np.float32).T
 
     def _seen(self, signal: Signal, exposures: np.ndarray, rows: np.ndarray) -> Residuals:
         model, (sky, colours, amplitudes) = self.approximate, signal
@@ -89,7 +89,7 @@ class FullModel:
                 )  # fmt: skip
 
         amplitudes = model.nuisances.adjoint(model.team.accumulate(add, model.data.grid_shape))
-        if model.nuisances.size:
+        if model.nuisances.has_still_light:
             amplitudes[model.nuisances.halo_size :] = on_levels.sum(axis=0)
         sky = self.frames.adjoint(aligned, exposures, model.team) * model.imaging.dimming
         images = sky if colours is None else np.tensordot(colours.T.astype(np.float32), sky, 1)

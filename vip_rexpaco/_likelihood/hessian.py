@@ -12,13 +12,10 @@ from .._covariance.covariances import PatchStatistics
 from .._covariance.learning import Statistics
 from .._kernels.hessian import add_hessian, copy_channels, pack_patch, sum_and_clear
 from .._kernels.lanes import WIDE
-from .._kernels.patterns import add_turned_products, still_products
 from .._kernels.precision import colour_noise, pack_precision, products_of_channels, thin_precision
 from .._kernels.products import aligned
 from .._kernels.warp import spread_rotated
-from .._operators.patches import Patch
 from .._operators.patchwork import Patchwork
-from .._operators.patterns import ORDERS, RADIAL_STEP, Patterns, harmonics
 from .._runtime.threads import Team
 
 
@@ -119,59 +116,6 @@ def channel_products(
 
     chosen, zero = data.numbers if among is None else among, np.zeros((len(grids) * channels,) * 2)
     return sum(team.spans(lambda a, b: sum(map(products, chosen[a:b]), zero), len(chosen)), zero)
-
-
-def pattern_products(
-    data: Patchwork, statistics: Statistics, patterns: Patterns, team: Team
-) -> np.ndarray:
-    """The Hessian between all ``patterns``, without rotating any image."""
-    lit = np.ascontiguousarray(np.asarray(patterns.profiles.any(axis=2))[patterns.profile].T)
-
-    def add(member: int) -> np.ndarray:
-        total = np.zeros((len(patterns.profile),) * 2)
-        for n in data.numbers[member :: team.size]:
-            _add_pattern_products(data.patches[n], statistics[n], patterns, lit, total)
-        return total
-
-    return np.sum(team.each(add), axis=0)
-
-
-def _add_pattern_products(
-    patch: Patch,
-    statistics: PatchStatistics,
-    patterns: Patterns,
-    lit: np.ndarray,
-    total: np.ndarray,
-) -> None:
-    """A turned cosine or sine is a sum of both, so space and time are whitened apart.
-
-    ``lit`` (radii, patterns) says where each pattern is not 0.
-    """
-    x, y = patch.offsets.T
-    sample = np.round(np.hypot(x, y) / RADIAL_STEP).astype(int)
-    seen = np.flatnonzero(lit[sample].any(axis=0))
-    if not len(seen):
-        return
-    kind = patterns.harmonic[seen]
-    in_space = still_products(
-        patterns.profiles, patterns.profile[seen], harmonics(np.arctan2(y, x))[kind], sample,
-        patch.transmission, statistics.ends, statistics.modes, statistics.spatial,
-    )  # fmt: skip
-    cosine, sine = (2 * ORDERS[kind] - 1).clip(0), 2 * ORDERS[kind]
-    sign = np.where(kind == 0, 0, np.where(kind == cosine, -1, 1))
-    partner = np.arange(len(seen)) - sign
-    turned = patch.blend @ harmonics(np.deg2rad(patch.angles)).T
-    in_time = np.concatenate(
-        [
-            statistics.temporal @ turned,
-            (np.sqrt(statistics.mean_precision)[:, None] * (statistics.weights @ turned))[:, None],
-        ],
-        axis=1,
-    )
-    add_turned_products(
-        in_space, in_time.transpose(0, 2, 1) @ in_time,
-        seen, partner, sign, cosine, sine, total,
-    )  # fmt: skip
 
 
 def noise_gradients(

@@ -6,6 +6,8 @@ from scipy import ndimage
 from .._tuning import TUNING
 from .geometry import Geometry
 
+SIGMA_PER_FWHM = 1 / 2.355
+
 
 class Annuli:
     """Rings one pixel wide. ``coverage`` (y, x) says how much of each pixel was observed."""
@@ -65,14 +67,14 @@ class Annuli:
         ranks = np.outer(self._seen.sum(axis=1), share + np.linspace(-0.05, 0.05, 9)).astype(int)
         return np.nan_to_num(np.take_along_axis(values, ranks, 1).mean(axis=1), posinf=0)
 
-    def floor(self, image: np.ndarray) -> np.ndarray:
+    def ring_level(self, image: np.ndarray) -> np.ndarray:
         """Image of the level that most of each ring exceeds; it goes on over those not seen."""
-        levels = self.quantile(image, TUNING.floor_quantile)[self._measured]
+        levels = self.quantile(image, TUNING.ring_quantile)[self._measured]
         return self.paint(np.interp(np.arange(self.rings), self._measured, levels))
 
     def blur(self, image: np.ndarray) -> np.ndarray:
         """At about the PSF's resolution."""
-        return smooth(image, self.fwhm / 2.355)
+        return smooth(image, self.fwhm * SIGMA_PER_FWHM)
 
 
 def radial_profile(image: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

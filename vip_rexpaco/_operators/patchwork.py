@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from .._runtime.threads import Team
 from .._tuning import TUNING
-from .annuli import smooth
+from .annuli import SIGMA_PER_FWHM, smooth
 from .geometry import Geometry, derotate
 from .patches import Patch, Timeline
 from .subsampling import Subsampling, subsampling
@@ -101,4 +101,4 @@ def coverage_of(patches: Sequence[Patch], geometry: Geometry, team: Team) -> np.
             np.add.at(hits, (y * width + x).ravel(), shares.astype(np.float32).repeat(len(offsets)))
 
     hits = team.accumulate(add, (height * width,))
-    return smooth(hits.reshape(height, width), geometry.fwhm / 2.355)
+    return smooth(hits.reshape(height, width), geometry.fwhm * SIGMA_PER_FWHM)

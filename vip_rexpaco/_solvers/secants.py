@@ -21,7 +21,7 @@ class Secants:
         return min(self._added, self._memory)
 
     def clear(self) -> None:
-        self._added = 0
+        self._added = self._scale_due = 0
         self._steps = self._changes = np.empty((0, 0))
 
     def add(self, step: np.ndarray, change: np.ndarray) -> None:
@@ -68,9 +68,13 @@ class Secants:
             along[slot] = (pulls[slot] - crossed[slot] @ along) / crossed[slot, slot]
 
         rest = total(1.0, flat(gradient), -along, changes)
-        newest = [changes[slot].reshape(shape) * free for slot in used[:1]]
+        # The scale hardly changes, and measuring it costs as much as the direction.
+        newest = [
+            changes[slot].reshape(shape) * free for slot in used[: self._added >= self._scale_due]
+        ]
         guess, *probed = self._team.map(precondition, [rest, *newest])
-        if used:
+        if newest:
+            self._scale_due = self._added + 3
             self._scale = float(crossed[used[0], used[0]] / np.vdot(newest[0], probed[0]))
 
         pulls = self._scale * products(changes, flat(guess)[None])[:, 0]

@@ -1,0 +1,24 @@
+"""Preconditioned conjugate gradients, for a cost that is quadratic and has no bounds."""
+
+import numpy as np
+
+from .cost import Cost, dot
+
+
+def conjugate_gradients(cost: Cost, iterations: int) -> np.ndarray:
+    """It needs no memory of its steps and no line search, so its iterations are the cheapest."""
+    x, of_prior = cost.start, cost.prior(cost.start)
+    gradient, precondition = cost.gradient + of_prior, cost.preconditioner(x, np.ones_like(x))
+    step, last = np.zeros_like(x), np.inf
+    at_zero = cost.prior(0 * x)
+    for _ in range(iterations):
+        direction = precondition(gradient)
+        if (power := dot(gradient, direction)) <= 0:  # nothing is left but rounding
+            break
+        step, last = power / last * step - direction, power
+        change = cost.change(cost.start, cost.gradient, step) + cost.prior(step) - at_zero
+        if (curvature := dot(step, change)) <= 0:
+            break
+        length = -dot(gradient, step) / curvature
+        x, gradient = x + length * step, gradient + length * change
+    return x
