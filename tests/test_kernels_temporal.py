@@ -67,9 +67,7 @@ def test_the_temporal_whitener_eliminates_the_best_mean(share):
 
 
 def test_no_mean_is_better_known_than_that_of_independent_rows():
-    correlations, variances = (
-        np.array([decaying(ROWS, 0.7), decaying(ROWS, -0.7)]),
-        np.ones((2, ROWS)),
-    )
+    correlations = np.array([decaying(ROWS, 0.7), decaying(ROWS, -0.7)])
+    variances = np.ones((2, ROWS))
     precisions = kernels.temporal_whiteners(correlations, np.zeros(2), variances)[2]
     assert precisions == pytest.approx([np.linalg.inv(correlations[0]).sum(), ROWS])

@@ -220,10 +220,8 @@ def test_subsets_of_exposures_estimate_the_hessian(structure):
     term, grey = shared("odd", structure, "full"), np.ones((6, 1))
     geometry, hessian = term.geometry, replace(term.model, batch=5).hessian(term.statistics)
     spot = gaussian(geometry.sky_shape, geometry.sky_star + (6, -2), 4)[None].astype(np.float32)
-    draws, exact = (
-        [hessian(Signal(spot, grey), True).images for _ in range(8)],
-        term.hessian(spot, grey),
-    )
+    draws = [hessian(Signal(spot, grey), True).images for _ in range(8)]
+    exact = term.hessian(spot, grey)
     assert 0 < error(np.mean(draws, axis=0), exact) < 0.5
     np.testing.assert_array_equal(hessian(Signal(spot, grey)).images, exact)
 

@@ -25,11 +25,9 @@ _VALUES_A_PATCH = 4000
 def diagnose(problem: Problem, state: State, units: Units, sources_out: bool) -> Diagnostics:
     """With ``sources_out``, the S/N map is that of the data less the point sources."""
     data, team, statistics = problem.approximate.data, problem.approximate.team, state.statistics
-    patches, side, residuals = (
-        data.patches,
-        data.side,
-        state.residuals(problem.model),
-    )
+    patches = data.patches
+    side = data.side
+    residuals = state.residuals(problem.model)
     radii = np.array([np.hypot(*patch.centre) for patch in patches])
     wanted = np.linspace(0.15, 0.8, _SAMPLE_PATCHES) * min(units.geometry.frame_shape) / 2
     samples = [int(np.argmin(np.abs(radii - radius))) for radius in wanted]

@@ -260,10 +260,8 @@ def _matched_gain(first: Night, second: Night, same_channels: bool) -> float:
         np.linalg.pinv(second.channels),
         1 / second.pixel,
     )
-    (there, there_error), (here, here_error) = (
-        second.gain(first.likelihood.origin),
-        back.gain(second.likelihood.origin),
-    )
+    there, there_error = second.gain(first.likelihood.origin)
+    here, here_error = back.gain(second.likelihood.origin)
     least = TUNING.least_agreement
     if (abs(there) + 3 * there_error) * (abs(here) + 3 * here_error) < least**2:
         warn(

@@ -149,8 +149,6 @@ def _error_bars(
 
 def _standard_deviation(errors: list[np.ndarray], units: Units) -> np.ndarray:
     """(y, x): of the channel mean, from independent errors that are too few not to be smoothed."""
-    variance, width = (
-        np.sum([own.mean(axis=0) ** 2 for own in errors], axis=0),
-        units.geometry.fwhm / 2,
-    )
+    variance = np.sum([own.mean(axis=0) ** 2 for own in errors], axis=0)
+    width = units.geometry.fwhm / 2
     return np.sqrt(smooth(variance, width) / smooth(np.ones_like(variance), width))

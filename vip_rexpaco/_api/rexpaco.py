@@ -220,9 +220,7 @@ def _reconstruct(
 def _with_full_model(problem: Problem, units: Units, at_random: bool) -> Problem:
     observation = units.observation
     psf = observation.psf[:, None] if observation.frame_psf is None else observation.frame_psf
-    frames, count = (
-        FrameImaging(units.geometry, observation.angles, psf / units.psf_peak),
-        len(observation.angles),
-    )
+    frames = FrameImaging(units.geometry, observation.angles, psf / units.psf_peak)
+    count = len(observation.angles)
     batch = min(max(count // 4, 5), count) if at_random else None
     return replace(problem, model=FullModel(problem.approximate, frames, batch))

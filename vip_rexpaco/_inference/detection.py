@@ -63,10 +63,8 @@ class Search:
     def maps(self, with_sources: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Calibrated S/N and flux (priors, y, x) of a source on each pixel."""
         gradient = self.gradient_with_sources() if with_sources else self.gradient
-        filtered, precision = (
-            self._filtered(gradient) * self.sensitivity.seen,
-            self.sensitivity.by_prior,
-        )
+        filtered = self._filtered(gradient) * self.sensitivity.seen
+        precision = self.sensitivity.by_prior
         return filtered / (self.excess * np.sqrt(precision)), filtered / (
             self.throughput * precision
         )
@@ -125,10 +123,8 @@ class SearchOnDisk(Search):
 
     def widened_sources(self) -> Sources:
         """With errors that allow for what the disk could take or give, but not for the noise."""
-        (precision,), shifts = (
-            self.sensitivity.by_prior,
-            unabsorbed_share(self.problem, self.state, 2),
-        )
+        (precision,) = self.sensitivity.by_prior
+        shifts = unabsorbed_share(self.problem, self.state, 2)
         whole = self.flux_error[0] ** 2 * precision / self.noise_excess**2
         # The disk's own structure is smooth enough to change a flux more than a position.
         of_place = 1 / shifts + (whole - 1 / self.throughput).clip(0) / 3
@@ -224,10 +220,8 @@ def on_extended_light(search: Search) -> np.ndarray:
     """Which detections have a ridge running through them, or lie side by side."""
     sources, left = search.sources, search.maps()[0].max(axis=0)
     widest = sources.geometry.fwhm * sources.geometry.zooms.max()
-    own, along = (
-        search.source_snr()[0].max(axis=1),
-        value_at(ridge(left, widest), sources.positions),
-    )
+    own = search.source_snr()[0].max(axis=1)
+    along = value_at(ridge(left, widest), sources.positions)
     bright = sources.active & (own > TUNING.detection)
     apart = np.linalg.norm(sources.positions[:, None] - sources.positions, axis=2)
     in_a_row = bright & ((apart < 2 * widest)[:, bright].sum(axis=1) > 1)

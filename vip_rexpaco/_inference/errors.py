@@ -31,10 +31,8 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
         regularization=state.prior.tangent(state.images.mean(axis=0)),
     )
     with team_of(problem.approximate.team.size) as team:
-        model, plan = (
-            replace(problem.approximate, team=team),
-            replace(problem.plan, strategy=Strategy()),
-        )
+        model = replace(problem.approximate, team=team)
+        plan = replace(problem.plan, strategy=Strategy())
         unknowns, excess = Unknowns(state), state.point_excess
         assert excess is not None
         cost, _ = cost_of(

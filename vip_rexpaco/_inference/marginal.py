@@ -151,10 +151,8 @@ def _disk_noise(search: SearchOnDisk) -> tuple[float, float]:
     problem, state, geometry = search.problem, search.state, search.sources.geometry
     model, annuli, colours = problem.approximate, problem.annuli, state.spectrum[:, None]
     light, offset = annuli.blur(state.images.mean(axis=0)).clip(0), geometry.sky_offsets()
-    image, (x, y) = (
-        light + 1e-3 * state.probed.noise.min() * annuli.coverage,
-        (offset.real, offset.imag),
-    )
+    image = light + 1e-3 * state.probed.noise.min() * annuli.coverage
+    x, y = offset.real, offset.imag
     dy, dx = np.gradient(image)
     shapes = np.array(
         [image, x * image, y * image, dx, dy, x * dx + y * dy, x * dy - y * dx], np.float32

@@ -57,10 +57,8 @@ def sensitivity(
 def _frequency_response(noise: np.ndarray, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
     """The power of ``noise`` (n, y, x) in rings of frequency, over its mean."""
     along_y, along_x = (2 * np.pi * fft.fftfreq(size) for size in noise.shape[1:])
-    radius, power = (
-        np.hypot(along_y[:, None], along_x),
-        np.sum(np.abs(fft.fft2(noise)) ** 2, axis=0),
-    )
+    radius = np.hypot(along_y[:, None], along_x)
+    power = np.sum(np.abs(fft.fft2(noise)) ** 2, axis=0)
     rings = np.unique((2 * fwhm * radius).astype(int), return_inverse=True)[1].ravel()
     counts = np.bincount(rings)
     frequencies, gains = (np.bincount(rings, own.ravel()) / counts for own in (radius, power))

@@ -35,10 +35,8 @@ class Night:
         """Of the rows and of the columns, which keeps the flux; and the pixels that it fills."""
         own, matrices, inside = self.likelihood.model.data.geometry, [], []
         for axis in (0, 1):
-            size, offsets = (
-                self.frame.frame_shape[axis],
-                np.arange(own.frame_shape[axis]) - own.star[1 - axis],
-            )
+            size = self.frame.frame_shape[axis]
+            offsets = np.arange(own.frame_shape[axis]) - own.star[1 - axis]
             places = self.frame.star[1 - axis] + self.pixel * offsets
             inside.append(np.abs(places - (size - 1) / 2) <= size / 2)
             matrix = resampling_matrix(places, size, max(self.pixel, 1)) * np.float32(self.pixel)
@@ -79,10 +77,8 @@ class Night:
         """(2, y, x): the evidence for a grey point beside ``disk``, and its precision."""
         own, (rows, columns, inside) = self.likelihood, self._resampling
         gradient = (own.gradient + own.change(self.whole(disk) - own.origin)).sum(axis=0)
-        gain, weight = (
-            self.channels.sum() / len(self.channels),
-            (own.excess / own.point_excess) ** 2,
-        )
+        gain = self.channels.sum() / len(self.channels)
+        weight = (own.excess / own.point_excess) ** 2
         maps = np.array(
             [-gain * weight * gradient * (own.point_precision > 0), gain**2 * own.point_precision]
         )

@@ -85,11 +85,9 @@ def _reweighted(problem: Problem, state: State, least: int) -> Rounds:
 
 def _with_new_weights(problem: Problem, state: State) -> State:
     """The noise may only fall: light that the prior took away would else raise it, without end."""
-    nuisances, annuli, is_first = (
-        problem.approximate.nuisances,
-        problem.annuli,
-        state.prior.is_signed,
-    )
+    nuisances = problem.approximate.nuisances
+    annuli = problem.annuli
+    is_first = state.prior.is_signed
     assert state.weak is not None
     # The channels tell smooth starlight from a disk less well than the statistics claim.
     doubted = 1 + nuisances.has_still_light * featureless(problem, state.weak)

@@ -134,10 +134,8 @@ def knots(search: SearchOnDisk, named: int) -> np.ndarray:
 def holes(problem: Problem, state: State) -> np.ndarray:
     """Which sources are negative, but only take away light that the disk has there."""
     sources = state.sources
-    flux, under = (
-        sources.fluxes.mean(axis=1),
-        value_at(_as_points(problem, state), sources.positions),
-    )
+    flux = sources.fluxes.mean(axis=1)
+    under = value_at(_as_points(problem, state), sources.positions)
     return sources.active & (flux < 0) & (under > -flux)
 
 

@@ -21,14 +21,10 @@ def risks(finished: tuple[Problem, State], sparse: float) -> list[float]:
     """
     problem, state = finished
     with team_of(problem.approximate.team.size) as team:
-        model, plan = (
-            replace(problem.approximate, team=team),
-            replace(problem.plan, strategy=Strategy()),
-        )
-        problem, unknowns = (
-            replace(problem, approximate=model, model=model, plan=plan),
-            Unknowns(state),
-        )
+        model = replace(problem.approximate, team=team)
+        plan = replace(problem.plan, strategy=Strategy())
+        problem = replace(problem, approximate=model, model=model, plan=plan)
+        unknowns = Unknowns(state)
         draw = model.adjoint(
             next(noise_gradients(model.data, state.statistics, team, 1, seed=1)), unknowns.colours
         )

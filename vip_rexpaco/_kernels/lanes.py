@@ -81,10 +81,8 @@ def _scatterer(lanes: int) -> Any:
             run = builder.select(wanted, run, ir.Constant(run.type, None))
             for n in range(len(weights)):
                 index = builder.add(values[3], builder.extract_value(values[4], n))
-                place, weight = (
-                    _run(builder, target, index, lanes),
-                    builder.extract_value(values[5], n),
-                )
+                place = _run(builder, target, index, lanes)
+                weight = builder.extract_value(values[5], n)
                 total = _multiply_add(builder, run, weight, builder.load(place, align=4))
                 builder.store(total, place, align=4)
 

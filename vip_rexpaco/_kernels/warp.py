@@ -44,12 +44,10 @@ def stencils(
             f[0, j, k], f[1, j, k] = x - column, y - row
     offsets, flat = f.reshape(2, -1), weights.reshape(6, -1)
     for axis in range(2):
-        own, left, middle, right = (
-            offsets[axis],
-            flat[3 * axis],
-            flat[3 * axis + 1],
-            flat[3 * axis + 2],
-        )
+        own = offsets[axis]
+        left = flat[3 * axis]
+        middle = flat[3 * axis + 1]
+        right = flat[3 * axis + 2]
         for i in range(len(own)):
             left[i], middle[i], right[i] = _taps(own[i])
     return firsts, weights

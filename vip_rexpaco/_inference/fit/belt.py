@@ -92,10 +92,8 @@ class Belt:
         return mean, linalg.block_diag(np.diag(widths**-2.0), of_profile)
 
     def _face_on(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (_, splines, terms), (_, of_terms, of_splines) = (
-            self._plane,
-            self.split(values.astype(np.float32)),
-        )
+        _, splines, terms = self._plane
+        _, of_terms, of_splines = self.split(values.astype(np.float32))
         phase = np.exp(np.tensordot(of_terms, terms, 1).clip(max=30))
         return np.tensordot(of_splines, splines, 1) * phase, phase
 
@@ -136,10 +134,8 @@ class Belt:
     def asymmetry(self, values: np.ndarray) -> float:
         """The g of the Henyey-Greenstein function that is nearest to the phase function."""
         sines = np.sin(np.linspace(-np.pi / 2, np.pi / 2))
-        ours, cosines = (
-            np.log(self.phase_function(values, sines)),
-            sines * abs(np.sin(np.deg2rad(values[0]))),
-        )
+        ours = np.log(self.phase_function(values, sines))
+        cosines = sines * abs(np.sin(np.deg2rad(values[0])))
 
         def misfit(g: float) -> float:
             return float(np.var(ours + 3 / 2 * np.log(1 + g * g - 2 * g * cosines)))
@@ -165,9 +161,7 @@ def _cubic_sampling(places: np.ndarray, size: int) -> sparse.csr_array:
         weights = ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3) / 6
         taps.append((index.clip(0, size - 1), weights * (index >= 0) * (index < size)))
     (rows, of_rows), (columns, of_columns) = taps
-    weights, indices = (
-        of_rows[:, :, None] * of_columns[:, None],
-        rows[:, :, None] * size + columns[:, None],
-    )
+    weights = of_rows[:, :, None] * of_columns[:, None]
+    indices = rows[:, :, None] * size + columns[:, None]
     starts = np.arange(len(places) + 1) * weights[0].size
     return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(places), size * size))

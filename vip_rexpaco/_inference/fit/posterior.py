@@ -29,10 +29,8 @@ def belt_measurements(fit: Fit, belt: Belt) -> Derived:
     # Near the star, a profile can be high without being known.
     peak = radii[np.argmax(splines @ fit.trial.own[first:] - 3 * errors)]
     (inclination, angle, _, _, square), doubt = fit.trial.values[:5], fit.covariance[4, 4] ** 0.5
-    turned, mirrored = (
-        angle - angle % 180,
-        np.cos(np.deg2rad(inclination)) * np.sin(np.deg2rad(inclination)) < 0,
-    )
+    turned = angle - angle % 180
+    mirrored = np.cos(np.deg2rad(inclination)) * np.sin(np.deg2rad(inclination)) < 0
     # The thickness is 0 at a bound, where its slope would be infinite.
     slope = (np.sqrt(square + doubt) - np.sqrt(square)) / doubt
 
@@ -93,8 +91,6 @@ def sampled(fit: Fit, walking: int, count: int, tempering: float) -> np.ndarray:
     sampler.run_mcmc(
         start, _BURN_IN + _THINNING * -(-count // walkers), skip_initial_state_check=True
     )
-    chain, rest = (
-        sampler.get_chain(flat=True, discard=_BURN_IN, thin=_THINNING)[:count],
-        drawn(count),
-    )
+    chain = sampler.get_chain(flat=True, discard=_BURN_IN, thin=_THINNING)[:count]
+    rest = drawn(count)
     return trial.values + rest + (chain - trial.values[:walking] - rest[:, :walking]) @ following.T
