@@ -9,6 +9,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from files_support import made_up, write_night
+from methods_support import may_be_blind
 from numpy.testing import assert_allclose
 
 import vip_rexpaco
@@ -129,6 +130,7 @@ def test_the_missing_dask_extra_is_named(night, monkeypatch, capsys):
     assert "pip install" in capsys.readouterr().err
 
 
+@may_be_blind
 def test_disk_gives_what_the_function_gives(night, computed, capsys):
     assert run(f"disk {FILES} --pixel-scale 12.25mas --regularization 1,0.1 --quiet") == 0
     printed, warned = capsys.readouterr()
@@ -173,6 +175,7 @@ def test_warnings_are_one_line_and_a_plotting_failure_keeps_the_result(night, mo
     assert not os.path.exists("cube_detect.png")
 
 
+@may_be_blind
 def test_ctrl_c_saves_an_unfinished_result_that_can_be_resumed(
     night, computed, monkeypatch, capsys
 ):

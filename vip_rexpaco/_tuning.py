@@ -61,7 +61,7 @@ class Tuning:
     # The disk's jitter; a shift counts in FWHM
     jitter: float = 0.1  # prior standard deviation of a row's flux and shift
     least_jitter: float = 0.012  # of its spread
-    jitter_evidence: Pair = (1.8, 3.0)  # that over the two sides' gap: at first, and to confirm
+    jitter_evidence: float = 2.0  # that spread, over the gap between the disk's two sides
     jitter_sweeps: int = 2  # in turn with the statistics, which had learnt about half of it
     jitter_patches: int = 24  # the brightest tell nearly all
 

@@ -7,12 +7,12 @@ import numpy as np
 from astropy.table import Table
 
 from .._inference.descent import Unknowns
-from .._inference.detection import SearchOnDisk
 from .._inference.fit.belt import GEOMETRY, Belt
 from .._inference.fit.first_guess import edge_on_guess, first_guess
 from .._inference.fit.least_squares import Fit, cost, first_trial, fit
 from .._inference.fit.posterior import belt_measurements, propagated, sampled
 from .._inference.nights import residual_snr
+from .._inference.on_disk import SearchOnDisk
 from .._inputs.options import whole_number
 from .._runtime.threads import team_of
 from .._runtime.warn import recorded, recording, warn

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.detection import SearchOnDisk
 from .._inference.marginal import marginal_likelihood
 from .._inference.nights import Night, reconstruct_together, residual_snr, with_other_nights
+from .._inference.on_disk import SearchOnDisk
 from .._inference.reconstruction import reconstruct
-from .._inference.state import first_state
 from .._inputs.observation import ArrayFrames
 from .._inputs.options import Options, flag
-from .._inputs.sky import arcsec_per_pixel, source_positions
+from .._inputs.sky import arcsec_per_pixel
 from .._runtime.threads import Team, team_of
 from .._runtime.warn import recorded, recording, warn
 from .._tuning import TUNING
@@ -112,20 +111,12 @@ patch_size, cube_ref, radial_gradient, self_calibrate
         options, watch = Options.of("DiskLikelihood", arguments), Watch(verbose)
         scale = arcsec_per_pixel(pixel_scale)
         with session_of(options, arguments) as session:
-            given = None if sources is None else source_positions(sources, session.observation)
             problem, units = session.problem(), session.units
-            first = first_state(problem.approximate)
-            if given is not None:
-                problem = replace(problem, plan=replace(problem.plan, searches=False))
-                first = replace(
-                    first, sources=first.sources.adding(given + units.geometry.sky_corner)
-                )
-            state, converged = watch.follow(
-                "REXPACO", reconstruct(problem, first), units, problem.plan.max_iter
-            )
+            rounds = reconstruct(problem, session.first_state(problem))
+            state, converged = watch.follow("REXPACO", rounds, units, problem.plan.max_iter)
             search = finished_search(problem, state)
             likelihood = marginal_likelihood(search)
-            setup = session.setup(sources=None if given is None else given.tolist())
+            setup = session.setup()
             self._warnings = recorded() or ()
         empty = ArrayFrames(np.zeros((0, 0, 0, 0)))
         units = replace(units, observation=replace(units.observation, cube=empty, reference=None))

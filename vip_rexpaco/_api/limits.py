@@ -6,8 +6,8 @@ import numpy as np
 from astropy.table import Table
 from scipy import special
 
-from .._inference.detection import Search
 from .._inference.matched_filter import calibration_samples, peaks, threshold, value_at
+from .._inference.search import Search
 from .._inputs.options import Options
 from .._tuning import TUNING
 from .source_table import position_columns

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._inference.detection import Search, detect, on_extended_light
+from .._inference.detection import detect, on_extended_light
 from .._inference.matched_filter import calibration
+from .._inference.search import Search
 from .._inference.state import completed
 from .._inputs.options import FIVE_SIGMA, Options, flag
-from .._inputs.sky import prior_spectra, source_positions
-from .._likelihood.point_sources import no_sources
+from .._inputs.sky import prior_spectra
 from .._runtime.warn import recorded, warn
 from ..exceptions import InputWarning
 from ..results import PacoDetails, PacoResult, Setup
@@ -115,10 +115,8 @@ patch_size, cube_ref, imlib, interpolation, radial_gradient, self_calibrate
                 InputWarning,
             )
         spectra, units = prior_spectra(spectrum, session.observation), session.units
-        given = (
-            np.zeros((0, 2)) if sources is None else source_positions(sources, session.observation)
-        )
-        named = no_sources(units.geometry).adding(given + units.geometry.sky_corner)
+        problem = session.problem()
+        named = session.first_state(problem).sources
         with tqdm(desc="PACO", total=3, unit=" steps", disable=not verbose) as bar:
 
             def show(step: str) -> bool:
@@ -126,9 +124,8 @@ patch_size, cube_ref, imlib, interpolation, radial_gradient, self_calibrate
                 bar.update()
                 return False
 
-            search = completed(detect(session.problem(), spectra, named), show)
-        setup = session.setup(sources=None if sources is None else given.tolist())
-        result = _result(search, units, setup, options)
+            search = completed(detect(problem, spectra, named), show)
+        result = _result(search, units, session.setup(), options)
     return result if options.full_output else result.frame
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from astropy.table import Table
 
 from .._inference.background import has_background
-from .._inference.detection import SearchOnDisk, search_on_disk
 from .._inference.errors import DRAWS, error_draw, mixed
+from .._inference.on_disk import SearchOnDisk, search_on_disk
 from .._inference.reconstruction import with_sensitivity
 from .._inference.state import Problem, State
 from .._inference.systematics import doubtful_share, is_like_the_halo, lit_share, systematic_errors
@@ -92,7 +92,7 @@ def disk_result(
     sure: Table | None = None,
     sources_out: bool = False,
 ) -> RexpacoResult:
-    """Of the whole sky, point sources included."""
+    """Of the whole sky. With ``sources_out``, the details leave the point sources to the caller."""
     problem, state = search.problem, search.state
     sky, nuisances = state.disk() + state.sources.sharp_sky(), problem.approximate.nuisances
     reblurred, bars, background = units.reblurred(state.sky()), _ErrorBars(), None
@@ -112,7 +112,7 @@ def disk_result(
         history=Table(rows=state.history, names=("iterations", "evaluations", "change")),
         sure=sure,
         background=background,
-        sources=table_on_disk(search, units)[state.sources.active],
+        sources=None if sources_out else table_on_disk(search, units)[state.sources.active],
         warnings=recorded(),
         **bars._asdict(),
     )

@@ -10,12 +10,12 @@ import numpy as np
 
 from .._inference.paper import PAPER, reconstruct_as_published
 from .._inference.reconstruction import reconstruct
-from .._inference.state import Plan, Problem, Rounds, State, Strategy, problem_of
+from .._inference.state import Plan, Problem, Rounds, State, Strategy, first_state, problem_of
 from .._inputs.angles import LEAST_ROTATION
 from .._inputs.observation import Observation
 from .._inputs.options import Options, thread_count
 from .._inputs.prepare import Needs, prepare
-from .._inputs.sky import disk_of
+from .._inputs.sky import disk_of, source_positions
 from .._runtime.threads import Team, team_of
 from .._runtime.warn import recording
 from .._solvers.adam import adam
@@ -42,6 +42,7 @@ class Session:
     options: Options
     team: Team
     psf_given: bool
+    named: np.ndarray | None  # (n, 2) pixels of the only sources to fit, if the caller gave any
     repeated: int = 0  # iterations of an unfinished run, which this one repeats
 
     @cached_property
@@ -66,11 +67,21 @@ class Session:
             )
         return problem_of(model, plan)
 
-    def setup(self, **more: Any) -> Setup:
+    def first_state(self, problem: Problem) -> State:
+        """An empty sky, with the named sources still dark."""
+        state = first_state(problem.approximate)
+        if self.named is None:
+            return state
+        places = self.named + self.units.geometry.sky_corner
+        return replace(state, sources=state.sources.adding(places))
+
+    def setup(self) -> Setup:
         """With every option as a plain value."""
-        seen, options = self.observation, self.options.taken() | more
+        seen, options = self.observation, self.options.taken()
         options = {name: list(v) if isinstance(v, tuple) else v for name, v in options.items()}
         del options["nproc"]
+        if self.options.method != "rexpaco":
+            options["sources"] = None if self.named is None else self.named.tolist()
         options |= {
             "self_calibrate": seen.setup.conditions is not None,
             "reference_frames": 0 if seen.reference is None else seen.reference.shape[1],
@@ -95,6 +106,7 @@ class Session:
                 spectral=options.covariance in ("full", "spectral"),
                 mean_prior=bool(plan.structure.mean_prior and speckles_move),
             ),
+            searches=self.named is None,
             thorough=options.method == "unmix",
             weights=given or plan.weights,
             strategy=_SLOW_STRATEGIES.get(options.strategy, plan.strategy),
@@ -122,9 +134,11 @@ def session_of(options: Options, arguments: Mapping[str, Any]) -> Iterator[Sessi
             self_calibrate=options.calibrates,
             needs=needs,
         )
+        places = arguments.get("sources")
+        named = None if places is None else source_positions(places, observation)
         with team_of(threads) as team:
             repeated = 0 if options.preset else _iterations_of(arguments.get("initial"))
-            yield Session(observation, options, team, arguments["psf"] is not None, repeated)
+            yield Session(observation, options, team, arguments["psf"] is not None, named, repeated)
 
 
 def _iterations_of(initial: Any) -> int:

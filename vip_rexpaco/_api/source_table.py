@@ -3,8 +3,9 @@
 import numpy as np
 from astropy.table import Table
 
-from .._inference.detection import Search, SearchOnDisk
 from .._inference.matched_filter import value_at
+from .._inference.on_disk import SearchOnDisk
+from .._inference.search import Search
 from .._likelihood.point_sources import Sources
 from .._runtime.warn import warn
 from .._tuning import TUNING

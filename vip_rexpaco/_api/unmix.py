@@ -8,12 +8,12 @@ import numpy as np
 from astropy.table import Table
 
 from .._inference.alternation import Iteration, alternate
-from .._inference.detection import Search, search_on_disk
+from .._inference.on_disk import search_on_disk
 from .._inference.reconstruction import reconstruct
-from .._inference.state import Problem, Rounds, State, first_state
+from .._inference.search import Search
+from .._inference.state import Problem, Rounds, State
 from .._inputs.options import FIVE_SIGMA, Options
-from .._inputs.sky import initial_image, source_positions
-from .._likelihood.point_sources import Sources
+from .._inputs.sky import initial_image
 from .._runtime.warn import warn
 from .._tuning import TUNING
 from ..exceptions import ConvergenceWarning
@@ -121,13 +121,10 @@ radial_gradient, self_calibrate
     options, watch = Options.of("unmix", arguments), Watch(verbose, callback, executor)
     with session_of(options, arguments) as session:
         observation, units = session.observation, session.units
-        given = None if sources is None else source_positions(sources, observation)
         sky = None if initial is None else units.sky(initial_image(initial, observation))
-        problem = session.problem()
-        first = first_state(problem.approximate)
-        named = None if given is None else first.sources.adding(given + units.geometry.sky_corner)
-        log = _Log(units)
-        rounds = (log.alternation if options.preset else log.joint_fit)(problem, first, named, sky)
+        problem, log = session.problem(), _Log(units)
+        algorithm = log.alternation if options.preset else log.joint_fit
+        rounds = algorithm(problem, session.first_state(problem), sky)
         state, converged = watch.follow("Unmixing", rounds, units, problem.plan.max_iter)
         if not watch.interrupted:
             warn_of_doubtful_light(problem, state, converged)
@@ -135,7 +132,7 @@ radial_gradient, self_calibrate
         if not options.full_output:
             return restored_image(search, units)
 
-        setup = session.setup(sources=None if given is None else given.tolist())
+        setup = session.setup()
         converged &= log.last is None or log.last.settled
         points: Search
         if log.last is None:
@@ -159,7 +156,7 @@ radial_gradient, self_calibrate
 
 
 def _without_sources(whole: RexpacoResult, state: State, units: Units) -> RexpacoResult:
-    reblurred, details = units.reblurred(state.disk()), replace(whole.details, sources=None)
+    reblurred, details = units.reblurred(state.disk()), whole.details
     if details.significance is not None:
         share = reblurred.mean(axis=0) / (units.model(state.sky()) + 1e-300)
         details = replace(details, significance=details.significance * share)
@@ -179,12 +176,7 @@ class _Log:
         self.snr_maps: list[np.ndarray] = []
         self.last: Iteration | None = None
 
-    def joint_fit(
-        self, problem: Problem, state: State, named: Sources | None, start: np.ndarray | None
-    ) -> Rounds:
-        if named is not None:
-            problem = replace(problem, plan=replace(problem.plan, searches=False))
-            state = replace(state, sources=named)
+    def joint_fit(self, problem: Problem, state: State, start: np.ndarray | None) -> Rounds:
         rounds = reconstruct(problem, state, start)
         while True:
             try:
@@ -194,12 +186,10 @@ class _Log:
             self._keep(state, np.array([one.best_snr(1) for one in state.sources.measurements]))
             yield state
 
-    def alternation(
-        self, problem: Problem, state: State, named: Sources | None, start: np.ndarray | None
-    ) -> Rounds:
+    def alternation(self, problem: Problem, state: State, start: np.ndarray | None) -> Rounds:
         if start is not None:
             state = state.with_images(len(state.spectrum)).with_disk(start)
-        for step in alternate(problem, state, named):
+        for step in alternate(problem, state):
             if isinstance(step, State):
                 yield step
                 continue

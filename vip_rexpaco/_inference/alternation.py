@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._likelihood.point_sources import Sources, no_sources
+from .._likelihood.point_sources import no_sources
 from .._tuning import TUNING
-from .detection import Search, detect, flux_change
+from .detection import detect, flux_change
 from .paper import reconstruct_as_published
+from .search import Search
 from .state import Problem, Rounds, State, completed
 
 
@@ -22,20 +23,19 @@ class Iteration(NamedTuple):
     settled: bool
 
 
-def alternate(
-    problem: Problem, start: State, given: Sources | None
-) -> Generator[State | Iteration, None, None]:
+def alternate(problem: Problem, start: State) -> Generator[State | Iteration, None, None]:
     """Yields every round of the disk, and every iteration.
 
-    Without ``given`` sources, the first detections stand for those that the paper's user names.
+    If the plan searches, the first detections stand for the sources that the paper's user names.
     The paper updates both halves at once, which interleaves two independent sequences. This is the
     one that starts from PACO's sources; in the other, the first disk has taken their flux.
     """
     model, geometry = problem.approximate, start.sources.geometry
     flat, nothing = np.ones((1, len(geometry.zooms))), no_sources(geometry)
+    named, start = start.sources, replace(start, sources=nothing)
     # Steps 1 and 2: both methods on the data themselves.
     disk = yield from _disk_half(problem, start)
-    search = completed(detect(problem, flat, nothing if given is None else given, given is None))
+    search = completed(detect(problem, flat, named, problem.plan.searches))
     settled = not search.sources.active.any()
     yield Iteration(disk, search, settled)
     # Step 3: each on the data less the other's newest estimate.

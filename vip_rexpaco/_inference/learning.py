@@ -91,10 +91,9 @@ def _sky_free_rounds(problem: Problem, first: State, state: State) -> Rounds:
 
 
 def _confirmed_jitter(problem: Problem, state: State) -> State:
-    """With a jitter, if one shows and then grows clearer as the statistics unlearn it."""
-    at_first, to_confirm = TUNING.jitter_evidence
-    if (found := _with_jitter(problem, state, at_first)).jitter:
-        found = _with_jitter(problem, _sky_free(problem, found), to_confirm)
+    """With a jitter, if one shows, and still does once the statistics have unlearnt it."""
+    if (found := _with_jitter(problem, state, TUNING.jitter_evidence)).jitter:
+        found = _with_jitter(problem, _sky_free(problem, found), TUNING.jitter_evidence)
     return found if found.jitter else state
 
 

@@ -13,8 +13,8 @@ from .._runtime.threads import Team
 from .._tuning import TUNING
 from .axisymmetric import starlight_error
 from .descent import Unknowns, nuisance_prior
-from .detection import SearchOnDisk
 from .matched_filter import value_at
+from .on_disk import SearchOnDisk
 from .state import Problem, State
 
 

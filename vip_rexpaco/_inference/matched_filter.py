@@ -157,6 +157,12 @@ def peaks_and_dips(
     return found[~(is_lobe | (values < 0) & near.any(axis=1))]
 
 
+def without_faint_dips(snr: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """A faint dip is no planet, and does no harm where it is."""
+    values = value_at(snr, places)
+    return places[(values > 0) | (values < -TUNING.rough_detection)]
+
+
 def value_at(image: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Linear interpolation at (n, 2) positions (x, y)."""
     return ndimage.map_coordinates(image, positions.T[::-1], order=1, mode="nearest").astype(float)

@@ -11,9 +11,9 @@ from .._tuning import TUNING
 from .axisymmetric import featureless, with_starlight_apart
 from .background import with_level_moved
 from .descent import Unknowns, cost_of, descend
-from .detection import search_on_disk
 from .learning import learn_statistics
 from .matched_filter import broad_calibration, sensitivity
+from .on_disk import search_on_disk
 from .regularization import Clues
 from .sources import (
     are_settled,

@@ -9,7 +9,6 @@ from .._operators.annuli import smooth
 from .._tuning import TUNING
 from .absorption import point_area
 from .descent import with_spectra
-from .detection import SearchOnDisk
 from .matched_filter import (
     calibration,
     peaks_and_dips,
@@ -18,7 +17,9 @@ from .matched_filter import (
     surrounding,
     threshold,
     value_at,
+    without_faint_dips,
 )
+from .on_disk import SearchOnDisk
 from .state import Problem, State
 
 
@@ -60,9 +61,7 @@ def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
     light = annuli.blur(state.images.mean(axis=0))
     light = calibrated((light - smooth(light, annuli.fwhm)) / noise)  # its smooth part means little
     alone = surrounding(np.abs(light), annuli.fwhm) < np.abs(light) / 2 + 3
-    # A faint dip is no planet, and does no harm where it is.
-    wanted = (snr > 0) | (snr < -2 * TUNING.detection)
-    return _strongest(problem, state, snr * alone * seen * wanted, least)
+    return _strongest(problem, state, snr * alone * seen, least)
 
 
 def point_like_peaks(search: SearchOnDisk) -> np.ndarray:
@@ -75,19 +74,17 @@ def point_like_peaks(search: SearchOnDisk) -> np.ndarray:
     both = (in_image + flux * search.throughput) * (1 - search.throughput) / search.least_error
     restored = light * point_area(annuli.fwhm) + flux * search.throughput
     is_peak = prominence(restored, annuli.fwhm, least=0) != 0
-    snr = (
-        np.maximum(both * (1 + problem.plan.thorough), snr).clip(0)
-        * is_peak
-        * search.sensitivity.seen
-    )
-    return _strongest(problem, state, snr, TUNING.trial)
+    of_peaks = np.maximum(both * (1 + problem.plan.thorough), snr).clip(0)
+    # An image cannot hold a negative source, whose lobes would pass for planets.
+    snr = np.where(snr < -TUNING.trial, snr, of_peaks)
+    return _strongest(problem, state, snr * is_peak * search.sensitivity.seen, TUNING.trial)
 
 
 def _strongest(problem: Problem, state: State, snr: np.ndarray, least: float) -> np.ndarray:
     """Fainter peaks wait until the strongest are fitted, as they may be their side lobes."""
     sources, fwhm = state.sources, problem.annuli.fwhm
     snr = sources.geometry.extend(sources.geometry.crop(snr)) * (problem.annuli.radius > fwhm)
-    found = peaks_and_dips(snr, least, 1.5 * fwhm, sources.positions)
+    found = without_faint_dips(snr, peaks_and_dips(snr, least, 1.5 * fwhm, sources.positions))
     heights = np.abs(value_at(snr, found))
     found = found[heights >= TUNING.sidelobe * heights.max(initial=0)]
     return found[: problem.plan.searches * max(TUNING.most_sources - len(sources), 0)]
