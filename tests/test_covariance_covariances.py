@@ -243,6 +243,14 @@ def test_frozen_shrinkages_and_held_factors_do_not_move():
         assert tuple(moved) == moving
 
 
+def test_a_pixel_that_the_sky_fitted_exactly_does_not_outweigh_its_patch():
+    block = draw(np.eye(12), np.eye(16), np.eye(1))
+    block[:, 5] *= 1e-3
+    (statistics,) = statistics_of([block], DEFAULT)
+    precisions = np.diag(gram(statistics.spatial[0]))
+    assert precisions[5] < 15 * np.median(precisions)
+
+
 def test_first_statistics_do_not_hide_a_turning_sky():
     drift = motion_at(8.0, 4.0, one_row_each(np.linspace(0, 40, 40))).drift
     starlight = draw(np.eye(40), decaying(16, 0.5), decaying(3, 0.5))

@@ -57,3 +57,18 @@ def test_a_disk_makes_the_limit_shallower_and_a_source_at_twice_that_is_found():
     assert found.snr[y, x] > 7
     fainter = call(unmix, with_source(sequence, (x, y), details.contrast[y, x] / 3)).details
     assert fainter.snr[y, x] < 5
+
+
+@may_be_blind
+def test_sources_at_twice_the_limit_on_a_bright_belt_keep_their_flux():
+    truth = 3e-5 * disk_image("ellipse", SIZE, 35.0)
+    sequence = with_disk(night(), truth)
+    limit, columns = call(unmix, sequence).details.contrast, np.array([10, 22, 35])
+    places = list(zip(columns, truth[:, columns].argmax(axis=0)))
+    for x, y in places:
+        sequence = with_source(sequence, (x, y), 2 * limit[y, x])
+    found = call(unmix, sequence).sources
+    found = found[found["status"] == "source"]
+    found.sort("x")
+    expected = [2 * limit[y, x] for x, y in places]
+    np.testing.assert_allclose(found["flux"].mean(axis=1), expected, rtol=0.2)

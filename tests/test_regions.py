@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy import units as u
 from made_results import disk_result, unmix_result
 from photutils.aperture import CircularAperture
 
@@ -82,6 +83,12 @@ def test_only_rotation_reveals_a_radial_wedge():
     adi, sdi, _ = regions.invariant_flux(wedge, ANGLES + 340, SCALES, cxy=(20, 25))
     assert not adi[:, 28:].any()
     np.testing.assert_allclose(sdi[25, 28:60], 1)
+
+
+def test_angles_in_radians_give_the_same_invariant_flux():
+    disk = disk_image("spiral", 32)
+    in_radians = regions.invariant_flux(disk, np.deg2rad(ANGLES) * u.rad)
+    np.testing.assert_allclose(in_radians.adi, regions.invariant_flux(disk, ANGLES).adi, atol=1e-9)
 
 
 def test_without_diversity_everything_is_invariant():

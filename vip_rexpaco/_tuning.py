@@ -34,6 +34,7 @@ class Tuning:
     pool_extent: Pair = (3.0, 1.0)  # patches, along and across a circle
     pool_weight: float = 2.0  # samples a pixel that the pool's spatial correlation counts for
     least_shrinkage: float = 0.01  # of a pooled correlation, which keeps it invertible
+    pixel_prior: float = 2.0  # samples that a patch's median variance counts for, in each pixel's
     least_variance: float = 1e-3  # of the median: no frame or pixel is surer than that
     most_frame_weight: float = 0.9  # in the mean; unchecked, one frame takes it all
     few_frames: int = 4  # with no more, a patch's covariances are singular, so patches share them
@@ -67,6 +68,7 @@ class Tuning:
 
     # The prior
     smoothness: float = 3.3  # over the local brightness: light changes by a few % a pixel
+    smoother_under_sources: float = 4.0  # so many times more, or the disk would share their flux
     least_step: Pair = (0.02, 0.09)  # local brightness and noise: smaller ones cost their square
     faint_parts: float = 0.15  # brightness that is expected where nothing shows yet
     evident: Pair = (0.015, 0.11)  # brightness plus noise that halve the sparsity
@@ -91,6 +93,8 @@ class Tuning:
     iterations: int = 20  # a round
     freeing_iterations: int = 8  # of the last round, whose channels differ by little but noise
     peak_gain: float = 15.0  # the Hessian at the PSF's scale, over its diagonal
+    trade_reach: int = 7  # pixels around a source that are solved with it; its stamp has 5
+    trade_damping: Pair = (0.005, 0.001)  # of their diagonal and of its own: the Hessian varies
     pinning: float = 0.1  # of that diagonal, which a pixel at its bound adds to its ring
     damping: float = 1e-6  # of its largest value
     first_damping: float = 100.0  # times more, while faint modes wait for better statistics
@@ -117,7 +121,6 @@ class Tuning:
     knots: float = 0.08  # of a disk's light: the standard deviation of its own point-like parts
     bumps: Pair = (1.5, 0.6)  # FWHM over which a disk's own peak is measured; the error it adds
     most_absorbed: float = 2.0  # times its own light, that a pixel of the disk could take
-    trade_cost: float = 0.003  # of a source's precision, for handing its flux to the image
     directions: int = 8  # in which ridges are sought
     most_searches: int = 4
     own_dip: float = 0.5  # of a source's flux: the disk lacks none under a true one, else all

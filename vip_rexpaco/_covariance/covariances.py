@@ -158,7 +158,10 @@ def sky_free(patch: Patch, structure: Structure, residual: np.ndarray) -> PatchS
     fast = along_time(white - sky @ (sky.T @ white), residual)
     plain = np.tile(np.eye(rows, dtype=np.float32), (len(start.ends), 1, 1))
     own = replace(start, temporal=plain, weights=0 * start.weights)
-    own = with_spatial(*with_modes(own, fast, kept.sum()), kept.sum())
+    own, scatter = with_modes(own, fast, kept.sum())
+    if structure.pooled:
+        scatter = with_steady_variances(scatter, own.sizes * kept.sum())
+    own = with_spatial(own, scatter, kept.sum())
     power = np.einsum("gtt->gt", scatter_in_time(own, fast)) + 1e-12
     typical = power.sum(axis=1, keepdims=True) / kept.sum()
     slow = np.clip(own.strengths[own.ends - 1] / own.strengths[-1] / 2, 1, TUNING.slow_speckles)
@@ -193,6 +196,19 @@ def with_modes(
     spectral_modes(covariance, shrink, old.channels, modes, strengths)
     new = replace(old, modes=modes, strengths=strengths, shrinkages=shrinkages)
     return new, spatial_scatter(to_modes(residual, modes), old.ends, old.temporal, old.weights)
+
+
+def with_steady_variances(scatter: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Each group's ``scatter``, with no variance that is far below the median by chance.
+
+    A pixel has few ``samples``. One that is quiet by chance gets so much weight that the sky fits
+    it exactly, which makes it quieter still, until it shows a source that is not there.
+    """
+    variances = np.einsum("gkk->gk", scatter) + np.float32(1e-30)
+    share = (TUNING.pixel_prior / (TUNING.pixel_prior + samples)).astype(np.float32)[:, None]
+    median = np.sort(variances)[:, variances.shape[1] // 2, None]
+    scale = np.sqrt(np.maximum(share * median / variances, 1))
+    return scatter * scale[..., None] * scale[:, None]
 
 
 def with_spatial(old: PatchStatistics, scatter: np.ndarray, freedom: float) -> PatchStatistics:

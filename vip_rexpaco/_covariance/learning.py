@@ -20,6 +20,7 @@ from .covariances import (
     with_mean_prior,
     with_modes,
     with_spatial,
+    with_steady_variances,
     with_temporal,
 )
 
@@ -117,6 +118,7 @@ def _in_space(
 
     def sweep(n: int) -> tuple[PatchStatistics, np.ndarray]:
         own, scatter = with_modes(old[n], residuals(n), freedoms[n])
+        scatter = with_steady_variances(scatter, own.sizes * freedoms[n])
         return own, np.sqrt(pool.add(n, scatter, data.patches[n].places(data.side)))
 
     def finish(n: int) -> PatchStatistics:

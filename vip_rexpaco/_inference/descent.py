@@ -9,11 +9,11 @@ from scipy import linalg
 from .._covariance.learning import updated_statistics
 from .._likelihood.approximate_model import Signal
 from .._likelihood.point_sources import Sources, refitted, stamp_and_shifts
-from .._operators.annuli import smooth
 from .._solvers.cost import Cost, Linear, dot
 from .._tuning import TUNING
 from .background import levels_and_flat
 from .state import Problem, Round, State
+from .trading import Square, hessian_around
 
 
 class Unknowns:
@@ -128,14 +128,15 @@ def cost_of(
         on_amplitudes += precision @ (amplitudes - expected)
         return gradient
 
+    squares = _squares(state, unknowns, of_signal)
+
     def preconditioner(x: np.ndarray, free: np.ndarray) -> Linear:
-        curvature = prior.curvature(unknowns.split(x)[0].mean(axis=0))
-        inverse = state.probed.inverse(
-            curvature, prior.colour, unknowns.split(free)[0], precision, damping
+        image, free = unknowns.split(x)[0].mean(axis=0), unknowns.split(free)[0]
+        of_disk = state.probed.inverse(
+            prior.curvature(image), prior.colour, free, precision, damping
         )
-        if len(unknowns.moving):
-            return _with_sources(inverse, state, unknowns, curvature)
-        return lambda gradient: unknowns.join(*inverse(*unknowns.split(gradient)[:2]))
+        inverted = [own.inverted(prior.curvatures(image), free.all(axis=0)) for own in squares]
+        return _with_sources(of_disk, state, unknowns, inverted)
 
     ones = np.ones_like(state.images)
     lower = np.full_like(unknowns.start, -np.inf)
@@ -149,30 +150,43 @@ def cost_of(
     return cost._replace(quadratic=strategy.follow is None), hessian
 
 
+def _squares(state: State, unknowns: Unknowns, of_signal: Callable[..., Signal]) -> list[Square]:
+    """Around each source that moves."""
+    if not len(unknowns.moving):
+        return []
+    shape = state.images.shape[1:]
+    centres = state.sources.positions[unknowns.moving, ::-1].round().astype(int)
+    centres, points = centres.clip(0, np.subtract(shape, 1)), np.zeros((1, *shape), np.float32)
+    points[0, centres[:, 0], centres[:, 1]] = 1
+    (response,) = of_signal(Signal(points, state.spectrum[:, None])).images
+    stamps = unknowns.stamps.reshape(-1, 3, *shape) * unknowns.spectra.mean(axis=2)[..., None, None]
+    return [hessian_around(centre, own, response) for centre, own in zip(centres, stamps)]
+
+
 def _with_sources(
     of_disk: Callable[..., tuple[np.ndarray, np.ndarray]],
     state: State,
     unknowns: Unknowns,
-    curvature: np.ndarray,
+    squares: list[Square],
 ) -> Linear:
-    """Moving flux between a source and the pixels under it costs little but the regularization."""
+    """The disk's preconditioner, plus the inverted ``squares``."""
     measured = [state.sources.measurements[n] for n in unknowns.moving]
     own = [
         [flux @ one.precision @ flux, *1 / np.diag(one.covariance)[-2:]]
         for flux, one in zip(unknowns.spectra[:, 0], measured)
     ]
     diagonal = np.ravel(own) + 1e-6
-    fluxes = unknowns.spectra.mean(axis=2).reshape(-1, 1, 1).astype(np.float32)
-    under = smooth(unknowns.stamps, 0.5) * fluxes
-    roughness = np.diff(under, axis=1, append=0) ** 2 + np.diff(under, axis=2, append=0) ** 2
-    of_trade = np.tensordot(roughness, curvature, 2) + TUNING.trade_cost * diagonal
 
     def apply(gradient: np.ndarray) -> np.ndarray:
         on_images, on_amplitudes, on_sources = unknowns.split(gradient)
-        trade = (on_sources - np.tensordot(under, on_images.sum(axis=0), 2)) / of_trade
         images, amplitudes = of_disk(on_images, on_amplitudes)
-        images = images - np.tensordot(trade, under, 1)
-        return unknowns.join(images, amplitudes, on_sources / diagonal + trade)
+        moves = on_sources / diagonal
+        for n, ((rows, columns), inverse) in enumerate(squares):
+            pull = on_images[:, rows, columns].sum(axis=0)
+            step = inverse @ np.append(pull, on_sources[3 * n : 3 * n + 3])
+            images[:, rows, columns] += step[:-3].reshape(pull.shape)
+            moves[3 * n : 3 * n + 3] += step[-3:]
+        return unknowns.join(images, amplitudes, moves)
 
     return apply
 

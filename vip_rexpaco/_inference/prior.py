@@ -64,7 +64,7 @@ def adaptive_regularization(clues: Clues) -> Regularization:
     emptiness = clues.trust * dark * dark_share**0.5 + (1 - clues.trust) * at_rim
     least_step = TUNING.least_step[0] * local + TUNING.least_step[1] * noise
     return Regularization(
-        smooth=TUNING.smoothness / local,
+        smooth=TUNING.smoothness / local * (1 + TUNING.smoother_under_sources * clues.sources),
         epsilon=least_step,
         metric=_steered_metric(image, local, noise, annuli.fwhm),
         # Under a source, sparsity would hand that the disk's flux.
