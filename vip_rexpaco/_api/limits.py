@@ -37,12 +37,8 @@ def _candidates(search: Search, units: Units) -> Table:
     geometry, sources = units.geometry, search.sources
     left, fluxes = search.maps()
     shining = sources.active & (sources.fluxes.sum(axis=1) > 0)
-    places = peaks(
-        geometry.extend(geometry.crop(left.max(axis=0))),
-        TUNING.candidate,
-        geometry.fwhm,
-        sources.positions[sources.active],
-    )
+    best = geometry.extend(geometry.crop(left.max(axis=0)))
+    places = peaks(best, TUNING.candidate, geometry.fwhm, sources.positions[sources.active])
     snr, flux = (
         np.vstack([own[shining], np.array([value_at(image, places) for image in maps]).T])
         for own, maps in zip(search.source_snr(), (left, fluxes))

@@ -204,11 +204,10 @@ def with_steady_variances(scatter: np.ndarray, samples: np.ndarray) -> np.ndarra
     A pixel has few ``samples``. One that is quiet by chance gets so much weight that the sky fits
     it exactly, which makes it quieter still, until it shows a source that is not there.
     """
-    variances = np.einsum("gkk->gk", scatter) + np.float32(1e-30)
-    share = (TUNING.pixel_prior / (TUNING.pixel_prior + samples)).astype(np.float32)[:, None]
-    median = np.sort(variances)[:, variances.shape[1] // 2, None]
-    scale = np.sqrt(np.maximum(share * median / variances, 1))
-    return scatter * scale[..., None] * scale[:, None]
+    variances, pixels = np.einsum("gkk->gk", scatter), scatter.shape[1]
+    least = np.sort(variances)[:, pixels // 2] / (1 + samples / TUNING.pixel_prior)
+    lacking = (least[:, None] - variances).clip(0).astype(np.float32)
+    return scatter + lacking[..., None] * np.eye(pixels, dtype=np.float32)
 
 
 def with_spatial(old: PatchStatistics, scatter: np.ndarray, freedom: float) -> PatchStatistics:

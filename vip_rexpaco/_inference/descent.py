@@ -71,13 +71,12 @@ def nuisance_prior(
     A background in the disk's own colour is a flat sky, so that part is ``held`` at its value. Once
     the sky must be positive all of it is, or sparsity would hand it the disk's faint light.
     """
-    nuisances, annuli = problem.approximate.nuisances, problem.annuli
-    if not nuisances.has_still_light:  # then the lobes are no easier to tell than any broad noise
-        noise = annuli.quantile(state.probed.noise, 0.5)[: annuli.outermost + 1]
-        noise = np.interp(nuisances.nodes.ravel(), np.arange(len(noise)), noise)
-        of_lobes = np.resize(TUNING.lobes * noise, nuisances.size)
+    nuisances = problem.approximate.nuisances
+    starlight = state.starlight / nuisances.spectrum.mean()
+    if not nuisances.has_still_light:  # then a disk's own two lobes look just like the halo's
+        of_lobes = np.resize(TUNING.lobes * starlight, nuisances.size)
         return np.zeros(nuisances.size), np.diag(of_lobes**-2.0)
-    usual = TUNING.halo_share * state.starlight / nuisances.spectrum.mean()
+    usual = TUNING.halo_share * starlight
     found = state.amplitudes[nuisances.lobe_size : nuisances.halo_size] / usual
     of_halo = np.tile(usual * np.sqrt(1 + np.mean(found**2)), 3)
     levels, flat = levels_and_flat(problem, state)
@@ -135,7 +134,7 @@ def cost_of(
         of_disk = state.probed.inverse(
             prior.curvature(image), prior.colour, free, precision, damping
         )
-        inverted = [own.inverted(prior.curvatures(image), free.all(axis=0)) for own in squares]
+        inverted = [own.inverted(prior.curvatures(image), free.min(axis=0) > 0) for own in squares]
         return _with_sources(of_disk, state, unknowns, inverted)
 
     ones = np.ones_like(state.images)
