@@ -120,6 +120,8 @@ class Tuning:
     line_penalty: float = 2.0  # S/N, for seeking a source in every channel on its own
     knots: float = 0.08  # of a disk's light: the standard deviation of its own point-like parts
     bumps: Pair = (1.5, 0.6)  # FWHM over which a disk's own peak is measured; the error it adds
+    on_position: float = 0.25  # share of those two errors that a source's position has too
+    clear_light: float = 15.0  # S/N of a point that is as bright as light which is surely a disk's
     most_absorbed: float = 2.0  # times its own light, that a pixel of the disk could take
     directions: int = 8  # in which ridges are sought
     most_searches: int = 4

@@ -91,15 +91,15 @@ def fit_disk(
         raise ValueError("start is for a model of your own; the default model needs none")
     count, parts = whole_number("samples", samples, 0), likelihood._parts
     search, units, belt = parts.search, parts.units, Belt(parts.units.geometry)
-    if model is None:
-        trial = first_trial(belt, _start_of(belt, likelihood), search.state.spectrum)
-    else:
-        own = named_model(model, start, units.canonical)
-        trial = first_trial(own, np.array(list(own.start.values())), search.state.spectrum)
-        for index, name in enumerate(own.start):
-            if not trial.column(index).any():
-                raise ValueError(f"the model's image does not change with {name}, at its start")
     with recording():
+        if model is None:
+            trial = first_trial(belt, _start_of(belt, likelihood), search.state.spectrum)
+        else:
+            own = named_model(model, start, units.canonical)
+            trial = first_trial(own, np.array(list(own.start.values())), search.state.spectrum)
+            for index, name in enumerate(own.start):
+                if not trial.column(index).any():
+                    raise ValueError(f"the model's image does not change with {name}, at its start")
         with team_of(parts.threads) as team:
             found = fit(likelihood._nights, trial, team)
             if model is None and found.misfit > _NOISY_MISFIT:
@@ -151,10 +151,17 @@ def fit_disk(
 def _start_of(belt: Belt, likelihood: DiskLikelihood) -> np.ndarray:
     search, first = likelihood._parts.search, likelihood._nights[0]
     origin, annuli = first.likelihood.origin, search.problem.annuli
-    if not first.gain(origin)[1] < 1 / TUNING.detection:
+    snr = 1 / first.gain(origin)[1]
+    if not snr > 1:
         raise ValueError(
-            "the data show no disk to fit, at an S/N of 5. For an upper limit, fit the brightness "
-            "of a model of your own"
+            "the data show no disk to fit: the reconstruction is fainter than the noise. For an "
+            "upper limit, fit the brightness of a model of your own"
+        )
+    if snr < TUNING.detection:
+        warn(
+            f"the disk is not clearly detected (its S/N is {snr:.1f}), so the fit may describe "
+            "noise. For an upper limit, fit the brightness of a model of your own.",
+            InputWarning,
         )
     light = annuli.blur(origin.mean(axis=0))
     precision = first.likelihood.point_precision

@@ -124,7 +124,8 @@ def _error_bars(
     search: SearchOnDisk, units: Units, draws: list[np.ndarray], model: np.ndarray
 ) -> _ErrorBars:
     problem, state, transmission = search.problem, search.state, units.observation.transmission
-    drawn = [units.reblurred(own) / np.sqrt(TUNING.error_draws) for own in draws]
+    kinds = [kind for kind, _ in DRAWS]
+    drawn = [units.reblurred(own) / np.sqrt(kinds.count(kind)) for own, kind in zip(draws, kinds)]
     noise, of_prior = drawn[: TUNING.error_draws], drawn[TUNING.error_draws :]
     radius = problem.annuli.radius
     on_sky = np.interp(radius, *radial_profile(transmission, units.geometry.crop(radius)))

@@ -2,7 +2,8 @@
 
 Near the estimate, the cost has the Hessian H + R of the likelihood and the prior. A force with the
 covariance H moves the estimate as the noise does, which is the statistical part. One with the
-covariance R moves it as far as the data leave the disk to the prior, which is unseen.
+covariance R moves it as far as the data leave the disk to the prior, which is unseen. So is what
+sparsity has taken, which is judged by how much more it would take if it were doubled.
 """
 
 from dataclasses import replace
@@ -19,6 +20,7 @@ from .descent import Unknowns, cost_of
 from .state import Problem, State, Strategy
 
 DRAWS = [(kind, seed) for kind in ("noise", "prior") for seed in range(TUNING.error_draws)]
+DRAWS += [("sparsity", 0)]
 
 
 def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.ndarray:
@@ -41,6 +43,7 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
             unknowns,
             TUNING.damping,
         )
+        share = np.full_like(state.images, 1 / len(state.images))
         if kind == "noise":
             grid = next(noise_gradients(model.data, state.statistics, team, 1, seed=seed + 3))
             noise = model.adjoint(grid, unknowns.colours)
@@ -52,9 +55,10 @@ def error_draw(finished: tuple[Problem, State], draw: tuple[str, int]) -> np.nda
                 noise.amplitudes * np.mean(excess),
             )
             force = unknowns.gradient(Signal(*scaled))
+        elif kind == "sparsity":
+            force = unknowns.join(share * state.prior.sparse, 0 * state.amplitudes)
         else:
             one = state.prior.gradient_draw(state.images.mean(axis=0), np.random.default_rng(seed))
-            share = np.full_like(state.images, 1 / len(state.images))
             force = unknowns.join(share * one * state.excess, 0 * state.amplitudes)
         # At the estimate, the data balance the prior wherever no bound holds it.
         at_rest = np.where(

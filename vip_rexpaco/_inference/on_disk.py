@@ -32,7 +32,7 @@ class SearchOnDisk(Search):
         light = annuli.blur(self.state.images.mean(axis=0))
         reach, share = TUNING.bumps
         bump = share * (light - ridge(light, reach * annuli.fwhm)).clip(0) * point_area(annuli.fwhm)
-        whole = np.hypot(self.least_error, bump)
+        whole = np.hypot(self.least_error, bump * (1 - self.throughput))
         return self.throughput * whole * np.sqrt(self.sensitivity.by_prior)
 
     @cached_property
@@ -49,7 +49,7 @@ class SearchOnDisk(Search):
         shifts = unabsorbed_share(self.problem, self.state, 2)
         whole = self.flux_error[0] ** 2 * precision / self.noise_excess**2
         # The disk's own structure is smooth enough to change a flux more than a position.
-        of_place = 1 / shifts + (whole - 1 / self.throughput).clip(0) / 3
+        of_place = 1 / shifts + (whole - 1 / self.throughput).clip(0) * TUNING.on_position**2
         of_flux, of_place = (
             value_at(own, self.sources.positions) ** 0.5 for own in (whole, of_place)
         )
