@@ -152,9 +152,9 @@ def _start_of(belt: Belt, likelihood: DiskLikelihood) -> np.ndarray:
     search, first = likelihood._parts.search, likelihood._nights[0]
     origin, annuli = first.likelihood.origin, search.problem.annuli
     snr = 1 / first.gain(origin)[1]
-    if not snr > 1:
+    if not snr > TUNING.candidate:
         raise ValueError(
-            "the data show no disk to fit: the reconstruction is fainter than the noise. For an "
+            "the data show no disk to fit: the reconstruction is lost in the noise. For an "
             "upper limit, fit the brightness of a model of your own"
         )
     if snr < TUNING.detection:

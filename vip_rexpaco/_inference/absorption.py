@@ -25,20 +25,21 @@ def disk_light(problem: Problem, state: State) -> np.ndarray:
     return np.minimum(light, ridge(light, problem.annuli.fwhm))
 
 
-def _clear_light(problem: Problem, state: State) -> np.ndarray:
-    """(y, x): `disk_light`, without what may be noise or a faint planet.
+def clear_share(problem: Problem, state: State) -> np.ndarray:
+    """(y, x), from 0 to 1: of the `disk_light`, what cannot be noise or a faint planet.
 
     The prior of a bright disk is so weak that the image takes those too, even far from the disk.
     """
     light, noise = disk_light(problem, state), state.excess * state.probed.noise
     faint = TUNING.faint_parts * typical_brightness(light, noise, problem.annuli)
     of_points = TUNING.clear_light * noise / point_area(problem.annuli.fwhm)
-    return light * soft_step(light / np.minimum(faint, of_points))
+    return soft_step(light / np.minimum(faint, of_points))
 
 
 def _value_weight(problem: Problem, state: State) -> np.ndarray:
     """(y, x): one over each pixel's variance. Where the disk has no light, it trades none."""
-    room = TUNING.most_absorbed * _clear_light(problem, state) / state.excess
+    light = disk_light(problem, state) * clear_share(problem, state)
+    room = TUNING.most_absorbed * light / state.excess
     return 1 / (room**2 + 1e-9 * state.probed.noise**2)
 
 
@@ -51,8 +52,8 @@ def linear_residual(problem: Problem, state: State) -> np.ndarray:
     image, weight = state.images.mean(axis=0), _value_weight(problem, state)
     assert state.sensitivity is not None
     free = weight < state.sensitivity.by_prior[0] * state.sensitivity.gains.max()
-    clear = _clear_light(problem, state)
-    light = clear + smooth(disk_light(problem, state) - clear, problem.annuli.fwhm)
+    light, clear = disk_light(problem, state), clear_share(problem, state)
+    light = light * clear + smooth(light * (1 - clear), problem.annuli.fwhm)
     centre = np.where(free, state.images, light)
     prior = replace(state.prior.tangent(image), sparse=0 * image, is_signed=True)
     state = replace(state, images=centre, regularization=prior)

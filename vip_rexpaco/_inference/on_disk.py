@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._likelihood.point_sources import Sources
+from .._likelihood.point_sources import Measurement, Sources
 from .._operators.annuli import smooth
+from .._operators.colours import band_places
 from .._tuning import TUNING
-from .absorption import disk_light, linear_residual, point_area, unabsorbed_share
+from .absorption import clear_share, disk_light, linear_residual, point_area, unabsorbed_share
 from .matched_filter import calibration, ridge, value_at
 from .search import Search
 from .state import Problem, State
@@ -32,7 +33,7 @@ class SearchOnDisk(Search):
         light = annuli.blur(self.state.images.mean(axis=0))
         reach, share = TUNING.bumps
         bump = share * (light - ridge(light, reach * annuli.fwhm)).clip(0) * point_area(annuli.fwhm)
-        whole = np.hypot(self.least_error, bump * (1 - self.throughput))
+        whole = np.hypot(self.least_error, bump * clear_share(self.problem, self.state))
         return self.throughput * whole * np.sqrt(self.sensitivity.by_prior)
 
     @cached_property
@@ -42,6 +43,15 @@ class SearchOnDisk(Search):
         light = disk_light(self.problem, self.state) * point_area(fwhm)
         knots = TUNING.knots * np.maximum(light, smooth(light, fwhm))  # its wings may be lost
         return np.hypot(self.noise_excess / np.sqrt(self.throughput * precision), knots)
+
+    @property
+    def measurements(self) -> tuple[Measurement, ...]:
+        """A source trades a slope with the disk too, which the channels' weights would magnify."""
+        slope = 2 * band_places(self.sources.geometry.zooms) - 1
+        of_noise = 1 / (self.throughput * self.sensitivity.by_prior[0])
+        of_disk = ((self.flux_error[0] / self.noise_excess) ** 2 - of_noise).clip(0)
+        widths = value_at(of_disk, self.sources.positions) ** 0.5
+        return tuple(one.without(w * slope) for one, w in zip(self.sources.measurements, widths))
 
     def widened_sources(self) -> Sources:
         """With errors that allow for what the disk could take or give, but not for the noise."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._covariance.learning import Statistics
 from .._likelihood.approximate_model import Signal
-from .._likelihood.point_sources import Sources
+from .._likelihood.point_sources import Measurement, Sources
 from .matched_filter import Sensitivity, calibration, value_at
 from .state import Problem
 
@@ -39,6 +39,11 @@ class Search:
         return excess * (1 + near * (np.sqrt(np.maximum(precisions / usual, 1)) - 1))
 
     @property
+    def measurements(self) -> tuple[Measurement, ...]:
+        """From which the sources' S/N is judged."""
+        return self.sources.measurements
+
+    @property
     def flux_error(self) -> np.ndarray:
         """(priors, y, x): of a source on each pixel."""
         return self.excess / self.throughput / np.sqrt(self.sensitivity.by_prior)
@@ -61,15 +66,13 @@ class Search:
 
     def source_snr(self) -> tuple[np.ndarray, np.ndarray]:
         """Calibrated S/N and flux of each source, (sources, priors)."""
-        pairs = [one.amplitude(self.spectra) for one in self.sources.measurements]
+        pairs = [one.amplitude(self.spectra) for one in self.measurements]
         snr, flux = np.reshape(pairs, (-1, 2, len(self.spectra))).swapaxes(0, 1)
         return snr / self.source_excess(), flux
 
     def best_snr(self) -> np.ndarray:
         """(sources,): under a flat spectrum or the source's own."""
-        snr = [
-            one.best_snr(e) for one, e in zip(self.sources.measurements, self.source_excess()[:, 0])
-        ]
+        snr = [one.best_snr(e) for one, e in zip(self.measurements, self.source_excess()[:, 0])]
         return np.array(snr)
 
     def source_excess(self) -> np.ndarray:

@@ -43,7 +43,8 @@ def axisymmetric_error(problem: Problem, state: State) -> np.ndarray:
     light, noise = _light(problem, state), state.excess * state.probed.noise
     snr, lit = light / noise, lit_share(problem, state)
     snr = np.average(snr, weights=snr**2 * problem.annuli.coverage + 1e-30)
-    if_faint = np.hypot(lit, TUNING.faint_parts) * noise / (1 + snr**2)
+    faintness = 1 / (1 + snr**2)  # an empty image says nothing of how much of the field is lit
+    if_faint = np.hypot(lit, faintness / 2) * faintness * noise
     expected = np.hypot(3 * lit**3 * _as_far_out(problem, light, 0.5), if_faint)
     if problem.is_blind:
         return expected

@@ -48,6 +48,13 @@ class Measurement:
             smooth_covariance=self.smooth_covariance + shared,
         )
 
+    def without(self, tint: np.ndarray) -> "Measurement":
+        """Less the likeliest multiple of a spectrum, whose standard deviation is the ``tint``."""
+        spectra = np.array([tint, np.ones_like(tint)])
+        products = spectra @ self.precision @ spectra.T + np.diag([1, 1e-30])
+        share = np.linalg.solve(products, spectra @ self.evidence)[0]
+        return replace(self, evidence=self.evidence - share * self.precision @ tint)
+
     def best_snr(self, excess: float) -> float:
         """That of a flat spectrum or, if it is clearly higher, that of an emission line."""
         flat = float(self.amplitude(np.ones((1, len(self.flux))))[0][0]) / excess
