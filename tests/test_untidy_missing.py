@@ -82,7 +82,7 @@ def test_stripes_leave_no_arc_on_an_empty_night(function):
 
 @each_solver
 def test_a_source_at_the_edge_has_no_artefact_at_the_opposite_one(function):
-    xy = np.array([29.0 if function is rexpaco else 30.0, 17.0])  # see docs/limits.md
+    xy = np.array([29.0 if function is rexpaco else 30.0, 17.0])
     cube = inject_source(NIGHT.cube, NIGHT.angles - 40, NIGHT.psf, xy, FLUX)
     cube[..., :2] = np.nan
     with pytest.warns(MissingDataWarning):

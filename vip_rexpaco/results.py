@@ -366,8 +366,8 @@ class FitDetails:
     setup : Setup
         Of the first night.
     misfit : float
-        The size of what the model leaves in the data, over that of noise. Above 1, the errors were
-        widened by it.
+        The size of what the model leaves in the data, over that of noise. Above 1.3, the errors
+        were widened to suit.
     fits : bool
         False if the model does not describe the disk; a warning then says so.
     samples : ndarray, (samples, parameters), or None

@@ -79,8 +79,9 @@ def rexpaco(
         Results are corrected for it.
     mask : boolean array, optional
         True where a pixel is to be ignored.
-    cxy : pair of float, optional
-        The star's (x, y); by default pixel ``n // 2``. Outputs keep the star there.
+    cxy : pair of float, or array, optional
+        The star's (x, y); by default pixel ``n // 2``. Outputs keep the star there. For a star that
+        moves: (frames, 2), (channels, 1, 2) or (channels, frames, 2).
     nproc : int, optional
         Threads; by default, every core that this process may use.
     full_output : bool

@@ -59,8 +59,8 @@ def unmix(
 ) -> Any:
     """Separate point sources from a disk, so that neither biases the other.
 
-    It fits the same sky as `rexpaco`, and returns the disk and the sources apart, with the S/N map
-    and the detection limits on top of the disk.
+    It fits the same sky as `rexpaco`, but also tries fainter peaks as sources. It returns the disk
+    and the sources apart, with the S/N map and the detection limits on top of the disk.
 
     Parameters
     ----------
