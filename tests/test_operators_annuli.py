@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from engine_support import gaussian, noise, observe, tuned
+from engine_support import assert_adjoint, gaussian, noise, observe, tuned
 
 from vip_rexpaco._api.alignment import geometry_of
-from vip_rexpaco._operators.annuli import Annuli, radial_profile
+from vip_rexpaco._operators.annuli import Annuli, RingFilter, radial_profile
 
 GEOMETRY = geometry_of(observe(np.zeros((1, 4, 41, 41)), star=(20.3, 19.6)))
 RADIUS = GEOMETRY.sky_radius()
@@ -62,3 +62,11 @@ def test_a_radial_profile_skips_rings_without_a_pixel():
     radii, means = radial_profile(3 - 2 * radius, radius)
     assert np.all(np.diff(radii) > 0)
     np.testing.assert_allclose(means, 3 - 2 * radii, atol=1e-12)
+
+
+def test_the_ring_filter_takes_out_the_axisymmetric_part_and_nothing_else():
+    rings, inside = RingFilter(GEOMETRY), RADIUS < 19
+    ring = np.exp(-((RADIUS - 11) ** 2) / 18).astype(np.float32)
+    uneven = (ring * X / (RADIUS + 1)).astype(np.float32)
+    assert np.abs(rings((ring + uneven)[None])[0] - uneven)[inside].max() < 0.03
+    assert_adjoint(rings, rings, noise((2, *RADIUS.shape)), noise((2, *RADIUS.shape), 1))

@@ -134,6 +134,7 @@ class Tuning:
 
     # The likelihood of a disk model
     model_error: float = 0.0035  # of the signal, that the forward model may get wrong
+    sampling_error: float = 0.002  # the same once the PSF stands still: pixels and splines remain
     psf_turn: float = 20.0  # degrees between the turned PSFs that are interpolated
     most_excess: float = 2.5  # of the noise that a fitted model leaves, over a reconstruction's
     outer_orders: int = 5  # harmonics of the light beyond the frame

@@ -47,7 +47,8 @@ def fit_disk(
     inclined plane. Its parameters are the ``radius`` of the profile's peak and its full ``width``
     at half maximum; the ``inclination``; the ``position_angle`` of the major axis, from +y towards
     -x; the centre's ``offset_x`` and ``offset_y`` from the star; the ``thickness``, a
-    standard deviation; and the ``asymmetry`` g of the nearest Henyey-Greenstein function.
+    standard deviation; and the ``asymmetry`` g of the nearest Henyey-Greenstein function. The
+    radius and the width are NaN if the profile has no peak, or does not fall to half on both sides.
 
     Parameters
     ----------

@@ -16,6 +16,7 @@ from .._inputs.observation import Observation
 from .._inputs.options import Options, thread_count
 from .._inputs.prepare import Needs, prepare
 from .._inputs.sky import disk_of, source_positions
+from .._operators.annuli import RingFilter
 from .._runtime.threads import Team, team_of
 from .._runtime.warn import recording
 from .._solvers.adam import adam
@@ -65,6 +66,8 @@ class Session:
                 f"{TUNING.many_channels} channels (got {len(model.data.live_channels)}) with the "
                 "default preset and covariance, over a band in which the speckles move"
             )
+        if plan.structure.pooled and problem_of(model, plan).is_blind:
+            model = replace(model, rings=RingFilter(model.data.geometry))
         return problem_of(model, plan)
 
     def first_state(self, problem: Problem) -> State:

@@ -12,6 +12,7 @@ import numpy as np
 from .._covariance.learning import is_short, sky_free_statistics, updated_statistics
 from .._likelihood.approximate_model import Signal
 from .._likelihood.jitter import fitted_jitter
+from .._likelihood.lopsided import lopsided_light
 from .._likelihood.preconditioner import probed_preconditioner
 from .._operators.polar import Polar
 from .._solvers.conjugate import conjugate_gradients
@@ -112,7 +113,10 @@ def _with_jitter(problem: Problem, state: State, evidence: float = 0) -> State:
         return state
     disk = Signal(state.images, state.colours)
     steady = replace(state, jitter=None).residuals(model := problem.approximate)
-    jitter = fitted_jitter(model, state.statistics, disk, steady, evidence)
+    lopsided = lopsided_light(model, state.disk())  # it would pass for a drift
+    jitter = fitted_jitter(
+        model, state.statistics, disk, lambda n: steady(n) - lopsided(n), evidence
+    )
     return replace(state, jitter=jitter)
 
 

@@ -1,6 +1,5 @@
 """The likelihood of a disk within the frame, with all else that the data may hold marginalized."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from scipy import linalg
 
 from .._likelihood.approximate_model import ApproximateModel, Signal
 from .._likelihood.hessian import Hessian
-from .._likelihood.lopsided import RingFilter, lopsided_light
+from .._likelihood.lopsided import lopsided_light
 from .._runtime.threads import Team
 from .._tuning import TUNING
 from .axisymmetric import starlight_error
@@ -38,7 +37,6 @@ class MarginalLikelihood:
     model: ApproximateModel
     on_grid: Hessian
     origin: np.ndarray  # the reconstructed disk
-    visible: Callable[[np.ndarray], np.ndarray]  # the part of a disk that these data can show
     patterns: Patterns
     at_origin: Signal  # the statistics' own gradient, on the sky grid
     covariance: np.ndarray  # of the nuisances, under the statistics' own noise
@@ -54,7 +52,7 @@ class MarginalLikelihood:
 
     def change(self, step: np.ndarray) -> np.ndarray:
         """The Hessian times a ``step`` of the disk."""
-        return self._marginalized(self._of_disk(step))
+        return self._marginalized(self._hessian(Signal(self.model.data.geometry.extend(step))))
 
     def with_still_light_held(self) -> "MarginalLikelihood":
         """As in a reconstruction, whose sparsity would hand it the disk's axisymmetric part."""
@@ -64,7 +62,7 @@ class MarginalLikelihood:
 
     def nuisances(self, disk: np.ndarray) -> np.ndarray:
         """Their likeliest moves beside this disk. The last are the sources' growths and shifts."""
-        change = self._of_disk(disk - self.origin)
+        change = self._hessian(Signal(self.model.data.geometry.extend(disk - self.origin)))
         pulls = (_on_nuisances(own, self.patterns) for own in (self.at_origin, change))
         return -self.covariance @ sum(pulls)
 
@@ -74,10 +72,7 @@ class MarginalLikelihood:
         of_halo, of_patterns = np.split(amplitudes, [self.model.nuisances.size])
         sky = np.tensordot(self.patterns.spectra.T * of_patterns, self.patterns.images, 1)
         left = gradient.images - self._hessian(Signal(sky, None, of_halo)).images
-        return self.visible(self.model.data.geometry.crop(left)) / np.float32(self.excess**2)
-
-    def _of_disk(self, step: np.ndarray) -> Signal:
-        return self._hessian(Signal(self.model.data.geometry.extend(self.visible(step))))
+        return self.model.data.geometry.crop(left) / np.float32(self.excess**2)
 
     def _hessian(self, signal: Signal) -> Signal:
         return self.model.adjoint(self.on_grid(self.model.grid(signal)))
@@ -106,7 +101,6 @@ def marginal_likelihood(search: SearchOnDisk) -> MarginalLikelihood:
         model=model,
         on_grid=on_grid,
         origin=crop(state.disk()),
-        visible=RingFilter(model.data.geometry) if problem.is_blind else np.asarray,
         patterns=patterns,
         at_origin=model.gradient(state.statistics, lambda n: residuals(n) - lopsided(n)),
         covariance=scale * np.linalg.inv(scale * whole + 1e-6 * np.eye(len(scale))),
@@ -114,7 +108,7 @@ def marginal_likelihood(search: SearchOnDisk) -> MarginalLikelihood:
             model.nuisances.halo_size, size + TUNING.halo_rings * model.nuisances.has_still_light
         ),
         # The forward model errs by a share of the signal, however bright that is.
-        excess=float(np.hypot(excess, TUNING.model_error * signal)),
+        excess=float(np.hypot(excess, TUNING.sampling_error * signal)),
         point_excess=crop(search.noise_excess),
         point_precision=crop(seen * precision / search.noise_excess**2),
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._covariance.learning import Residuals, Statistics
 from .._kernels.warp import spread_rotated
+from .._operators.annuli import RingFilter
 from .._operators.geometry import mirrored
 from .._operators.imaging import Imaging
 from .._operators.nuisances import Nuisances
@@ -44,19 +45,27 @@ class DirectModel(Protocol):
 
 @dataclass(frozen=True)
 class ApproximateModel:
-    """A `DirectModel` in which all frames share one blur."""
+    """A `DirectModel` in which all frames share one blur.
+
+    With ``rings``, the sky's axisymmetric part is left out. It is the same in every frame, so a
+    free mean takes all of it. But here a lopsided PSF turns with the sky, and would show some.
+    """
 
     data: Patchwork
     imaging: Imaging
     nuisances: Nuisances
     team: Team
     frame_psf: np.ndarray | None = None  # (channels, n, n) as the frames see it, not derotated
+    rings: RingFilter | None = None
     # Packing is dear, and held statistics need it only once.
     _latest: dict[bool, tuple[Statistics, Hessian]] = field(default_factory=dict, init=False)
 
+    def visible(self, images: np.ndarray) -> np.ndarray:
+        return self.rings(images) if self.rings else images
+
     def grid(self, signal: Signal, rough: bool = False) -> np.ndarray:
         """The signal on the model grid, (y, x, channels)."""
-        grid = self.imaging.forward(signal.images, self.team, signal.colours, rough)
+        grid = self.imaging.forward(self.visible(signal.images), self.team, signal.colours, rough)
         if signal.amplitudes is not None:
             self.nuisances.add(signal.amplitudes, grid)
         return grid
@@ -65,7 +74,7 @@ class ApproximateModel:
         self, grid: np.ndarray, colours: np.ndarray | None = None, rough: bool = False
     ) -> Signal:
         images = self.imaging.adjoint(grid, self.team, colours, rough)
-        return Signal(images, colours, self.nuisances.adjoint(grid))
+        return Signal(self.visible(images), colours, self.nuisances.adjoint(grid))
 
     def residuals(self, signal: Signal | None) -> Residuals:
         levels = None

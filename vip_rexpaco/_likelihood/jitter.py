@@ -4,7 +4,7 @@ For a bright disk, a few per cent of its light exceed the noise. Left in the res
 teach the statistics that the disk's spectrum is the starlight's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,7 +52,7 @@ def fitted_jitter(
     Its spread must exceed ``evidence`` times its error. With an ``evidence`` of 0, it is kept.
     """
     data, geometry = model.data, model.data.geometry
-    grid = model.grid(disk)
+    grid = replace(model, rings=None).grid(disk)  # a ring that jitters does not stand still
     along_y, along_x = np.gradient(grid, axis=(0, 1)) / (geometry.model_step * geometry.zooms)
     unit = Jitter(data, np.array([grid, -along_x, -along_y], np.float32), np.ones((3, data.rows)))
 

@@ -1,7 +1,7 @@
 """Measurements by distance from the star, on the sky grid."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import interpolate, ndimage
 
 from .._tuning import TUNING
 from .geometry import Geometry
@@ -75,6 +75,20 @@ class Annuli:
     def blur(self, image: np.ndarray) -> np.ndarray:
         """At about the PSF's resolution."""
         return smooth(image, self.fwhm * SIGMA_PER_FWHM)
+
+
+class RingFilter:
+    """Takes the axisymmetric part out of images (n, y, x). It is its own adjoint."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        radius = geometry.sky_radius().ravel().astype(float)
+        rings = interpolate.BSpline.design_matrix(radius, np.arange(-3, radius.max() + 5), 3)
+        self._inverse = np.linalg.pinv((rings.T @ rings).toarray(), hermitian=True)
+        self._rings = rings.astype(np.float32)
+
+    def __call__(self, images: np.ndarray) -> np.ndarray:
+        profiles = images.reshape(len(images), -1) @ self._rings @ self._inverse
+        return images - (self._rings @ profiles.T.astype(np.float32)).T.reshape(images.shape)
 
 
 def radial_profile(image: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

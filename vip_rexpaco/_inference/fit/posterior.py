@@ -36,7 +36,8 @@ def belt_measurements(fit: Fit, belt: Belt) -> Derived:
 
     def measure(values: np.ndarray) -> np.ndarray:
         profile = interpolate.PPoly.from_spline((belt.knots, values[first:count], 3))
-        tops = [r for r in profile.derivative().roots(extrapolate=False) if profile(r, 2) < 0]
+        flat = profile.derivative().roots(extrapolate=False)
+        tops = [r for r in flat if r >= radii[0] and profile(r, 2) < 0]
         radius = min(tops, key=lambda r: abs(r - peak), default=np.nan)
         halves = profile.solve(profile(radius) / 2, extrapolate=False) if tops else np.zeros(0)
         width = min(halves[halves > radius], default=np.nan) - max(
