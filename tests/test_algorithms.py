@@ -25,7 +25,7 @@ from vip_rexpaco._inference.reconstruction import reconstruct
 from vip_rexpaco._inference.regularization import uniform_regularization
 from vip_rexpaco._inference.state import Plan, completed, first_state
 from vip_rexpaco._inputs.options import Options
-from vip_rexpaco._likelihood.point_sources import refitted
+from vip_rexpaco._likelihood.source_fit import refitted
 from vip_rexpaco.exceptions import InputWarning, MissingDataWarning
 from vip_rexpaco.simulate import disk_image, simulate
 

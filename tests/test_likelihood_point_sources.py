@@ -18,7 +18,8 @@ from engine_support import (
 
 from vip_rexpaco._covariance.covariances import Structure
 from vip_rexpaco._likelihood.approximate_model import Signal
-from vip_rexpaco._likelihood.point_sources import no_sources, refitted, stamp_and_shifts
+from vip_rexpaco._likelihood.point_sources import no_sources, stamp_and_shifts
+from vip_rexpaco._likelihood.source_fit import refitted
 
 OFFSET, FLUX = np.array([7.3, -4.6]), np.array([100.0, 300, 200])
 

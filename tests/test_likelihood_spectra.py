@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from engine_support import decaying, error, noise
 
-from vip_rexpaco._likelihood.point_sources import Measurement, smoothed_spectrum
+from vip_rexpaco._likelihood.point_sources import Measurement
+from vip_rexpaco._likelihood.source_fit import smoothed_spectrum
 
 CHANNELS = 20
 PRECISION = np.linalg.inv(decaying(CHANNELS, 0.3))

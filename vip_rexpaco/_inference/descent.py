@@ -8,7 +8,8 @@ from scipy import linalg
 
 from .._covariance.learning import updated_statistics
 from .._likelihood.approximate_model import Signal
-from .._likelihood.point_sources import Sources, refitted, stamp_and_shifts
+from .._likelihood.point_sources import Sources, stamp_and_shifts
+from .._likelihood.source_fit import refitted
 from .._solvers.cost import Cost, Linear, dot
 from .._tuning import TUNING
 from .background import levels_and_flat

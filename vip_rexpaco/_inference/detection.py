@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._covariance.learning import Statistics, sky_free_statistics, updated_statistics
-from .._likelihood.point_sources import Sources, refitted
+from .._likelihood.point_sources import Sources
+from .._likelihood.source_fit import refitted
 from .._tuning import TUNING
 from .brightest import corrected_for, with_brightest
 from .matched_filter import peaks_and_dips, ridge, sensitivity, value_at, without_faint_dips

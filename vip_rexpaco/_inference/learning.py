@@ -67,7 +67,7 @@ def _with_bright_sources(
         found = isolated_peaks(problem, state, TUNING.rough_detection)
         if not len(found):
             break
-        sources = empty.sources.adding(found, problem.annuli.fwhm)
+        sources = empty.sources.adding(found, 2 * problem.annuli.fwhm)
         empty = replace(empty, sources=sources, history=state.history)
     return empty, state
 

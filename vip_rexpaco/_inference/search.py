@@ -8,6 +8,7 @@ import numpy as np
 from .._covariance.learning import Statistics
 from .._likelihood.approximate_model import Signal
 from .._likelihood.point_sources import Measurement, Sources
+from .._tuning import TUNING
 from .matched_filter import Sensitivity, calibration, value_at
 from .state import Problem
 
@@ -65,10 +66,18 @@ class Search:
         )
 
     def source_snr(self) -> tuple[np.ndarray, np.ndarray]:
-        """Calibrated S/N and flux of each source, (sources, priors)."""
+        """Calibrated S/N and flux of each source, (sources, priors).
+
+        A planet that is far from every prior spectrum can seem faint or negative under them all. It
+        gets the S/N of its best channel, and its mean flux.
+        """
         pairs = [one.amplitude(self.spectra) for one in self.measurements]
         snr, flux = np.reshape(pairs, (-1, 2, len(self.spectra))).swapaxes(0, 1)
-        return snr / self.source_excess(), flux
+        snr, own = snr / self.source_excess(), self.best_snr()[:, None]
+        is_faint = snr.max(axis=1, keepdims=True) < TUNING.detection
+        unlike = is_faint & (own > TUNING.rough_detection)
+        mean = self.sources.fluxes.mean(axis=1, keepdims=True)
+        return np.where(unlike, own, snr), np.where(unlike, mean, flux)
 
     def best_snr(self) -> np.ndarray:
         """(sources,): under a flat spectrum or the source's own."""

@@ -53,15 +53,17 @@ def isolated_peaks(problem: Problem, state: State, least: float) -> np.ndarray:
         return image / calibration(image[None], annuli, seen)
 
     channels = -replace(state, images=0 * state.images).gradient(problem.approximate) * noise
-    snr = standing_out(calibrated(channels.sum(axis=0)))
-    if len(channels) > 1:  # an emission line
-        lines = np.max([standing_out(calibrated(own)) for own in channels], axis=0)
-        lines -= TUNING.line_penalty
-        snr = np.where(lines > np.abs(snr), lines, snr)
     light = annuli.blur(state.images.mean(axis=0))
     light = calibrated((light - smooth(light, annuli.fwhm)) / noise)  # its smooth part means little
     alone = surrounding(np.abs(light), annuli.fwhm) < np.abs(light) / 2 + 3
-    return _strongest(problem, state, snr * alone * seen, least)
+    snr = standing_out(calibrated(channels.sum(axis=0))) * alone
+    if len(channels) > 1:
+        # The image turns an emission line into a streak, but leaves most of it in the data.
+        is_left = -state.gradient(problem.approximate) * noise > channels / 2
+        lines = np.array([standing_out(calibrated(own)) for own in channels]) * (alone | is_left)
+        line = lines.max(axis=0) - TUNING.line_penalty
+        snr = np.where(line > np.abs(snr), line, snr)
+    return _strongest(problem, state, snr * seen, least)
 
 
 def point_like_peaks(search: SearchOnDisk) -> np.ndarray:

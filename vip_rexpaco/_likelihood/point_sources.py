@@ -1,4 +1,4 @@
-"""Point sources: their model, and their measurement under the statistics."""
+"""Point sources: their model, and the record of their measurement."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,8 +10,7 @@ from .._operators.align import resampling_matrix
 from .._operators.geometry import Geometry, derotate
 from .._operators.patchwork import Patchwork
 from .._tuning import TUNING
-from .approximate_model import ApproximateModel, Signal
-from .hessian import channel_products
+from .approximate_model import Signal
 
 _SHIFT = 0.05  # pixels, for derivatives
 _LONGEST_STEP = 0.7  # pixels, over which a shift is still about linear
@@ -175,68 +174,6 @@ def stamp_and_shifts(geometry: Geometry, position: np.ndarray) -> np.ndarray:
     return np.array([stamp(geometry, position), *(shift / (2 * _SHIFT) for shift in shifts)])
 
 
-def refitted(
-    model: ApproximateModel, statistics: Statistics, sources: Sources, gradient: np.ndarray
-) -> Sources:
-    """One Gauss-Newton step for all, given the chi-square's ``gradient`` (channels, y, x)."""
-    channels, fluxes, steps = len(gradient), sources.fluxes.copy(), 0 * sources.positions
-    measurements, crowding = [], _crowding(sources)
-    for index, (position, before) in enumerate(zip(sources.positions, sources.fluxes)):
-        stamps, last = stamp_and_shifts(sources.geometry, position), sources.measurements[index:]
-        known = _products(model, statistics, position, stamps, last[0].products if last else None)
-        products = known.hessian
-        pulls = -np.tensordot(stamps, gradient, ((1, 2), (1, 2))).astype(float)
-
-        precision = products[:channels, :channels]
-        evidence = pulls[0] + precision @ before
-        smooth_flux, smooth_covariance = smoothed_spectrum(precision, evidence)
-        # From the templates' channels to the parameters: each channel's flux, then x and y.
-        chain = np.zeros((3 * channels, channels + 2))
-        chain[:channels, :channels] = np.eye(channels)
-        chain[channels : 2 * channels, -2] = chain[2 * channels :, -1] = smooth_flux
-        # A channel that says nothing keeps the smooth value, with a vast error.
-        vague = 1e-7 * np.diag(precision).max() + 1e-30
-        fisher = chain.T @ products @ chain
-        fisher += np.diag([vague] * channels + [TUNING.source_box**-2] * 2)
-        flux = np.linalg.solve(fisher[:channels, :channels], evidence + vague * smooth_flux)
-        covariance = np.linalg.inv(fisher)
-        measurements.append(
-            Measurement(
-                flux, smooth_flux, smooth_covariance, covariance, evidence, precision, known
-            )
-        )
-        shines = sources.active[index]
-        fluxes[index] = before + (smooth_flux * shines - before) / crowding[index]
-        if shines and smooth_flux @ evidence > 4:
-            left = pulls.ravel() - products[:, :channels] @ (smooth_flux - before)
-            steps[index] = np.linalg.solve(fisher[-2:, -2:], chain[:, -2:].T @ left)
-    moved = sources.shifted(steps / crowding[:, None])
-    return replace(moved, fluxes=fluxes, measurements=tuple(measurements))
-
-
-def _products(
-    model: ApproximateModel,
-    statistics: Statistics,
-    position: np.ndarray,
-    stamps: np.ndarray,
-    last: Products | None,
-) -> Products:
-    """They are dear, and hardly change while the source stays within half a pixel."""
-    if last and last.statistics is statistics and np.hypot(*(position - last.position)) < 0.5:
-        return last
-    grey, near = np.ones((model.data.grid_shape[2], 1)), patches_near(model.data, position)
-    grids = [model.grid(Signal(one[None], grey)) for one in stamps]
-    hessian = channel_products(model.data, statistics, grids, model.team, near)
-    return Products(hessian, position, statistics)
-
-
-def _crowding(sources: Sources) -> np.ndarray:
-    """How many sources claim each one's light. If all took a whole step, they would diverge."""
-    offsets = (sources.positions[:, None] - sources.positions) / sources.geometry.fwhm
-    overlaps = np.exp(-np.sum(offsets**2, axis=-1)) @ sources.active
-    return np.where(sources.active, overlaps, 1)
-
-
 def patches_near(data: Patchwork, position: np.ndarray) -> list[int]:
     """Those that a source's core and first rings cross."""
     geometry = data.geometry
@@ -249,19 +186,3 @@ def patches_near(data: Patchwork, position: np.ndarray) -> list[int]:
         if radii.min() - reach < np.hypot(*patch.centre) < radii.max() + reach
         and np.hypot(*(derotate(patch.centre[None], patch.angles) - track).T).min() < reach
     ]
-
-
-def smoothed_spectrum(precision: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The spectrum and its covariance, under the likeliest penalty on first differences."""
-    channels = len(evidence)
-    differences = np.diff(np.eye(channels), axis=0)
-    scale = np.trace(precision) / channels + 1e-30
-    weights = scale * np.logspace(-6, 4, 41)
-    trials = precision + weights[:, None, None] * (differences.T @ differences)
-    trials += 1e-9 * scale * np.eye(channels)
-    spectra = np.linalg.solve(trials, evidence[None, :, None])[..., 0]
-    merit = spectra @ evidence - np.linalg.slogdet(trials)[1] + (channels - 1) * np.log(weights)
-    # Averaged over weights, so that the result does not jump from one round to the next.
-    odds = np.exp((merit - merit.max()) / 2)
-    odds /= odds.sum()
-    return odds @ spectra, np.tensordot(odds, np.linalg.inv(trials), 1)
