@@ -111,7 +111,6 @@ class Tuning:
     candidate: float = 3.5  # S/N from which a peak is listed
     most_sources: int = 40
     sidelobe: float = 0.4  # a peak under this share of the strongest waits until that is subtracted
-    rival_fit: float = 0.8  # of a negative source's fit, from which a positive one is preferred
     brightest_share: float = 0.4  # of the variance on its track that a very bright source explains
     source_box: float = 1.5  # pixels that a given source may move: the paper's 3 x 3 box
     source_tolerance: float = 1e-3  # relative change of the fluxes: the paper's eta

@@ -64,7 +64,7 @@ def _with_positive_rival(
     gradient: np.ndarray,
     index: int,
 ) -> tuple[Sources, np.ndarray]:
-    """With a positive source in place of a lone negative one, if it fits about as well.
+    """With a positive source in place of a lone negative one, if it fits better.
 
     Once the channels are rescaled, a planet that is bright in the first looks much like a negative
     source in the last, further out. Small steps do not lead from the one to the other.
@@ -83,13 +83,22 @@ def _with_positive_rival(
     places = places[np.all((low <= places) & (places <= high), axis=1)]
     without = gradient_of(sources.retiring(np.arange(len(sources)) == index))
     evidence = np.array([ndimage.map_coordinates(-one, places.T[::-1], float) for one in without])
-    point = stamp(sources.geometry, place)[None]
-    precision = _products(model, statistics, place, point, None).hessian
-    _, by_penalty, merits = _spectra_by_penalty(precision, evidence)
-    spectra = by_penalty[merits.argmax(axis=0), :, np.arange(len(places))]
-    gains, is_positive = np.sum(spectra * evidence.T, axis=1), spectra.sum(axis=1) > 0
-    here, best = np.linalg.norm(places - place, axis=1).argmin(), np.argmax(gains * is_positive)
-    if is_positive[here] or gains[best] * is_positive[best] <= TUNING.rival_fit * gains.max():
+
+    def fits_near(centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each place's spectrum and gain. The precision, so the gain too, holds only nearby."""
+        point = stamp(sources.geometry, centre)[None]
+        precision = _products(model, statistics, centre, point, None).hessian
+        _, by_penalty, merits = _spectra_by_penalty(precision, evidence)
+        spectra = by_penalty[merits.argmax(axis=0), :, np.arange(len(places))]
+        return spectra, np.sum(spectra * evidence.T, axis=1)
+
+    spectra, gains = fits_near(place)
+    distances = np.linalg.norm(places - place, axis=1)
+    if spectra[distances.argmin()].sum() > 0:
+        return sources, gradient
+    own, best = gains[distances < 1].max(), np.argmax(gains * (spectra.sum(axis=1) > 0))
+    spectra, gains = fits_near(places[best])
+    if spectra[best].sum() <= 0 or gains[best] <= own:
         return sources, gradient
     rival = replace(sources, positions=sources.positions.copy(), fluxes=sources.fluxes.copy())
     rival.positions[index], rival.fluxes[index] = places[best], spectra[best]
