@@ -66,7 +66,7 @@ class Session:
                 f"{TUNING.many_channels} channels (got {len(model.data.live_channels)}) with the "
                 "default preset and covariance, over a band in which the speckles move"
             )
-        if plan.structure.pooled and problem_of(model, plan).is_blind:
+        if options.method != "paco" and plan.structure.pooled and problem_of(model, plan).is_blind:
             model = replace(model, rings=RingFilter(model.data.geometry))
         return problem_of(model, plan)
 

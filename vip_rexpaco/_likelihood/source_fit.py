@@ -115,7 +115,9 @@ def _products(
     """They are dear, and hardly change while the source stays within half a pixel."""
     if last and last.statistics is statistics and np.hypot(*(position - last.position)) < 0.5:
         return last
-    grey, near = np.ones((model.data.grid_shape[2], 1)), patches_near(model.data, position)
+    grey = np.ones((model.data.grid_shape[2], 1))
+    # Less its axisymmetric part, a point reaches all around the star.
+    near = list(model.data.numbers) if model.rings else patches_near(model.data, position)
     grids = [model.grid(Signal(one[None], grey)) for one in stamps]
     hessian = channel_products(model.data, statistics, grids, model.team, near)
     return Products(hessian, position, statistics)
