@@ -52,7 +52,7 @@ class MarginalLikelihood:
 
     def change(self, step: np.ndarray) -> np.ndarray:
         """The Hessian times a ``step`` of the disk."""
-        return self._marginalized(self._hessian(Signal(self.model.data.geometry.extend(step))))
+        return self._marginalized(self._of_disk(step))
 
     def with_still_light_held(self) -> "MarginalLikelihood":
         """As in a reconstruction, whose sparsity would hand it the disk's axisymmetric part."""
@@ -62,7 +62,7 @@ class MarginalLikelihood:
 
     def nuisances(self, disk: np.ndarray) -> np.ndarray:
         """Their likeliest moves beside this disk. The last are the sources' growths and shifts."""
-        change = self._hessian(Signal(self.model.data.geometry.extend(disk - self.origin)))
+        change = self._of_disk(disk - self.origin)
         pulls = (_on_nuisances(own, self.patterns) for own in (self.at_origin, change))
         return -self.covariance @ sum(pulls)
 
@@ -73,6 +73,9 @@ class MarginalLikelihood:
         sky = np.tensordot(self.patterns.spectra.T * of_patterns, self.patterns.images, 1)
         left = gradient.images - self._hessian(Signal(sky, None, of_halo)).images
         return self.model.data.geometry.crop(left) / np.float32(self.excess**2)
+
+    def _of_disk(self, step: np.ndarray) -> Signal:
+        return self._hessian(Signal(self.model.data.geometry.extend(step)))
 
     def _hessian(self, signal: Signal) -> Signal:
         return self.model.adjoint(self.on_grid(self.model.grid(signal)))
