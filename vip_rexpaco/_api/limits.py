@@ -26,7 +26,7 @@ def limits_of(search: Search, units: Units, options: Options) -> Limits:
     crop, radius = units.geometry.crop, search.problem.annuli.radius
     snr = threshold(radius, units.geometry.fwhm, options.false_alarm)
     snr += special.ndtri(options.completeness)
-    flux = snr.clip(0) * search.flux_error[0] * units.flux
+    flux = snr.clip(0) * search.fitted_error[0] * units.flux
     contrast = crop(np.where(search.sensitivity.seen, flux, np.inf))
     curve = _contrast_curve(contrast, crop(search.excess[0] / search.throughput), crop(radius))
     return Limits(contrast, curve, _candidates(search, units))

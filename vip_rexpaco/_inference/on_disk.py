@@ -45,6 +45,14 @@ class SearchOnDisk(Search):
         return np.hypot(self.noise_excess / np.sqrt(self.throughput * precision), knots)
 
     @property
+    def fitted_error(self) -> np.ndarray:
+        """The disk is smoother under a source that is fitted, and takes less of it."""
+        state, more = self.state, TUNING.smoother_under_sources
+        smoother = state.prior.scaled((1 + more) / (1 + more * state.sources.nearness(0.5)), 1)
+        share = unabsorbed_share(self.problem, replace(state, regularization=smoother))
+        return replace(self, throughput=share).flux_error
+
+    @property
     def measurements(self) -> tuple[Measurement, ...]:
         """A source trades a slope with the disk too, which the channels' weights would magnify."""
         slope = 2 * band_places(self.sources.geometry.zooms) - 1

@@ -62,13 +62,15 @@ def adaptive_regularization(clues: Clues) -> Regularization:
     rim = soft_step(2 * clues.trust) * (1 - clues.trust) + np.full_like(dark, 1e-9)
     at_rim = np.average(dark, weights=rim)
     emptiness = clues.trust * dark * dark_share**0.5 + (1 - clues.trust) * at_rim
+    # Beside a bright structure, a pixel that looks dark may still hold its wings.
+    if_dark = noise + smooth(evident, 2 * annuli.fwhm)
     least_step = TUNING.least_step[0] * local + TUNING.least_step[1] * noise
     return Regularization(
         smooth=TUNING.smoothness / local * (1 + TUNING.smoother_under_sources * clues.sources),
         epsilon=least_step,
         metric=_steered_metric(image, local, noise, annuli.fwhm),
         # Under a source, sparsity would hand that the disk's flux.
-        sparse=emptiness * (1 - clues.sources) / noise,
+        sparse=emptiness * (1 - clues.sources) / if_dark,
         colour=_colour_weight(clues, blurred, TUNING.tint * noise),
     )
 

@@ -49,6 +49,11 @@ class Search:
         """(priors, y, x): of a source on each pixel."""
         return self.excess / self.throughput / np.sqrt(self.sensitivity.by_prior)
 
+    @property
+    def fitted_error(self) -> np.ndarray:
+        """(priors, y, x): the `flux_error` that a source would have once it is fitted."""
+        return self.flux_error
+
     def gradient_with_sources(self) -> np.ndarray:
         """As if they had been put back, but not learnt."""
         if not self.sources.fluxes.any():
