@@ -31,46 +31,35 @@ def unit_of(value: Any) -> units.UnitBase | None:
     return unit if known and unit != units.dimensionless_unscaled else None
 
 
-def data_and_mask(name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """The real numbers in `value` and its own mask, if any. Arrays are not copied."""
+def masked_array(name: str, value: Any) -> np.ma.MaskedArray:
+    """The real numbers in `value`, with its own mask if it has one. Arrays are not copied."""
     expected = f"{name} must be an array of real numbers"
     if isinstance(value, str | bytes | os.PathLike):
         raise ValueError(f"{expected}, got the text {value!r}; if it names a file, read it first")
     try:
-        data, mask = _split(value)
+        array = _masked(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{expected}, got {describe(value)}: {error}") from None
-    if data.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf":
         raise ValueError(f"{expected}, got {describe(value)}")
-    return data, mask
+    return array
 
 
-def _split(value: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def _masked(value: Any) -> np.ma.MaskedArray:
     if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
-        if all(isinstance(item, units.Quantity) and not hasattr(item, "mask") for item in value):
-            return np.asarray(units.Quantity(value)), None
-        items = [_split(item) for item in value]
-        data = np.array([own for own, _ in items])
-        if all(mask is None for _, mask in items):
-            return data, None
-        return data, np.array([np.zeros(own.shape, bool) if m is None else m for own, m in items])
-    if isinstance(value, Masked):
-        return np.asarray(value.unmasked), np.asarray(value.mask)
-    if isinstance(value, NDData | np.ma.MaskedArray):
-        data, mask = np.asarray(value.data), value.mask
-        if mask is None or mask is np.ma.nomask:
-            return data, None
-        return data, np.broadcast_to(np.asarray(mask, bool), data.shape)
-    return np.asarray(value), None
+        if not all(isinstance(own, units.Quantity) and not hasattr(own, "mask") for own in value):
+            return np.ma.array([_masked(own) for own in value]).shrink_mask()
+        value = units.Quantity(value)  # in the first item's unit
+    if not isinstance(value, NDData | Masked | np.ma.MaskedArray):
+        return np.ma.array(np.asarray(value))
+    data = np.asarray(value.unmasked if isinstance(value, Masked) else value.data)
+    mask = np.broadcast_to(value.mask, data.shape) if np.any(value.mask) else np.ma.nomask
+    return np.ma.array(data, mask=mask)
 
 
 def floats(name: str, value: Any) -> np.ndarray:
     """A float64 copy of `value`, without its unit, and NaN where it is masked."""
-    data, mask = data_and_mask(name, value)
-    result = np.array(data, dtype=np.float64, order="C")
-    if mask is not None:
-        result[mask] = np.nan
-    return result
+    return np.ma.filled(masked_array(name, value).astype(np.float64, order="C"), np.nan)
 
 
 def vector(name: str, value: Any) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Scale factors, from factors or from wavelengths, and whether the speckles agree with them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from astropy import units
 from .._calibration.frames import Frames
 from .._calibration.window import known_mean, on_circles, smoothed
 from .._runtime.warn import warn
+from ..results import Setup
 from .arrays import positive_vector, require_count, unit_of
 from .observation import ArrayFrames
 
@@ -19,20 +19,13 @@ _LARGEST_RADIUS = 80  # pixels
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(256) / 256)
 
 
-@dataclass(frozen=True)
-class Channels:
-    """The spectral axis, in the caller's order."""
-
-    scales: np.ndarray  # longest wavelength over each channel's
-    factors: np.ndarray | None = None  # scale_list, as given
-    wavelengths: np.ndarray | None = None  # as given
-    wavelength_unit: str = ""
-
-
 def checked_channels(
     scale_list: Any, wavelengths: Any, cube_shape: tuple[int, ...], required: bool
-) -> Channels:
-    """The spectral axis from either argument; factors of 1 if neither is `required` nor given."""
+) -> tuple[np.ndarray, np.ndarray | None, str]:
+    """`Setup`'s ``scale_list``, ``wavelengths`` and ``wavelength_unit``, from either argument.
+
+    The factors are 1 if neither is `required` nor given.
+    """
     if scale_list is not None and wavelengths is not None:
         raise ValueError("got both scale_list and wavelengths; expected only one of them")
     if scale_list is None and wavelengths is None:
@@ -42,7 +35,7 @@ def checked_channels(
                 f"cube has {count} channels, but neither scale_list nor wavelengths was given; "
                 'pass one of them, or rexpaco\'s mode="adi" to treat each channel on its own'
             )
-        return Channels(np.ones(count))
+        return np.ones(count), None, ""
     name, given = ("wavelengths", wavelengths) if scale_list is None else ("scale_list", scale_list)
     values, unit = positive_vector(name, given), unit_of(given)
     are_factors = scale_list is not None and (unit is None or not unit.is_equivalent(units.m))
@@ -51,7 +44,7 @@ def checked_channels(
     if (span := values.max() / values.min()) > 10:
         raise ValueError(f"{name} spans a factor of {span:.3g}, over 10; is all in the same unit?")
     if are_factors:
-        return Channels(values / values.min(), factors=values)
+        return values / values.min(), None, ""
     if scale_list is not None:
         warn(f"scale_list is in {unit}, so it is taken as wavelengths. Pass it as wavelengths=.")
     lengths = values
@@ -59,21 +52,27 @@ def checked_channels(
         if not unit.is_equivalent(units.m, units.spectral()):
             raise ValueError(f"{name} must be lengths or frequencies, got the unit {unit}")
         lengths = unit.to(units.m, values, units.spectral())
-    return Channels(lengths.max() / lengths, None, values, "" if unit is None else str(unit))
+    return lengths.max() / lengths, values, "" if unit is None else str(unit)
 
 
-def widths_shrink(scales: np.ndarray, fwhm: np.ndarray) -> bool:
-    """Whether the PSF clearly narrows towards the channels that are said to be redder."""
-    wavelength, width = -np.log(scales), np.log(fwhm)
-    if min(np.ptp(wavelength), np.ptp(width)) < _LEAST_CHANGE:
-        return False
-    slope = np.polyfit(wavelength, width, 1)[0]
-    return bool(slope < -0.5 and np.corrcoef(wavelength, width)[0, 1] < -0.8)
+def check_growth(
+    frames: Frames, cube: np.ndarray, setup: Setup, factors: np.ndarray | None, alive: np.ndarray
+) -> None:
+    """Warn if the speckles, or else the PSF, or else the ``factors`` given say they are inverted.
 
-
-def warn_if_inverted(channels: Channels, speckles_agree: bool | None, psf_shrinks: bool) -> None:
-    """Warn if the speckles, or else the PSF, or else the values say that they are upside down."""
-    factors = channels.factors
+    ``frames`` run from blue to red, and all else is in the caller's order.
+    """
+    scales = setup.scale_list
+    speckles_agree = grows_with(frames, np.sort(1 / scales), setup.cxy)
+    # With as many frames as channels, only the speckles' growth tells which axis is which.
+    in_doubt = speckles_agree is None and cube.shape[0] == cube.shape[1]
+    if in_doubt and grows_with(ArrayFrames(cube.swapaxes(0, 1)), 1 / scales, setup.cxy):
+        raise ValueError(
+            f"cube's first two axes are swapped: its shape {cube.shape} is read as (channels, "
+            "frames, y, x), but the speckles grow with the wavelength along the second axis and "
+            "not along the first. Pass np.swapaxes(cube, 0, 1)"
+        )
+    psf_shrinks = _widths_shrink(scales[alive], setup.fwhm[alive])
     name = "wavelengths" if factors is None else "scale_list"
     other = "scale_list" if factors is None else "wavelengths"
     inverted = f"{name} seems to be inverted: {{}}. Pass these values as {other}=, or {{}}."
@@ -86,6 +85,15 @@ def warn_if_inverted(channels: Channels, speckles_agree: bool | None, psf_shrink
     elif speckles_agree is None and factors is not None and _like_wavelengths(factors):
         cause = f"it rises from {factors[0]:.4g} to {factors[-1]:.4g}"
         warn(inverted.format(cause, "divide them by the smallest if they are factors"))
+
+
+def _widths_shrink(scales: np.ndarray, fwhm: np.ndarray) -> bool:
+    """Whether the PSF clearly narrows towards the channels that are said to be redder."""
+    wavelength, width = -np.log(scales), np.log(fwhm)
+    if min(np.ptp(wavelength), np.ptp(width)) < _LEAST_CHANGE:
+        return False
+    slope = np.polyfit(wavelength, width, 1)[0]
+    return bool(slope < -0.5 and np.corrcoef(wavelength, width)[0, 1] < -0.8)
 
 
 def _like_wavelengths(factors: np.ndarray) -> bool:
@@ -126,17 +134,6 @@ def grows_with(cube: Frames, values: np.ndarray, cxy: tuple[float, float]) -> bo
     if best < max(0.3, margin, fixed) or abs(growing - shrinking) < margin:
         return None
     return growing > shrinking
-
-
-def refuse_swapped_axes(cube: np.ndarray, scales: np.ndarray, cxy: tuple[float, float]) -> None:
-    """With as many frames as channels, only the speckles' growth tells which axis is which."""
-    swapped = ArrayFrames(cube.swapaxes(0, 1))
-    if swapped.shape == cube.shape and grows_with(swapped, 1 / scales, cxy):
-        raise ValueError(
-            f"cube's first two axes are swapped: its shape {cube.shape} is read as (channels, "
-            "frames, y, x), but the speckles grow with the wavelength along the second axis and "
-            "not along the first. Pass np.swapaxes(cube, 0, 1)"
-        )
 
 
 def _first_pattern(cube: Frames, channels: Iterable[int]) -> tuple[int, np.ndarray] | None:

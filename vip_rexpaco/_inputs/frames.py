@@ -5,17 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import data_and_mask
-
-
-@dataclass(frozen=True)
-class RawCube:
-    """A view of the caller's cube, with the masks that the caller gave."""
-
-    name: str
-    data: np.ndarray  # (channels, frames, y, x), of any real type
-    given_shape: tuple[int, ...]
-    masks: tuple[np.ndarray, ...]  # each axis has the cube's length, or 1
+from .arrays import masked_array
 
 
 @dataclass(frozen=True)
@@ -23,9 +13,9 @@ class LazyFrames:
     """`Frames` over the caller's array. Its fields keep the caller's order."""
 
     name: str
-    data: np.ndarray
-    ignored: dict[int, np.ndarray]  # by channel, if it has any: one bit a pixel, packed along x
-    usable: np.ndarray  # (channels, frames): whether any pixel is left
+    data: np.ndarray  # (channels, frames, y, x), of any real type
+    kept: np.ndarray  # one bit for each of its pixels, packed along x
+    usable: np.ndarray  # (channels, frames)
     unit: float
     channel_order: np.ndarray
     frame_order: np.ndarray
@@ -40,10 +30,8 @@ class LazyFrames:
         with np.errstate(over="ignore", invalid="ignore"):
             for frame, index in zip(piece, indices):
                 np.divide(self.data[source, index], self.unit, out=frame, dtype=np.float64)
-        ignored = np.isinf(piece)
+        ignored = np.isinf(piece) | ~unpacked(self.kept[source, indices], self.shape[3])
         ignored[~self.usable[source, indices]] = True
-        if source in self.ignored:
-            ignored |= unpacked(self.ignored[source][indices], self.shape[3])
         np.copyto(piece, np.nan, where=ignored)
         return piece
 
@@ -53,48 +41,37 @@ def unpacked(bits: np.ndarray, width: int) -> np.ndarray:
     return np.unpackbits(bits, axis=-1, count=width).view(bool)
 
 
-def raw_cube(cube: Any, mask: Any) -> RawCube:
-    """The science cube with four axes, and its masks."""
-    data, own_mask = data_and_mask("cube", cube)
-    if data.ndim not in (3, 4) or data.size == 0:
+def checked_cube(cube: Any) -> np.ma.MaskedArray:
+    """With three axes or four, as it was given."""
+    array = masked_array("cube", cube)
+    if array.ndim not in (3, 4) or array.size == 0:
         raise ValueError(
-            f"cube must be (frames, y, x) or (channels, frames, y, x), got shape {data.shape}"
+            f"cube must be (frames, y, x) or (channels, frames, y, x), got shape {array.shape}"
         )
-    masks = [] if own_mask is None else [_four_axes(own_mask)]
-    if mask is not None:
-        masks.append(_checked_mask(mask, data.shape))
-    return RawCube("cube", _four_axes(data), data.shape, tuple(masks))
+    return array
 
 
-def raw_reference(cube_ref: Any, cube: RawCube, mask: Any) -> RawCube:
-    """The reference cube. It shares `mask` unless that is about particular science frames."""
-    data, own_mask = data_and_mask("cube_ref", cube_ref)
-    channels, _, height, width = cube.data.shape
-    full = _four_axes(data)
+def checked_reference(cube_ref: Any, cube_shape: tuple[int, ...]) -> np.ma.MaskedArray:
+    """With four axes."""
+    array = masked_array("cube_ref", cube_ref)
+    channels, _, height, width = (1, *cube_shape)[-4:]
+    full = array[(None,) * (4 - array.ndim)] if array.ndim else array
     if full.ndim != 4 or full.size == 0 or full[:, 0].shape != (channels, height, width):
-        leading = f"{channels}, frames" if len(cube.given_shape) == 4 else "frames"
+        leading = f"{channels}, frames" if len(cube_shape) == 4 else "frames"
         raise ValueError(
-            f"cube_ref must have shape ({leading}, {height}, {width}), got {data.shape}"
+            f"cube_ref must have shape ({leading}, {height}, {width}), got {array.shape}"
         )
-    masks = [] if own_mask is None else [_four_axes(own_mask)]
-    if mask is not None and cube.masks[-1].shape[1] == 1:
-        masks.append(cube.masks[-1])
-    return RawCube("cube_ref", full, data.shape, tuple(masks))
+    return full
 
 
-def _four_axes(array: np.ndarray) -> np.ndarray:
-    return array[(None,) * (4 - array.ndim)]
-
-
-def _checked_mask(mask: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
-    values, _ = data_and_mask("mask", mask)
-    values = values.reshape(mask_axes(values.shape, cube_shape))
-    if values.dtype == bool:
-        return values
-    ignored = values == 1
-    if np.count_nonzero(ignored) != np.count_nonzero(values):
+def checked_mask(mask: Any, cube_shape: tuple[int, ...]) -> np.ndarray:
+    """Booleans with four axes, each of the cube's length or 1."""
+    if mask is None:
+        return np.zeros((1, 1, 1, 1), bool)
+    values = masked_array("mask", mask).data
+    if np.count_nonzero(values == 1) != np.count_nonzero(values):
         raise ValueError("mask must be boolean or 0 and 1, with True to ignore; got other values")
-    return ignored
+    return values.astype(bool, copy=False).reshape(mask_axes(values.shape, cube_shape))
 
 
 def mask_axes(shape: tuple[int, ...], cube_shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from .frames import LazyFrames, RawCube, unpacked
+from .frames import LazyFrames, unpacked
 
 _PIECE_VALUES = 1 << 18  # small enough to stay in the processor's cache
 _SAMPLE_VALUES = 100_000
@@ -18,105 +18,76 @@ _BLANK = "blank frame{s}{each}"
 _DEAD = "dead channel{s}"
 
 
-def scan(cube: RawCube) -> tuple[LazyFrames, str]:
-    """The cube in units of a typical value, and in words what it lacks besides what was masked."""
-    channels, frames = cube.data.shape[:2]
+def scan(name: str, cube: np.ma.MaskedArray, mask: np.ndarray | bool) -> tuple[LazyFrames, str]:
+    """A 4D cube in units of a typical value, and in words what it lacks besides what was masked."""
+    channels, frames, height, width = cube.shape
     counts = Counter(dict.fromkeys((_NOT_FINITE, _ZERO_BORDER, _CONSTANT, _BLANK, _DEAD), 0))
-    ignored, usable, samples = {}, np.zeros((channels, frames), bool), []
-    for index in range(channels):
-        channel = _ChannelScan(cube, index)
-        if channel.bits.any():
-            ignored[index] = channel.bits
-        usable[index] = channel.usable
-        samples.append(channel.sample(max(16, _SAMPLE_VALUES // (channels * frames))))
-        if channel.usable.any():
-            counts.update(channel.counts)
-        elif channel.counts.total():
-            counts[_DEAD] += 1
-    if not usable.any():
+    kept, samples = np.zeros((channels, frames, height, -(-width // 8)), np.uint8), []
+    for channel, masked, bits in zip(cube, np.broadcast_to(mask, cube.shape), kept):
+        lacking, varying = _scan_channel(channel, masked, bits)
+        counts.update(lacking if bits.any() else {_DEAD: int(lacking.total() > 0)})
+        pixels = max(16, _SAMPLE_VALUES // (channels * frames))
+        samples.append(_sample(channel.data, bits, varying, pixels))
+    if not kept.any():
         raise ValueError(
-            f"{cube.name} has no usable pixel: every one is masked, NaN, infinite or constant; "
+            f"{name} has no usable pixel: every one is masked, NaN, infinite or constant; "
             "expected frames with noise, and a mask that is True only where pixels are ignored"
         )
     sample = np.concatenate(samples)
     each = " (counted in each channel)" if channels > 1 else ""
     unit = float(np.median(sample)) if sample.size else 1.0
     lacks = [f"{n} {kind.format(s='s' * (n > 1), each=each)}" for kind, n in counts.items() if n]
-    orders = np.arange(channels), np.arange(frames)
-    return LazyFrames(cube.name, cube.data, ignored, usable, unit, *orders), ", ".join(lacks)
+    usable, orders = np.asarray(kept.any(axis=(2, 3))), (np.arange(channels), np.arange(frames))
+    return LazyFrames(name, cube.data, kept, usable, unit, *orders), ", ".join(lacks)
 
 
-class _ChannelScan:
-    """One channel's ignored pixels, as packed bits, and their counts."""
-
-    def __init__(self, cube: RawCube, channel: int) -> None:
-        self.data = cube.data[channel]
-        self.masks = [np.broadcast_to(mask, cube.data.shape)[channel] for mask in cube.masks]
-        frames, height, width = self.data.shape
-        self.bits = np.zeros((frames, height, -(-width // 8)), np.uint8)
-        self.usable = np.zeros(frames, bool)
-        self.counts: Counter[str] = Counter()
-        # Each pixel's extremes and number of measurements over time.
-        self.dtype = np.promote_types(self.data.dtype, np.float32)
-        self.low = np.full((height, width), np.nan, self.dtype)
-        self.high = self.low.copy()
-        self.measured = np.zeros((height, width), np.int32)
-        step = max(1, _PIECE_VALUES // (height * width))
-        self.pieces = [slice(start, start + step) for start in range(0, frames, step)]
-        for piece in self.pieces:
-            self._scan_frames(piece)
-        self._ignore_constant_pixels()
-
-    def _scan_frames(self, frames: slice) -> None:
-        """Ignore what each frame shows on its own: NaN, zero borders, or being blank."""
-        values = np.array(self.data[frames], self.dtype, order="C")
-        masked = np.zeros(values.shape, bool)
-        for mask in self.masks:
-            masked |= mask[frames]
+def _scan_channel(
+    channel: np.ma.MaskedArray, mask: np.ndarray, bits: np.ndarray
+) -> tuple[Counter[str], np.ndarray]:
+    """Set the `bits` of the pixels to keep. Returns what is lacking, and which pixels vary."""
+    frames, height, width = channel.shape
+    step, dtype = max(1, _PIECE_VALUES // (height * width)), np.promote_types(channel.dtype, "f4")
+    pieces = [slice(start, start + step) for start in range(0, frames, step)]
+    counts: Counter[str] = Counter()
+    # Each pixel's extremes and number of measurements over time.
+    low, high = np.full((2, height, width), np.nan, dtype)
+    measured = np.zeros((height, width), np.int32)
+    for piece in pieces:
+        values = np.array(channel.data[piece], dtype, order="C")
+        masked = np.ma.getmaskarray(channel[piece]) | mask[piece]
         not_finite = ~(np.isfinite(values) | masked)
-        ignored = masked | not_finite
-        border = _zero_borders(values, ignored)
-        ignored |= border
-        if ignored.any():
-            np.copyto(values, np.nan, where=ignored)
+        border = _zero_borders(values, masked | not_finite)
+        np.copyto(values, np.nan, where=masked | not_finite | border)
         usable = np.fmax.reduce(values, axis=(1, 2)) > np.fmin.reduce(values, axis=(1, 2))
-        if not usable.all():
-            self.counts[_BLANK] += int(np.count_nonzero(~usable & ~masked.all(axis=(1, 2))))
-            ignored[~usable] = True
-            values, not_finite, border = values[usable], not_finite[usable], border[usable]
-        self.counts[_NOT_FINITE] += int(np.count_nonzero(not_finite))
-        self.counts[_ZERO_BORDER] += int(np.count_nonzero(border))
-        self.usable[frames] = usable
-        self.bits[frames] = np.packbits(ignored, axis=-1)
-        if usable.any():
-            np.fmin(self.low, np.fmin.reduce(values), out=self.low)
-            np.fmax(self.high, np.fmax.reduce(values), out=self.high)
-            self.measured += len(ignored) - ignored.sum(axis=0, dtype=np.int32)
+        values[~usable] = np.nan
+        counts[_BLANK] += int(np.count_nonzero(~masked[~usable].all(axis=(1, 2))))
+        counts[_NOT_FINITE] += int(np.count_nonzero(not_finite[usable]))
+        counts[_ZERO_BORDER] += int(np.count_nonzero(border[usable]))
+        known = ~np.isnan(values)
+        bits[piece] = np.packbits(known, axis=-1)
+        low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
+        measured += known.sum(axis=0, dtype=np.int32)
 
-    def _ignore_constant_pixels(self) -> None:
-        constant = (self.low == self.high) & (self.measured >= _LEAST_FRAMES_TO_BE_CONSTANT)
-        if not constant.any():
-            return
+    constant = (low == high) & (measured >= _LEAST_FRAMES_TO_BE_CONSTANT)
+    if constant.any():
         # A core stuck at the highest value is saturated, and so is its rim in some frames.
-        ceiling = np.nanmax(self.high)
-        saturated = (self.high[constant] == ceiling).any()
-        for frames in self.pieces:
-            ignored = unpacked(self.bits[frames], self.data.shape[-1])
-            stuck = constant | (self.data[frames] == ceiling) if saturated else constant
-            self.counts[_CONSTANT] += int(np.count_nonzero(stuck & ~ignored))
-            ignored |= stuck
-            self.usable[frames] = ~ignored.all(axis=(1, 2))
-            self.bits[frames] = np.packbits(ignored, axis=-1)
-        self.measured[constant] = 0
+        ceiling = np.nanmax(high)
+        saturated = (high[constant] == ceiling).any()
+        for piece in pieces:
+            known = unpacked(bits[piece], width)
+            stuck = constant | (channel.data[piece] == ceiling) if saturated else constant
+            counts[_CONSTANT] += int(np.count_nonzero(known & stuck))
+            bits[piece] = np.packbits(known & ~stuck, axis=-1)
+    return counts, (measured > 0) & ~constant
 
-    def sample(self, pixels: int) -> np.ndarray:
-        """The non-zero magnitudes of a few usable pixels spread over the field, in all frames."""
-        candidates = np.flatnonzero(self.measured)
-        picks = np.linspace(0, candidates.size - 1, min(pixels, candidates.size)).astype(int)
-        y, x = np.unravel_index(candidates[picks], self.measured.shape)
-        kept = (self.bits[:, y, x // 8] >> (7 - x % 8)) & 1 == 0
-        magnitudes = np.abs(self.data[:, y, x][kept].astype(np.float64))
-        return magnitudes[magnitudes > 0]
+
+def _sample(data: np.ndarray, bits: np.ndarray, varying: np.ndarray, pixels: int) -> np.ndarray:
+    """The non-zero magnitudes of a few usable pixels spread over the field, in all frames."""
+    places = np.argwhere(varying)
+    y, x = places[np.linspace(0, len(places) - 1, min(pixels, len(places))).astype(int)].T
+    kept = (bits[:, y, x // 8] >> (7 - x % 8)) & 1 == 1
+    magnitudes = np.abs(data[:, y, x][kept].astype(np.float64))
+    return magnitudes[magnitudes > 0]
 
 
 def _empty_lines(zero: np.ndarray, filled: np.ndarray, axis: int) -> np.ndarray:

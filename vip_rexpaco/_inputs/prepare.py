@@ -14,21 +14,14 @@ from .._runtime.warn import warn
 from ..exceptions import MissingDataWarning
 from ..results import Setup
 from .angles import LEAST_ROTATION, checked_angles
-from .arrays import counted
-from .channels import (
-    checked_channels,
-    grows_with,
-    refuse_swapped_axes,
-    warn_if_inverted,
-    widths_shrink,
-)
-from .frames import raw_cube, raw_reference
+from .arrays import counted, vector
+from .channels import check_growth, checked_channels
+from .frames import LazyFrames, checked_cube, checked_mask, checked_reference
 from .memory import require_memory
 from .missing import scan
 from .observation import Observation
 from .options import flag
 from .psf import checked_psf
-from .psf_faults import warn_of_faults
 from .psf_match import oriented, warn_if_unlike_speckles
 from .reference import aligned_reference
 from .register import registered, star_positions
@@ -69,83 +62,86 @@ def prepare(
 ) -> Observation:
     """Check the arguments that all methods share, and put them in canonical form.
 
-    The cube is neither copied nor changed, and is read only once everything else has passed.
+    The cube is neither copied nor changed.
     """
     self_calibrate = flag("self_calibrate", self_calibrate)
-    raw = raw_cube(cube, mask)
-    raw_refs = [] if cube_ref is None else [raw_reference(cube_ref, raw, mask)]
-    shape = raw.given_shape
+    cube = checked_cube(cube)
+    shape, cube = cube.shape, cube if cube.ndim == 4 else cube[None]
+    mask = checked_mask(mask, shape)
+    cube_ref = None if cube_ref is None else checked_reference(cube_ref, shape)
     angles = checked_angles(angle_list, shape)
-    channels = checked_channels(scale_list, wavelengths, shape, required=needs.joint_channels)
-    scales = channels.scales
-    reference_frames = sum(each.data.shape[1] for each in raw_refs)
-    _require_diversity(angles, scales, reference_frames, needs)
+    scales, lengths, unit = checked_channels(scale_list, wavelengths, shape, needs.joint_channels)
     positions = star_positions(cxy, shape)
     star = float(positions[0, 0, 0]), float(positions[0, 0, 1])
-    blur = checked_psf(psf, fwhm, shape, scales, needs.frame_psf)
+    if needs.memory is not None:
+        references = 0 if cube_ref is None else cube_ref.shape[1]
+        require_memory(needs.memory(cube.shape, references), shape)
+
+    found, library = _usable(cube, cube_ref, mask, star)
+    alive = np.asarray(found.usable.any(axis=1))
+    references = 0 if library is None else int(library.usable.any(axis=0).sum())
+    _require_diversity(angles[found.usable.any(axis=0)], scales[alive], references, needs)
+    psfs, widths, faulty = checked_psf(psf, fwhm, shape, scales, alive, needs.frame_psf)
+    _require_room_for_patch(shape, widths[scales.argmax()], needs.patch_size)
+    throughput = transmission_map(transmission, shape, star, widths.min())
+    setup = Setup(star, angles, scales, lengths, unit, widths, {})
+
+    # From here on, channels run from blue to red, and frames by increasing angle.
     channel_order = np.argsort(-scales, kind="stable")
     frame_order = np.argsort(angles, kind="stable")
-    _require_room_for_patch(shape, blur.fwhm[channel_order[0]], needs.patch_size)
-    throughput = transmission_map(transmission, shape, star, blur.fwhm.min())
-    if needs.memory is not None:
-        require_memory(needs.memory(raw.data.shape, reference_frames), shape)
-
-    scanned, lacks = zip(*map(scan, [raw, *raw_refs]))
-    found, *references = without_repeats(list(scanned), star)
-    alive = np.asarray(found.usable.any(axis=1))
-    reference_frames = sum(int(each.usable.any(axis=0).sum()) for each in references)
-    _require_diversity(angles[found.usable.any(axis=0)], scales[alive], reference_frames, needs)
-    if (blur.empty & alive).any():
-        raise ValueError(
-            f"psf is empty in channel {np.argmax(blur.empty & alive)}, or only noise, where cube "
-            "has data; expected an image of the star, or a mask on that channel"
-        )
-    if missing := "; ".join(f"in {each.name}: {own}" for each, own in zip(scanned, lacks) if own):
-        warn(f"Given no weight {missing}. Mask them to silence this warning.", MissingDataWarning)
-    warn_of_faults(blur.faults, blur.fwhm, alive)
+    angles, in_order = angles[frame_order], np.ix_(channel_order, frame_order)
+    scales, widths, psfs = scales[channel_order], widths[channel_order], psfs[channel_order]
     as_taken = replace(found, channel_order=channel_order, frame_order=frame_order)
-    in_order = np.ix_(channel_order, frame_order)
-    usable, widths = found.usable[in_order], blur.fwhm[channel_order]
+    usable = found.usable[in_order]
     frames, hot = without_hot_pixels(as_taken, usable, widths) if self_calibrate else (as_taken, 0)
     frames = registered(frames, (star - positions)[in_order])
     if needs.joint_channels:
-        speckles_agree = grows_with(frames, 1 / scales[channel_order], star)
-        if speckles_agree is None:
-            refuse_swapped_axes(raw.data, scales, star)
-        warn_if_inverted(channels, speckles_agree, widths_shrink(scales[alive], blur.fwhm[alive]))
+        factors = None if scale_list is None or unit else vector("scale_list", scale_list)
+        check_growth(frames, cube.data, setup, factors, alive)
 
     # A few frames of one channel tell how the field turns, and whether the PSF suits them.
     windows = windows_on(frames, usable, star, widths)
     window, telling = windows[0], channel_order[windows[0].channel]
-    if not any(blur.faults[telling]):  # they change its width too, and were named
-        given_psf = None if psf is None else blur.images[telling]
-        warn_if_unlike_speckles(window, angles[frame_order], given_psf)
-    if (brightest := checked_rotation(window, angles[frame_order])) is not None:
-        blur = oriented(blur, telling, window, brightest)
+    if not faulty[telling]:  # a fault changes its width too, and was named
+        given_psf = None if psf is None else psfs[window.channel].mean(axis=0)
+        warn_if_unlike_speckles(window, angles, given_psf)
+    if (brightest := checked_rotation(window, angles)) is not None:
+        psfs = oriented(psfs, window, brightest)
     reference = None
-    if reference_frames:
-        given = replace(references[0], unit=found.unit, channel_order=channel_order)
-        reference = aligned_reference(given, given.usable[telling], window)
+    if library is not None and references:
+        library = replace(library, unit=found.unit, channel_order=channel_order)
+        reference = aligned_reference(library, library.usable[telling], window)
 
     observation = Observation(
         cube=frames,
         reference=reference,
         unit=found.unit,
-        angles=angles[frame_order],
-        scales=scales[channel_order],
-        psf=blur.images[channel_order],
-        frame_psf=None if blur.per_frame is None else blur.per_frame[in_order],
+        angles=angles,
+        scales=scales,
+        psf=psfs.mean(axis=1),
+        frame_psf=None if psfs.shape[1] == 1 else psfs[:, frame_order],
         fwhm=widths,
         transmission=throughput,
         cxy=star,
         spectral=len(shape) == 4,
         channel_order=channel_order,
         frame_order=frame_order,
-        setup=Setup(
-            star, angles, scales, channels.wavelengths, channels.wavelength_unit, blur.fwhm, {}
-        ),
+        setup=setup,
     )
     return _calibrated(observation, windows, hot) if self_calibrate else observation
+
+
+def _usable(
+    cube: np.ma.MaskedArray, cube_ref: Any, mask: np.ndarray, star: tuple[float, float]
+) -> tuple[LazyFrames, LazyFrames | None]:
+    """Both cubes, with no weight on what is missing or repeats other frames."""
+    scans = [scan("cube", cube, mask)]
+    if cube_ref is not None:  # it shares a mask that is not about particular frames
+        scans.append(scan("cube_ref", cube_ref, mask if mask.shape[1] == 1 else False))
+    if missing := "; ".join(f"in {own.name}: {lacks}" for own, lacks in scans if lacks):
+        warn(f"Given no weight {missing}. Mask them to silence this warning.", MissingDataWarning)
+    found, *library = without_repeats([own for own, _ in scans], star)
+    return found, library[0] if library else None
 
 
 def _calibrated(seen: Observation, windows: list[Window], hot_pixels: int) -> Observation:

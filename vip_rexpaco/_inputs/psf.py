@@ -1,42 +1,40 @@
 """One square, odd-sized, centred PSF a channel."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from astropy.nddata import extract_array
 from scipy import fft, ndimage
 
+from .._calibration.window import known_mean
 from .._runtime.warn import warn
 from .arrays import floats, positive_vector, require_count, require_pixels
 from .gaussian import FWHM_PER_SIGMA, Gaussian, fit_core
-from .psf_faults import Faults, faults_of, is_noise, warn_if_exposures_differ
+from .psf_faults import faults_of, is_noise, warn_if_exposures_differ, warn_of_faults
 
 _CENTRED_WITHIN = 0.1  # pixels
 
 
-@dataclass(frozen=True)
-class Psf:
-    """The PSF in the caller's channel and frame order."""
-
-    images: np.ndarray  # (channels, n, n)
-    fwhm: np.ndarray  # (channels,)
-    empty: np.ndarray  # (channels,): True where a neighbour stands in for an empty PSF
-    faults: tuple[Faults, ...]  # (channels,)
-    per_frame: np.ndarray | None = None  # (channels, frames, n, n)
-
-
 def checked_psf(
-    psf: Any, fwhm: Any, cube_shape: tuple[int, ...], scales: np.ndarray, per_frame: bool
-) -> Psf:
-    """The PSF that was given, or else a model of width `fwhm`."""
+    psf: Any,
+    fwhm: Any,
+    cube_shape: tuple[int, ...],
+    scales: np.ndarray,
+    alive: np.ndarray,
+    per_frame: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The PSF that was given, or else a model of width `fwhm`, for the channels that are `alive`.
+
+    Returns it as (channels, frames or 1, n, n), its FWHM, and where it was named as faulty.
+    """
     widths = None if fwhm is None else _checked_fwhm(fwhm, cube_shape, scales)
     if psf is None:
         if widths is None:
             raise ValueError(
                 "got neither psf nor fwhm; expected a PSF image, or its FWHM in pixels"
             )
-        return _model(widths, cube_shape)
+        model = _model(widths, cube_shape)
+        return model[:, None], widths, warn_of_faults(np.zeros((widths.size, 2)), widths, alive)
     stack = _four_axes(floats("psf", psf), cube_shape, per_frame)
     stack[np.isinf(stack)] = np.nan
     if not per_frame or stack.shape[1] == 1:
@@ -50,18 +48,18 @@ def checked_psf(
             "psf is empty or has no positive peak; expected an unsaturated image of the star, "
             "well above its noise and background"
         )
-    fits = [core for core in cores if core is not None]
-    faults = [faults_of(image, fit) for image, fit in zip(given[found], fits)]
-    stack = _centred(_without_gaps(stack[found], fits), fits, max(cube_shape[-2:]) - 1)
+    if (empty := alive & [core is None for core in cores]).any():
+        raise ValueError(
+            f"psf is empty in channel {empty.argmax()}, or only noise, where cube has data; "
+            "expected an image of the star, or a mask on that channel"
+        )
     # One PSF serves every channel, and a dead channel borrows its neighbour's.
     nearest = np.abs(np.arange(scales.size)[:, None] - found).argmin(axis=1)
-    return Psf(
-        images=stack.mean(axis=1)[nearest],
-        fwhm=np.array([fit.fwhm for fit in fits])[nearest],
-        empty=np.broadcast_to([core is None for core in cores], scales.shape),
-        faults=tuple(faults[index] for index in nearest),
-        per_frame=stack[nearest] if stack.shape[1] > 1 else None,
-    )
+    fits = [core for core in cores if core is not None]
+    faults = np.array([faults_of(image, fit) for image, fit in zip(given[found], fits)])[nearest]
+    stack = _centred(_without_gaps(stack[found], fits), fits, max(cube_shape[-2:]) - 1)
+    widths = np.array([fit.fwhm for fit in fits])[nearest]
+    return stack[nearest], widths, warn_of_faults(faults, widths, alive)
 
 
 def _star_in(image: np.ndarray) -> Gaussian | None:
@@ -78,7 +76,7 @@ def _checked_fwhm(fwhm: Any, cube_shape: tuple[int, ...], scales: np.ndarray) ->
     return widths
 
 
-def _model(widths: np.ndarray, cube_shape: tuple[int, ...]) -> Psf:
+def _model(widths: np.ndarray, cube_shape: tuple[int, ...]) -> np.ndarray:
     if widths.min() < 1:
         raise ValueError(f"fwhm must be in pixels, and at least 1; got {widths.min():.3g}")
     warn(
@@ -87,8 +85,7 @@ def _model(widths: np.ndarray, cube_shape: tuple[int, ...]) -> Psf:
     )
     half = min(int(np.ceil(2 * widths.max())), max(cube_shape[-2:]) - 1)
     y, x = np.mgrid[-half : half + 1, -half : half + 1]
-    images = np.exp(-0.5 * (x**2 + y**2) * (FWHM_PER_SIGMA / widths[:, None, None]) ** 2)
-    return Psf(images, widths, np.zeros(widths.size, bool), (Faults(),) * widths.size)
+    return np.exp(-0.5 * (x**2 + y**2) * (FWHM_PER_SIGMA / widths[:, None, None]) ** 2)
 
 
 def _four_axes(psf: np.ndarray, cube_shape: tuple[int, ...], per_frame: bool) -> np.ndarray:
@@ -128,11 +125,8 @@ def _warn_if_channels(exposures: np.ndarray) -> None:
 
 def _mean_exposure(stack: np.ndarray) -> np.ndarray:
     """Mean over the exposures that are not blank; NaN where none has a value."""
-    if stack.shape[1] == 1:
-        return stack[:, 0]
-    known = ~np.isnan(stack) & (stack > 0).any(axis=(2, 3), keepdims=True)
-    with np.errstate(invalid="ignore"):
-        return stack.sum(axis=1, where=known) / known.sum(axis=1)
+    lit = (stack > 0).any(axis=(2, 3), keepdims=True)
+    return known_mean(np.where(lit, stack, np.nan).swapaxes(0, 1))
 
 
 def _without_gaps(stack: np.ndarray, fits: list[Gaussian]) -> np.ndarray:
@@ -179,13 +173,10 @@ def _centred(stack: np.ndarray, fits: list[Gaussian], largest_half: int) -> np.n
         for exposures, centre in zip(stack, centres)
     )
     half = min(max(1, int(reach) + int(fractions.any())), largest_half)
-    return np.array([_cut(*channel, half) for channel in zip(stack, centres, fractions)])
-
-
-def _cut(exposures: np.ndarray, centre: np.ndarray, fraction: np.ndarray, half: int) -> np.ndarray:
-    """A square of 2 `half` + 1 pixels around `centre` + `fraction`, which are (y, x)."""
-    shape = len(exposures), 2 * half + 1, 2 * half + 1
-    square = extract_array(exposures, shape, (len(exposures) // 2, *centre), fill_value=0)
-    if not fraction.any():
-        return square
-    return fft.ifft2(ndimage.fourier_shift(fft.fft2(square), (0, *-fraction))).real
+    shape, squares = (stack.shape[1], 2 * half + 1, 2 * half + 1), []
+    for exposures, centre, fraction in zip(stack, centres, fractions):
+        square = extract_array(exposures, shape, (len(exposures) // 2, *centre), fill_value=0)
+        if fraction.any():
+            square = fft.ifft2(ndimage.fourier_shift(fft.fft2(square), (0, *-fraction))).real
+        squares.append(square)
+    return np.array(squares)

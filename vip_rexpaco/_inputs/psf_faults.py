@@ -1,7 +1,5 @@
 """Signs that a PSF is not the image of the star that the cube would show."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import ndimage
 
@@ -15,13 +13,6 @@ _LEAST_PEDESTAL_FLUX = 0.15  # of the star's
 _LEAST_HOLE = 4  # pixels
 _MOST_BETWEEN_EXPOSURES = 3.5  # in peak; more than the seeing explains
 _LEAST_KEPT_PEAK = 0.85
-
-
-class Faults(NamedTuple):
-    """Of one channel's PSF."""
-
-    saturated: bool = False
-    pedestal: float = 0.0  # in the PSF's units
 
 
 def is_noise(image: np.ndarray, core: Gaussian) -> bool:
@@ -40,20 +31,20 @@ def is_noise(image: np.ndarray, core: Gaussian) -> bool:
     return bool(np.corrcoef(model / core.peak, image[known] / core.peak)[0, 1] < 0.7)
 
 
-def faults_of(image: np.ndarray, core: Gaussian) -> Faults:
-    """Judge an image as it was given, with the Gaussian that was fitted to it."""
+def faults_of(image: np.ndarray, core: Gaussian) -> tuple[bool, float]:
+    """Whether an image, as it was given and fitted, is saturated; and its pedestal, or 0."""
     y, x = np.nonzero(np.isfinite(image) & (image != 0))  # zeros are padding
     radii = np.hypot(x - core.x, y - core.y)
     order = np.argsort(radii, kind="stable")
     y, x, radii = y[order], x[order], radii[order]
     values, model = image[y, x] / core.peak, core.at(x, y) / core.peak
     if values.size < 25:
-        return Faults()
+        return False, 0.0
     outer = values[-values.size // 4 :]
     noise = 1.48 * float(np.median(np.abs(outer - np.median(outer))))
     in_core = model > 0.2
     saturated = in_core.any() and _is_saturated(values[in_core], model[in_core], noise)
-    return Faults(bool(saturated) or _is_hollow(image), core.peak * _pedestal(values, radii, noise))
+    return bool(saturated) or _is_hollow(image), core.peak * _pedestal(values, radii, noise)
 
 
 def _is_hollow(image: np.ndarray) -> bool:
@@ -93,7 +84,7 @@ def warn_if_exposures_differ(stack: np.ndarray) -> None:
 
 def _looks_saturated(image: np.ndarray) -> bool:
     core = fit_core(image)
-    return core is not None and faults_of(image, core).saturated
+    return core is not None and faults_of(image, core)[0]
 
 
 def _is_saturated(values: np.ndarray, model: np.ndarray, noise: float) -> bool:
@@ -121,22 +112,21 @@ def _pedestal(values: np.ndarray, radii: np.ndarray, noise: float) -> float:
     return level if certain and matters and (level < 0 or (flat and above_the_rings)) else 0.0
 
 
-def warn_of_faults(faults: tuple[Faults, ...], fwhm: np.ndarray, alive: np.ndarray) -> None:
-    """One warning for each kind of fault, in the channels that hold data."""
+def warn_of_faults(faults: np.ndarray, fwhm: np.ndarray, alive: np.ndarray) -> np.ndarray:
+    """One warning for each kind, from each channel's `faults_of`. Returns which have any."""
 
     def where(faulty: np.ndarray) -> str:
         return "" if faulty[alive].all() else f" in {listed(np.flatnonzero(faulty), 'channel')}"
 
-    saturated = alive & [fault.saturated for fault in faults]
+    saturated, pedestals = alive * faults.T
     if saturated.any():
         warn(
             f"psf looks saturated{where(saturated)}: its core is flat or hollow, so fluxes will "
             "come out too high. Pass an unsaturated image, scaled to the cube's exposure."
         )
-    pedestals = alive * np.array([fault.pedestal for fault in faults])
     if pedestals.any():
         warn(
-            f"psf sits on a pedestal{where(pedestals != 0)}: far from the star it is flat at up to "
+            f"psf sits on a pedestal{where(pedestals)}: far from the star it is flat at up to "
             f"{max(pedestals, key=abs):.3g}, which biases fluxes. Subtract that background."
         )
     narrow = alive & (fwhm < _LEAST_FWHM)
@@ -146,3 +136,4 @@ def warn_of_faults(faults: tuple[Faults, ...], fwhm: np.ndarray, alive: np.ndarr
             "where Nyquist sampling needs 2. Bright sources may be biased, or leave false ones "
             "nearby. Use unbinned frames, or smooth cube and psf alike to a FWHM of 2 or more."
         )
+    return np.any(faults != 0, axis=1)

@@ -1,6 +1,5 @@
 """Whether the PSF is the one that the frames show: in width, in filtering, and in orientation."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -18,7 +17,6 @@ from .._calibration.window import (
     smoothed,
 )
 from .._runtime.warn import warn
-from .psf import Psf
 from .rotation import moving_part
 
 # Power at the pixel's scale, over that at three pixels. Resampling leaves 0.1 or more.
@@ -112,12 +110,12 @@ def _lacks_halo(window: Window, halves: np.ndarray) -> bool:
     return bool(faint) and correlation(*speckles) > 0.5
 
 
-def oriented(psf: Psf, channel: int, window: Window, track: np.ndarray) -> Psf:
-    """Mirrored or turned, if only then it fits the source that follows ``track`` in ``window``."""
+def oriented(psf: np.ndarray, window: Window, track: np.ndarray) -> np.ndarray:
+    """(channels, exposures, n, n), turned if only then it fits the source on ``track``."""
     offsets = pixel_places(window.speckles.shape) - window.star
     near = np.min([abs(offsets - place) for place in track], axis=0) < 3 * window.fwhm
     data, offsets = moving_part(window.speckles[:, near]), offsets[near]
-    image = band_passed(np.pad(psf.images[channel], round(3 * window.fwhm)), window.fwhm)
+    image = band_passed(np.pad(psf[window.channel].mean(0), round(3 * window.fwhm)), window.fwhm)
 
     def fitted(place: np.ndarray, way: Orientation = _ORIENTATIONS[0]) -> np.ndarray:
         places = offsets - track[:, None] * complex(*place) / abs(track[0])
@@ -146,8 +144,7 @@ def oriented(psf: Psf, channel: int, window: Window, track: np.ndarray) -> Psf:
         "psf is mirrored or turned: the brightest source in cube shows its lobes on another side. "
         f"It was replaced by {code}[..., ::{rows}, ::{columns}], which fits that source."
     )
-    per_frame = None if psf.per_frame is None else _turned(psf.per_frame, way)
-    return replace(psf, images=_turned(psf.images, way), per_frame=per_frame)
+    return _turned(psf, way)
 
 
 def _turned(images: np.ndarray, way: Orientation) -> np.ndarray:

@@ -73,9 +73,9 @@ def shifted(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
         image = _filled(image, missing)
         for axis in axes:
             image = _interpolated(image, fractions[axis], axis)
-            missing = missing | _moved(missing, np.eye(2, dtype=int)[axis], True)
+            missing = ndimage.maximum_filter1d(missing, 2, axis, mode="constant", cval=True)
         image[missing] = np.nan
-    return _moved(image, whole, np.nan)
+    return ndimage.shift(image, whole, order=0, cval=np.nan) if whole.any() else image
 
 
 def _interpolated(image: np.ndarray, fraction: float, axis: int) -> np.ndarray:
@@ -86,15 +86,6 @@ def _interpolated(image: np.ndarray, fraction: float, axis: int) -> np.ndarray:
     lines = np.pad(np.moveaxis(image, axis, 1), margins, "reflect", reflect_type="odd")
     lines = ndimage.correlate1d(lines, kernel / kernel.sum(), axis=1)[:, _REACH:-_REACH]
     return np.moveaxis(lines, 1, axis)
-
-
-def _moved(image: np.ndarray, steps: np.ndarray, fill: Any) -> np.ndarray:
-    """`image` moved by whole (y, x) `steps`."""
-    result = np.full_like(image, fill)
-    target = tuple(slice(max(k, 0), max(n + k, 0)) for k, n in zip(steps, image.shape))
-    origin = tuple(slice(max(-k, 0), max(n - k, 0)) for k, n in zip(steps, image.shape))
-    result[target] = image[origin]
-    return result
 
 
 def _filled(image: np.ndarray, missing: np.ndarray) -> np.ndarray:

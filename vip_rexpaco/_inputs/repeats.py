@@ -29,8 +29,8 @@ def without_repeats(cubes: list[LazyFrames], cxy: tuple[float, float]) -> list[L
     """The cube and its reference, if any, in the caller's order, with such frames ignored."""
     copies, cleared = _copies(cubes), []
     for cube in cubes:
-        if frames := sorted(copies[cube.name]):
-            home, original = copies[cube.name][frames[0]]
+        if own := [(frame, original) for (home, frame), original in copies if home is cube]:
+            frames, (home, original) = [frame for frame, _ in own], own[0][1]
             warn(
                 f"{cube.name} has frames that appear twice: its frame {frames[0]} is a copy of "
                 f"frame {original} of {home.name}. Each counts once, with its first angle; remove "
@@ -50,8 +50,8 @@ def _without(cube: LazyFrames, frames: list[int]) -> LazyFrames:
     return replace(cube, usable=cube.usable & ~np.isin(cube.frame_order, frames))
 
 
-def _copies(cubes: list[LazyFrames]) -> dict[str, dict[int, Place]]:
-    """For each cube, the frames that came before, and where.
+def _copies(cubes: list[LazyFrames]) -> list[tuple[Place, Place]]:
+    """Each frame that came before, and where.
 
     Only frames with the same mark are compared. Neither a factor nor an offset changes it, as
     libraries of reference frames are often normalised.
@@ -61,18 +61,12 @@ def _copies(cubes: list[LazyFrames]) -> dict[str, dict[int, Place]]:
     places = [(cube, int(t)) for cube in cubes for t in np.flatnonzero(cube.usable.any(axis=0))]
     samples = np.array([cube.data[channel, frame, y, x] for cube, frame in places])
     marks = _standardised(samples) @ random.normal(size=256) / 16
-    order = np.argsort(marks)
-    copies: dict[str, dict[int, Place]] = {cube.name: {} for cube in cubes}
-    for alike in np.split(order, np.flatnonzero(np.diff(marks[order]) > _NEAR_MARKS) + 1):
-        originals: list[int] = []
-        for index in np.sort(alike):
-            near = sorted(originals, key=lambda other: abs(marks[other] - marks[index]))
-            twins = (places[other] for other in near[:_MOST_CANDIDATES])
-            cube, frame = places[index]
-            if original := next((twin for twin in twins if _is_copy(places[index], twin)), None):
-                copies[cube.name][frame] = original
-            else:
-                originals.append(index)
+    copies = []
+    for index, place in enumerate(places):
+        gaps = np.abs(marks[:index] - marks[index])
+        near = sorted(np.flatnonzero(gaps <= _NEAR_MARKS), key=gaps.item)[:_MOST_CANDIDATES]
+        if original := next((places[n] for n in near if _is_copy(place, places[n])), None):
+            copies.append((place, original))
     return copies
 
 
