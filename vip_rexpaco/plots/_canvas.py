@@ -9,10 +9,9 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Circle
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import ScalarFormatter
 
 from ..results import Setup
 
@@ -44,20 +43,14 @@ def panels(
 
 def footer(figure: Figure, paragraphs: Iterable[str], colour: str) -> None:
     """Lengthen a figure of `panels` to hold plain text under them, however much there is."""
-    (width, height), points, margin = figure.get_size_inches(), 11, 0.25
+    (width, height), points = figure.get_size_inches(), 11
     # A fixed-width letter is 0.6 of the font's size, and more once it is rounded to whole pixels.
-    letters = int((width - 2 * margin) * 72 / (0.7 * points))
-    lines = [
-        line for text in paragraphs for line in textwrap.wrap(text, letters, subsequent_indent="  ")
-    ]
-    step = 1.4 * points / 72
-    added = len(lines) * step + 2 * margin
-    figure.set_size_inches(width, height := height + added)
-    layout: Any = figure.get_layout_engine()
-    layout.set(rect=(0, added / height, layout.get()["rect"][2], 1 - added / height))
-    style = {"color": colour, "family": "monospace", "size": points, **PLAIN}
-    for number, line in enumerate(lines, start=1):
-        figure.text(margin / width, (added - margin - number * step) / height, line, **style)
+    letters = int(0.96 * width * 72 / (0.7 * points))
+    text = "\n".join(textwrap.fill(own, letters, subsequent_indent="  ") for own in paragraphs)
+    figure.set_size_inches(width, height + (text.count("\n") + 2) * 1.2 * points / 72)
+    figure.supxlabel(
+        text, x=0.02, ha="left", color=colour, family="monospace", size=points, **PLAIN
+    )
 
 
 def single(draw: Callable[..., None], *shown: Any, size: tuple[float, float] = (6, 4)) -> Figure:
@@ -104,22 +97,22 @@ def peak(*images: np.ndarray) -> float:
 
 
 def show(
-    axes: Axes,
-    image: np.ndarray,
-    title: Any,
+    row: Axes | list[Axes],
+    images: Mapping[Any, np.ndarray],
     unit: str | None = None,
     star: tuple[float, float] | None = None,
     **style: Any,
-) -> AxesImage:
-    """Draw an image, from 0 to its peak unless told otherwise; ``unit`` adds a colour bar."""
-    style = {"cmap": "inferno", "vmin": 0, "vmax": peak(image), **style}
-    drawn = axes.imshow(image, origin="lower", interpolation="nearest", **style)
-    annotate(axes, wrapped(title), xlabel="x (px)", ylabel="y (px)")
-    if star is not None:
-        axes.plot(*star, "+", color="tab:cyan", scalex=False, scaley=False)
+) -> None:
+    """Draw titled images on one scale, by default from 0 to their peak; ``unit`` adds a bar."""
+    style = {"cmap": "inferno", "vmin": 0, "vmax": peak(*images.values()), **style}
+    for axes, (title, image) in zip(row if isinstance(row, list) else [row], images.items()):
+        drawn = axes.imshow(image, origin="lower", interpolation="nearest", **style)
+        annotate(axes, wrapped(title), xlabel="x (px)", ylabel="y (px)")
+        if star is not None:
+            axes.plot(*star, "+", color="tab:cyan", scalex=False, scaley=False)
     if unit is not None:
-        colour_bar(drawn, axes, unit, _exceeds(style["vmax"], image))
-    return drawn
+        clipped = any(np.any(image > 1.02 * style["vmax"]) for image in images.values())
+        colour_bar(drawn, axes, unit, clipped)
 
 
 def signed(top: float) -> dict[str, Any]:
@@ -148,10 +141,6 @@ def ring_sources(axes: Axes, sources: Table | None, setup: Setup) -> None:
         ring(axes, source, setup, text, status)
 
 
-def _exceeds(top: float, *images: np.ndarray) -> bool:
-    return any(np.any(image > 1.02 * top) for image in images)
-
-
 def colour_bar(drawn: Any, axes: Axes, unit: str, clipped: bool = False) -> None:
     """A bar as tall as the image, on its right; its top is pointed if ``clipped``."""
     inset = axes.inset_axes((1.03, 0, 0.045, 1))
@@ -163,20 +152,6 @@ def colour_bar(drawn: Any, axes: Axes, unit: str, clipped: bool = False) -> None
     # Keep the power of ten clear of the top tick.
     bar.ax.yaxis.set_offset_position("left")
     bar.ax.yaxis.OFFSETTEXTPAD = 14 if clipped else 7
-
-
-def show_row(
-    row: list[Axes],
-    images: Mapping[Any, np.ndarray],
-    unit: str,
-    star: tuple[float, float] | None = None,
-    **style: Any,
-) -> None:
-    """Draw images on one colour scale."""
-    style = {"vmax": peak(*images.values()), **style}
-    for axes, (title, image) in zip(row, images.items()):
-        drawn = show(axes, image, title, None, star, **style)
-    colour_bar(drawn, axes, unit, _exceeds(style["vmax"], *images.values()))
 
 
 def spectral_axis(axes: Axes, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
@@ -195,8 +170,16 @@ def spectral_axis(axes: Axes, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     return values[order], order
 
 
-def whole_numbers(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+def draw_spectrum(axes: Axes, setup: Setup, table: Table, name: str, level: float = 0) -> None:
+    """Plot a column by channel, with its errors if it has any, and a line at ``level``."""
+    wavelengths, order = spectral_axis(axes, setup)
+    error = table[f"{name}_err"][order] if f"{name}_err" in table.colnames else None
+    axes.errorbar(wavelengths, table[name][order], error, fmt=".-", capsize=2)
+    axes.axhline(level, color="grey", linewidth=0.5)
+
+
+def whole_numbers(axes: Axes, axis: Any = "x") -> None:
+    axes.locator_params(axis, integer=True, min_n_ticks=1)
 
 
 def note(axes: Axes, text: str) -> None:

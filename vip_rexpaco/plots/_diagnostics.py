@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from .._inputs.sky import disk_of
 from ._canvas import (
@@ -19,7 +18,6 @@ from ._canvas import (
     panels,
     peak,
     show,
-    show_row,
     signed,
     single,
     whole_numbers,
@@ -89,7 +87,7 @@ def shrinkage(result: DiskResult) -> Figure:
     figure, row = panels(2)
     for axes, (title, image) in zip(row, maps.items()):
         title += "" if np.any(image > 0) else ": not shrunk"
-        show(axes, image, title, "shrinkage", details.setup.cxy, cmap="viridis")
+        show(axes, {title: image}, "shrinkage", details.setup.cxy, cmap="viridis")
     return figure
 
 
@@ -114,11 +112,10 @@ def correlations(result: DiskResult, patch: int = 0) -> Figure:
         # Speckles are so alike in all channels that the whole scale would show one colour.
         least = np.fmin.reduce(matrix, axis=None)
         style = {"cmap": "Reds", "vmin": least, "vmax": 1} if 0.8 < least < 1 - 1e-6 else signed(1)
-        show(axes, matrix, title, "correlation", **style)
+        show(axes, {title: matrix}, "correlation", **style)
         axes.set(xlabel=label, ylabel=label)
         axes.invert_yaxis()
-        whole_numbers(axes)
-        axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        whole_numbers(axes, "both")
     x, y = found.patch_positions[patch]
     figure.suptitle(f"Patch at x = {x:.0f}, y = {y:.0f}")
     return figure
@@ -135,17 +132,16 @@ def convergence(results: DiskResult | Mapping[str, DiskResult]) -> Figure:
 
 
 def draw_convergence(axes: Axes, results: DiskResult | Mapping[str, DiskResult]) -> None:
-    lines, labels, drawn = [], [], False
+    lines, labels = [], []
     for label, result in labelled("results", results).items():
         each = disk_of(result).details
         change = np.array(each.history["change"], float)
         change[~(np.isfinite(change) & (change > 0))] = np.nan
-        drawn |= bool(np.isfinite(change).any())
         lines += axes.plot(each.history["iterations"], change, ".-")
         state = "converged" if each.converged else "not converged"
         state = "interrupted" if each.interrupted else state
         labels.append(f"{label} ({state})" if label else state)
-    if drawn:
+    if any(np.isfinite(line.get_ydata()).any() for line in lines):
         axes.set_yscale("log")
     else:
         note(axes, "the image never changed")
@@ -169,7 +165,7 @@ def draw_residual(axes: Axes, result: DiskResult) -> None:
     image = details.diagnostics.residual
     sizes = np.abs(image[np.isfinite(image) & (image != 0)])
     top = np.percentile(sizes, 99.5) if sizes.size else 1.0
-    show(axes, image, "Derotated residual", CUBE_UNITS, details.setup.cxy, **signed(top))
+    show(axes, {"Derotated residual": image}, CUBE_UNITS, details.setup.cxy, **signed(top))
 
 
 def draw_snr_both_ways(pair: list[Axes], result: DiskResult, of: str) -> None:
@@ -185,7 +181,7 @@ def draw_snr_both_ways(pair: list[Axes], result: DiskResult, of: str) -> None:
         f"Residuals, rotation reversed\npeak {found.reversed_snr.max():.1f}": found.reversed_snr,
     }
     top = max(peak(*maps.values()), 5)  # so that noise looks faint on an empty night
-    show_row(pair, maps, "S/N", details.setup.cxy, **signed(top))
+    show(pair, maps, "S/N", details.setup.cxy, **signed(top))
 
 
 def sure_curve(result: DiskResult) -> Figure:

@@ -18,14 +18,13 @@ from ._canvas import (
     FLUX_UNITS,
     annotate,
     bottom_of_scale,
+    draw_spectrum,
     labelled,
     legend,
     panels,
     peak,
     ring_sources,
     show,
-    show_row,
-    spectral_axis,
 )
 
 DiskResult = RexpacoResult | UnmixResult
@@ -56,7 +55,7 @@ def images(
     if not vmin < vmax:
         raise ValueError(f"vmin must be less than vmax, got {vmin} and {vmax}")
     figure, row = panels(len(planes), size=(3.7 + 0.8 / len(planes), 3.7))
-    show_row(row, planes, unit, vmin=vmin, vmax=vmax)
+    show(row, planes, unit, vmin=vmin, vmax=vmax)
     return figure
 
 
@@ -88,7 +87,7 @@ def profiles(
     cuts = [regions.profile(image, start, end) for image in planes.values()]
     figure, (where, axes) = panels(2, size=(4.8, 3.8))
     title, first = next(iter(planes.items()))
-    show(where, first, title)
+    show(where, {title: first})
     where.plot(cuts[0]["x"], cuts[0]["y"], "o-", color="tab:cyan", markevery=[0])
     lines = [axes.plot(cut["distance"], cut["value"])[0] for cut in cuts]
     axes.axhline(0, color="grey", linewidth=0.5)
@@ -109,7 +108,7 @@ def pseudo_colour(result: DiskResult, reblurred: bool = False) -> Figure:
     """
     rgb = regions.pseudo_colour(result, reblurred)
     figure, (axes,) = panels(1, size=(4.6, 4.6))
-    show(axes, rgb, "Red: long wavelengths. Blue: short", star=result.details.setup.cxy)
+    show(axes, {"Red: long wavelengths. Blue: short": rgb}, star=result.details.setup.cxy)
     return figure
 
 
@@ -131,10 +130,7 @@ def region_spectrum(result: DiskResult, region: Any) -> Figure:
         (flux, "flux", "Flux, deconvolved", FLUX_UNITS),
         (brightness, "brightness", "Mean brightness: tinted by the PSF", CUBE_UNITS),
     ):
-        wavelengths, order = spectral_axis(axes, disk.details.setup)
-        error = table[f"{column}_err"][order] if f"{column}_err" in table.colnames else None
-        axes.errorbar(wavelengths, table[column][order], error, fmt=".-", capsize=2)
-        axes.axhline(0, color="grey", linewidth=0.5)
+        draw_spectrum(axes, disk.details.setup, table, column)
         annotate(axes, title, ylabel=unit)
     return figure
 
@@ -158,8 +154,6 @@ def errors(result: DiskResult) -> Figure:
         From ``errors=True``.
     """
     disk = disk_of(result)
-    if disk.details.sigma is None or disk.details.significance is None:
-        raise ValueError("result has no error maps; expected one made with errors=True")
     figure, (model, sigma, significance) = panels(3)
     draw_model(model, disk)
     draw_errors(sigma, significance, disk)
@@ -170,21 +164,22 @@ def draw_model(
     axes: Axes, disk: RexpacoResult | FitResult, title: str = "Model, re-blurred"
 ) -> None:
     setup, image = disk.details.setup, model_image(disk)
-    show(axes, image, title, CUBE_UNITS, setup.cxy, vmax=disk_peak(disk, image))
+    show(axes, {title: image}, CUBE_UNITS, setup.cxy, vmax=disk_peak(disk, image))
     ring_sources(axes, sources_of(disk), setup)
 
 
 def draw_errors(sigma: Axes, significance: Axes, disk: RexpacoResult) -> None:
     details, star = disk.details, disk.details.setup.cxy
     deviation, ratio = details.sigma, details.significance
-    assert deviation is not None and ratio is not None
+    if deviation is None or ratio is None:
+        raise ValueError("result has no error maps; expected one made with errors=True")
     blind = np.asarray(0 if details.blind is None else details.blind, float)
     title = "Standard deviation\n(hatched: blind)" if blind.any() else "Standard deviation"
-    show(sigma, deviation, title, CUBE_UNITS, star, cmap="viridis")
+    show(sigma, {title: deviation}, CUBE_UNITS, star, cmap="viridis")
     if blind.any():
         with rc_context({"hatch.color": "white", "hatch.linewidth": 0.4}):
             sigma.contourf(blind, [0.5, 2], colors="none", hatches=["//"])
-    show(significance, ratio, "Significance (line at 3)", "standard deviations", star)
+    show(significance, {"Significance (line at 3)": ratio}, "standard deviations", star)
     if np.nanmin(ratio) < 3 < np.nanmax(ratio):
         significance.contour(ratio, [3], colors="white", linewidths=0.6)
 
@@ -210,6 +205,6 @@ def invariant_flux(
     }
     seen = {f"{name.upper()}: the rest": disk - part for name, part in maps.items()}
     figure, grid = panels(6, columns=3, size=(3.9, 3.6))
-    show_row(grid[:3], hidden, "flux", vmax=peak(disk))
-    show_row(grid[3:], seen, "flux", vmax=peak(disk))
+    show(grid[:3], hidden, "flux", vmax=peak(disk))
+    show(grid[3:], seen, "flux", vmax=peak(disk))
     return figure

@@ -1,7 +1,6 @@
 """Figures of point sources, and of their detection limits."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,6 @@ from ._canvas import (
     ring,
     ring_sources,
     show,
-    show_row,
     single,
     spectral_axis,
     whole_numbers,
@@ -62,7 +60,7 @@ def draw_detections(axes: Axes, result: Any) -> None:
     setup, on_disk = result.details.setup, isinstance(result, UnmixResult)
     snr = result.details.snr if on_disk else result.snr
     title = "S/N and candidates" + "\non top of the disk" * on_disk
-    show(axes, snr, title, "S/N", setup.cxy, **_snr_scale(snr))
+    show(axes, {title: snr}, "S/N", setup.cxy, **_snr_scale(snr))
     # Candidates have no status, and a source that was named need not be among them.
     negative = [row for row in sources_of(result) if row["status"] == "negative"][:_MOST_DRAWN]
     others = [
@@ -142,7 +140,7 @@ def draw_unmixing(row: list[Axes], result: UnmixResult) -> None:
     }
     # The scale is the disk's, which a bright source would otherwise hide.
     top = peak(disk) if disk.any() else peak(result.frame)
-    show_row(row, images, CUBE_UNITS, setup.cxy, vmin=bottom_of_scale(top, result.frame), vmax=top)
+    show(row, images, CUBE_UNITS, setup.cxy, vmin=bottom_of_scale(top, result.frame), vmax=top)
     ring_sources(row[-1], result.sources, setup)
 
 
@@ -172,11 +170,11 @@ def iterations(result: UnmixResult) -> Figure:
         cell.remove()
     if maps is not None:
         shown = {f"S/N, iteration {n}": maps[n - 1] for n in numbers}
-        show_row(cells[:count], shown, "S/N", setup.cxy, **_snr_scale(*shown.values()))
+        show(cells[:count], shown, "S/N", setup.cxy, **_snr_scale(*shown.values()))
     # The scale is the last disk's, as the first may still hold a bright source.
     shown = {f"Disk, iteration {n}": disks[n - 1] for n in numbers}
     top = peak(disks[-1]) if disks[-1].any() else peak(disks)
-    show_row(cells[-2 * count : -count], shown, CUBE_UNITS, setup.cxy, vmax=top)
+    show(cells[-2 * count : -count], shown, CUBE_UNITS, setup.cxy, vmax=top)
     rows = [row for row in details.history if row["source"] < _MOST_DRAWN]
     for axes, number in zip(cells, numbers):
         for row in rows:
@@ -234,8 +232,12 @@ def draw_contrast(axes: Axes, results: Mapping[str, Detection], pixel_scale: Any
     elif axes.get_yscale() == "log":
         twin = axes.twinx()  # a secondary axis would inherit the logarithmic ticks
         twin.set_ylabel("magnitudes fainter than the PSF")
-        _follow(twin, axes)
-        axes.callbacks.connect("ylim_changed", partial(_follow, twin))
+
+        def follow(axes: Axes) -> None:
+            twin.set_ylim(*magnitudes(np.array(axes.get_ylim())))
+
+        follow(axes)
+        axes.callbacks.connect("ylim_changed", follow)
 
     title, labels = "Detection limit", list(results)
     promises = [promise(result.details.setup) for result in results.values()]
@@ -246,7 +248,3 @@ def draw_contrast(axes: Axes, results: Mapping[str, Detection], pixel_scale: Any
     annotate(axes, wrapped(title, 42), xlabel=f"separation ({unit})", ylabel=FLUX_UNITS)
     if any(labels):
         legend(axes, lines, labels)
-
-
-def _follow(twin: Axes, axes: Axes) -> None:
-    twin.set_ylim(*magnitudes(np.array(axes.get_ylim())))

@@ -16,15 +16,14 @@ from ._canvas import (
     PLAIN,
     annotate,
     bottom_of_scale,
+    draw_spectrum,
     footer,
     note,
     panels,
     peak,
     ring_sources,
     show,
-    show_row,
     signed,
-    spectral_axis,
     wrapped,
 )
 from ._diagnostics import (
@@ -125,17 +124,17 @@ def _draw_reconstruction(row: list[Axes], result: RexpacoResult) -> None:
     images = {"Frame: model and residual": result.frame, "Model, re-blurred": model_image(result)}
     highest = disk_peak(result, *images.values())
     lowest = bottom_of_scale(highest, result.frame)
-    show_row(row[:2], images, CUBE_UNITS, star, vmin=lowest, vmax=highest)
+    show(row[:2], images, CUBE_UNITS, star, vmin=lowest, vmax=highest)
     ring_sources(row[1], details.sources, details.setup)
     sharp = result.deconvolved.reshape(-1, *result.frame.shape)[live_channels(result)].mean(axis=0)
-    show(row[2], sharp, "Model, deconvolved", FLUX_UNITS, star, vmax=disk_peak(result, sharp))
+    show(row[2], {"Model, deconvolved": sharp}, FLUX_UNITS, star, vmax=disk_peak(result, sharp))
 
 
 def _detection_page(result: PacoResult, pixel_scale: Any) -> Figure:
     setup = result.details.setup
     figure, (snr, flux, contrast, spectra) = panels(4, 2, (5.5, 4.3))
     draw_detections(snr, result)
-    show(flux, result.flux, "Flux of a source on each pixel", FLUX_UNITS, setup.cxy)
+    show(flux, {"Flux of a source on each pixel": result.flux}, FLUX_UNITS, setup.cxy)
     draw_contrast(contrast, {"": result}, pixel_scale)
     draw_spectra(spectra, result)
     return figure
@@ -147,7 +146,7 @@ def _fit_page(fit: FitResult) -> Figure:
     draw_model(model, fit)
     top = max(peak(np.abs(fit.snr)), 5)  # so that noise looks faint where the model fits
     title = f"S/N of the data less the model\nmisfit {fit.details.misfit:.2f}"
-    show(residual, fit.snr, title, "S/N", setup.cxy, **signed(top))
+    show(residual, {title: fit.snr}, "S/N", setup.cxy, **signed(top))
     _draw_parameters(parameters, fit.parameters)
 
     _draw_band(profile, fit.profile, "radius", "brightness", "Radial profile, at 90°")
@@ -155,10 +154,7 @@ def _fit_page(fit: FitResult) -> Figure:
     _draw_band(phase, fit.phase_function, "scattering_angle", "value", "Phase function")
     phase.set(xlabel="scattering angle (deg)", ylabel="over its value at 90°")
 
-    wavelengths, order = spectral_axis(spectrum, setup)
-    values, errors = (fit.spectrum[name][order] for name in ("reflectance", "reflectance_err"))
-    spectrum.errorbar(wavelengths, values, errors, fmt=".-", capsize=2)
-    spectrum.axhline(1, color="grey", linewidth=0.5)
+    draw_spectrum(spectrum, setup, fit.spectrum, "reflectance", level=1)
     gaussian = setup.options.get("psf") == "gaussian"
     title = "Spectrum, not a reflectance: no psf" if gaussian else "Reflectance"
     annotate(spectrum, title, ylabel="flux over its mean")
