@@ -99,12 +99,12 @@ def test_an_off_centre_star_gives_the_same_scores():
 
 @pytest.mark.parametrize("radial_gradient", [True, False])
 def test_the_disk_is_dimmed_by_the_chosen_model(monkeypatch, radial_gradient):
-    def keep(method, given, campaign):
+    def keep(method, given, *_):
         cubes.append(given["cube"])
         return {0: (None, np.zeros((33, 33)))}
 
     cubes, throughput = [], np.minimum(np.hypot(*np.ogrid[-16:17, -16:17]) / 14, 1) ** 2
-    monkeypatch.setattr(_run, "_reduce", keep)
+    monkeypatch.setattr(_run, "reduced", keep)
     run_benchmark(*DATA, **ONE_DISK, transmission=throughput, radial_gradient=radial_gradient)
     before, after = (1, throughput) if radial_gradient else (throughput, 1)
     ring = 5e-6 * before * disk_image("ellipse", 33)

@@ -6,7 +6,8 @@ import time
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -28,13 +29,6 @@ METHODS = ("rexpaco", "paco", "pca", "median", "ipca")
 # Tried by ncomp="best". Iterative PCA costs in proportion to its highest rank.
 _RANKS = {"pca": (1, 2, 3, 5, 10, 20, 40), "ipca": (1, 2, 3, 4, 5, 6)}
 _FOR_PACO = ("nproc", "radial_gradient")
-
-
-class _Campaign(NamedTuple):
-    observation: Observation
-    methods: list[str]
-    ranks: dict[str, list[int]]
-    options: dict[str, Any]
 
 
 def run_benchmark(
@@ -126,11 +120,11 @@ def run_benchmark(
     about = {name: options.pop(name) for name in ABOUT_THE_CUBE if name in options}
     observation = prepare(cube, angle_list, scale_list, psf, fwhm, **about, needs=Needs())
     observation = _centred(observation)
-    ranks = {name: _ranks(name, ncomp, observation) for name in names if name in _RANKS}
+    ranks = {name: _ranks(name, ncomp, observation) if name in _RANKS else [] for name in names}
 
-    campaign = _Campaign(observation, names, ranks, options)
+    run = partial(_run_trial, ranks, options)
     with tqdm(total=len(trials), desc="benchmark", unit="disk", disable=not verbose) as bar:
-        rows = list(itertools.chain(*in_order(_run_trial, campaign, trials, executor, bar.update)))
+        rows = list(itertools.chain(*in_order(run, observation, trials, executor, bar.update)))
     table = Table(rows, meta={"speckles": speckles, "cube_shape": list(observation.cube.shape)})
     for name in (*SCORES, "seconds"):
         table[name].format = ".3f"
@@ -193,17 +187,17 @@ def _centred(observation: Observation) -> Observation:
     )
 
 
-def _run_trial(campaign: _Campaign, trial: tuple[str, float, float]) -> list[dict[str, Any]]:
+def _run_trial(ranks: dict, options: dict, empty: Observation, trial: tuple) -> list[dict]:
+    """One row for each method of ``ranks``."""
     shape, contrast, orientation = trial
     case: dict[str, Any] = {"shape": shape, "contrast": contrast, "orientation": orientation}
-    empty = campaign.observation
     truth = contrast * disk_image(shape, empty.cube.shape[-1], orientation)
-    given = arguments(with_sky(empty, truth[None], campaign.options.get("radial_gradient", True)))
+    given = arguments(with_sky(empty, truth[None], options.get("radial_gradient", True)))
     vip_module("psfsub")  # so that its import is not timed
     rows = []
-    for method in campaign.methods:
+    for method, tried in ranks.items():
         start = time.perf_counter()
-        estimates = _reduce(method, given, campaign)
+        estimates = reduced(method, given, tried, options)
         seconds = time.perf_counter() - start
         by_rank = {rank: scores(empty, truth, *pair) for rank, pair in estimates.items()}
         best = min(by_rank, key=lambda rank: by_rank[rank]["reblurred"])
@@ -211,23 +205,22 @@ def _run_trial(campaign: _Campaign, trial: tuple[str, float, float]) -> list[dic
     return rows
 
 
-def _reduce(
-    method: str, given: dict[str, Any], campaign: _Campaign
+def reduced(
+    method: str, given: dict[str, Any], ranks: list[int], options: dict[str, Any]
 ) -> dict[int, tuple[np.ndarray | None, np.ndarray]]:
     """A method's estimates of the disk before and after the blur, by rank (0 if it has none)."""
-    observation, options = campaign.observation, campaign.options
     if method == "rexpaco":
         disk = rexpaco(**given, verbose=False, full_output=True, **options)
-        live = observation.live_channels
+        live = np.ma.count(given["cube"], axis=(1, 2, 3)) > 0
         return {0: (disk.deconvolved[live].mean(axis=0), disk.reblurred[live].mean(axis=0))}
     if method == "paco":
         shared = {name: options[name] for name in _FOR_PACO if name in options}
         maps = paco(**given, verbose=False, full_output=True, **shared)
         return {0: (maps.flux, maps.frame)}
-    data = np.ma.filled(given["cube"], 0), observation.angles, observation.scales
+    data = np.ma.filled(given["cube"], 0), np.asarray(given["angle_list"]), given["scale_list"]
     if method == "median":
         return {0: (None, median_frame(*data))}
     if method == "pca":
-        return {rank: (None, pca_frame(*data, rank)) for rank in campaign.ranks[method]}
-    frames = ipca_frames(*data[:2], max(campaign.ranks[method]))
-    return {rank: (None, frames[rank - 1]) for rank in campaign.ranks[method]}
+        return {rank: (None, pca_frame(*data, rank)) for rank in ranks}
+    frames = ipca_frames(*data[:2], max(ranks))
+    return {rank: (None, frames[rank - 1]) for rank in ranks}

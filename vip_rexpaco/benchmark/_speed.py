@@ -5,17 +5,17 @@ import platform
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 from threadpoolctl import threadpool_limits
 
-from .._api.paco import paco
-from .._api.rexpaco import rexpaco
 from .._inputs.options import choice, thread_count, whole_number
-from .._runtime.vip import has_opencv, ipca_frames, pca_frame
-from ..simulate import Sequence, disk_image, inject_disk, simulate
+from .._runtime.vip import has_opencv
+from ..simulate import disk_image, inject_disk, simulate
+from ._run import reduced
 from ._scores import blur, nrmse, scored_field
 
 # A thin, faint ring, and a broad, bright disk.
@@ -103,32 +103,21 @@ def _measure(name: str, shape: _Shape, disk: str, seed: int, threads: int, memor
     method, size = name.partition(",")[0], shape[-1]
     night = simulate(*shape, rotation=30, seed=seed)
     truth = _CONTRASTS[disk] * disk_image(disk, size, orientation=25)
-    night = night._replace(cube=inject_disk(night.cube, night.angles, night.psf, truth))
-    start = time.perf_counter()
-    image = _reduce(method, night, threads)
-    seconds = time.perf_counter() - start
-    added = added_memory(lambda: _reduce(method, night, threads)) if memory else np.nan
+    cube = inject_disk(night.cube, night.angles, night.psf, truth)
+    given = dict(cube=cube, angle_list=night.angles, scale_list=night.scale_list, psf=night.psf)
+    run = partial(reduced, method, given, [_RANK], {"nproc": threads})
+    with threadpool_limits(threads):
+        start = time.perf_counter()
+        ((_, image),) = run().values()
+        seconds = time.perf_counter() - start
+        added = added_memory(run) if memory else np.nan
     return {
         "run": name,
-        "cube": "x".join(map(str, night.cube.shape)),
+        "cube": "x".join(map(str, cube.shape)),
         "seconds": seconds,
-        "cubes": added / night.cube.nbytes,
+        "cubes": added / cube.nbytes,
         "nrmse": nrmse(blur(truth, night.psf), image, scored_field(size, fwhm=4)),
     }
-
-
-def _reduce(method: str, night: Sequence, threads: int) -> np.ndarray:
-    """The method's estimate of the blurred disk."""
-    data = night.cube, night.angles, night.scale_list
-    if method == "rexpaco":
-        result = rexpaco(*data, night.psf, verbose=False, nproc=threads, full_output=True)
-        return result.reblurred.mean(axis=0)
-    if method == "paco":
-        return paco(*data, night.psf, verbose=False, nproc=threads)
-    with threadpool_limits(threads):
-        if method == "pca":
-            return pca_frame(*data, _RANK)
-        return ipca_frames(night.cube, night.angles, _RANK)[-1]
 
 
 def added_memory(action: Callable[[], object]) -> int:
