@@ -9,7 +9,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from astropy import units
-from numpy.testing import assert_allclose
+from made_results import with_details
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from scipy.signal import fftconvolve
 from untidy_night import (
@@ -104,12 +105,18 @@ def test_rescaling_and_derotation_are_vips(imlib, imlib2, interpolation):
     assert difference(made(rescaled=True, derotated=True)[:, 5, inside], turned[:, inside]) < 1e-3
 
 
+def red_first(result):
+    """`paco`'s result as it is for channels and frames in the opposite order."""
+    setup, sources = result.details.setup, result.details.sources.copy()
+    sources["flux"] = sources["flux"][:, ::-1]
+    order = {name: getattr(setup, name)[::-1] for name in ("angles", "scale_list", "fwhm")}
+    return with_details(result, setup=replace(setup, **order), sources=sources)
+
+
 def test_residuals_keep_the_callers_order_and_mask():
     mask = distance_from((16, 16)) < 3
-    cube, psf = CUBE[::-1, ::-1], NIGHT.psf[::-1]
-    order = {"angle_list": NIGHT.angles[::-1], "scale_list": NIGHT.scale_list[::-1]}
-    turned = residual_cube(cube, run(paco, cube=cube, psf=psf, mask=mask, **order), psf, mask=mask)
-    straight = residual_cube(CUBE, run(paco, mask=mask), NIGHT.psf, mask=mask)
+    turned = residual_cube(CUBE[::-1, ::-1], red_first(clean(paco)), NIGHT.psf[::-1], mask=mask)
+    straight = residual_cube(CUBE, clean(paco), NIGHT.psf, mask=mask)
     assert not turned[..., mask].any()
     assert difference(turned[::-1, ::-1], straight) < 1e-3
 
@@ -158,10 +165,18 @@ def test_negfc_recovers_a_sloped_spectrum(monkeypatch):
     assert_allclose(found, truth, rtol=0.1)
 
 
-def test_negfc_frame_of_one_channel_is_pacos():
-    frame = negfc_frame(CUBE[0], NIGHT.angles, psf=NIGHT.psf[0], nproc=1)
-    expected = run(paco, cube=CUBE[0], psf=NIGHT.psf[0], scale_list=None).frame
-    assert difference(frame, expected) < 1e-3
+def test_negfc_frame_of_one_channel_is_pacos(monkeypatch):
+    def watched(cube, angle_list, psf, **others):
+        assert_allclose(cube, CUBE[:1], rtol=1e-6)
+        assert_allclose(angle_list.value, NIGHT.angles)
+        assert_allclose(psf, NIGHT.psf[:1])
+        frames.append(paco(cube, angle_list, psf=psf, **others))
+        return frames[-1]
+
+    frames = []
+    monkeypatch.setattr(_algorithms, "paco", watched)
+    assert_array_equal([negfc_frame(CUBE[0], NIGHT.angles, psf=NIGHT.psf[0], nproc=1)], frames)
+    assert distance_from(SOURCE).flat[frames[0].argmax()] < 1 and frames[0].min() < 0
 
 
 def negfc_on_all_channels(algo, **options):
@@ -214,13 +229,24 @@ def test_negfc_frame_passes_options_on_for_each_channel(monkeypatch):
     assert_allclose(frame, np.abs(CUBE[:, 0]).mean(axis=0), rtol=1e-5)
 
 
-def test_a_fixed_reference_outlasts_pickling_and_vips_none_and_needs_no_mask_rdi():
+def keywords_of(cube, angle_list, **keywords):
+    return keywords
+
+
+def test_a_fixed_reference_outlasts_pickling_and_vips_none_and_needs_no_mask_rdi(monkeypatch):
     reference = NIGHT.cube[:, ::2] * 1.1
     fixed = {"psf": NIGHT.psf, "scale_list": NIGHT.scale_list, "nproc": 1, "cube_ref": reference}
-    algo = Algorithm(paco, mask_rdi=np.ones((33, 33)), **fixed)
-    frame = pickle.loads(pickle.dumps(algo))(CUBE, NIGHT.angles, cube_ref=None)
-    assert_allclose(frame, run(paco, cube_ref=reference).frame)
-    assert difference(frame, clean(paco).frame) > 1e-3
+
+    def called(function):
+        algo = Algorithm(function, mask_rdi=np.ones((33, 33)), **fixed)
+        return pickle.loads(pickle.dumps(algo))(CUBE, NIGHT.angles, cube_ref=None)
+
+    assert difference(called(paco), clean(paco).frame) > 1e-3
+    monkeypatch.setattr(_algorithms, "paco", keywords_of)
+    given = called(keywords_of)
+    assert given.keys() == {*fixed, "fwhm", "verbose", "full_output"}
+    for name, value in fixed.items():
+        assert_array_equal(given[name], value)
 
 
 def test_a_reference_star_keeps_a_face_on_ring_for_which_pca_needs_mask_rdi():

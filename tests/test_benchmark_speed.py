@@ -48,7 +48,12 @@ def test_what_is_left_out_is_not_run(calls):
 
 
 @may_be_blind
-def test_the_methods_run_on_the_injected_disk():
+def test_the_methods_run_on_the_injected_disk(monkeypatch):
+    def without_warming_up(name, shape, *others, **more):
+        return measure(name, shape, *others, **more) if shape == (2, 20, 33) else None
+
+    measure = _speed._measure
+    monkeypatch.setattr(_speed, "_measure", without_warming_up)
     table = run_speed(2, 20, 33, ipca=False, memory=False, nproc=1, verbose=False)
     errors = dict(zip(table["run"], table["nrmse"]))
     assert errors["rexpaco"] < min(errors["pca"], 1)  # 1 is an empty image

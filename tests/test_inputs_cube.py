@@ -18,6 +18,11 @@ from vip_rexpaco.exceptions import InputWarning
 COUNTS = np.round(noise())
 
 
+@pytest.fixture(scope="module")
+def plain_counts():
+    return whole(observe(cube=COUNTS).cube)
+
+
 def read_only(array):
     array = array.copy()
     array.flags.writeable = False
@@ -40,10 +45,10 @@ def read_only(array):
         np.ma.masked_array,
     ],
 )
-def test_array_types_read_alike(convert):
+def test_array_types_read_alike(convert, plain_counts):
     observation = observe(cube=convert(COUNTS))
     assert observation.cube.read(0, slice(2, 5)).dtype == np.float32
-    assert_array_equal(whole(observation.cube), whole(observe(cube=COUNTS).cube))
+    assert_array_equal(whole(observation.cube), plain_counts)
     assert_allclose(whole(observation.cube) * observation.unit, COUNTS, rtol=1e-6)
 
 

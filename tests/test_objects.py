@@ -1,10 +1,11 @@
 import inspect
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
-from made_results import disk_result, unmix_result
+from made_results import disk_result, paco_result, unmix_result
 
 import vip_rexpaco
 from vip_rexpaco import objects
@@ -59,19 +60,20 @@ def test_sessions_stand_beside_pca_and_survive_a_file(calls, tmp_path):
     again.get_params_from_results(0)
     assert (again.cxy, again.sources) == ([16, 16], [[25, 20]])
     again.run()
-    np.testing.assert_allclose(again.snr_map, detection.snr_map)
+    np.testing.assert_equal(calls[-1], calls[0])
 
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The keywords of each call of `rexpaco`, which a made-up result replaces."""
+    """The keywords of each call of `rexpaco` or `paco`, which made-up results replace."""
     calls = []
 
-    def stand_in(**keywords):
+    def stand_in(result, **keywords):
         calls.append(keywords)
-        return disk_result()
+        return result
 
-    monkeypatch.setitem(objects._FUNCTIONS, "rexpaco", stand_in)
+    monkeypatch.setitem(objects._FUNCTIONS, "rexpaco", partial(stand_in, disk_result()))
+    monkeypatch.setitem(objects._FUNCTIONS, "paco", partial(stand_in, paco_result()))
     return calls
 
 

@@ -23,11 +23,19 @@ RADIUS = np.hypot(*np.ogrid[-16:17, -16:17])
 
 
 @pytest.mark.filterwarnings("ignore::vip_rexpaco.exceptions.BlindSpotWarning")
-def test_predicts_the_flux_kept_of_the_disk_that_the_cube_holds():
+def test_predicts_the_flux_kept_of_the_disk_that_the_cube_holds(monkeypatch):
+    def watched(**keywords):
+        runs.append((keywords["cube"], rexpaco(**keywords)))
+        return runs[-1][1]
+
+    runs = []
+    monkeypatch.setattr(run, "rexpaco", watched)
     model = 3e-5 * disk_image("face_on_spiral", 33, 30)
     data = inject_disk(NIGHT.cube, NIGHT.angles, NIGHT.psf, model), *DATA[1:]
     test = recovery(*data, verbose=False, model=model, levels=[], nproc=1)
-    found = rexpaco(*data, verbose=False, nproc=1, full_output=True).reblurred.mean(axis=0)
+    cube, own = runs[0]  # the reconstruction of the cube as it was given
+    assert_allclose(cube, data[0], rtol=1e-6)
+    found = own.reblurred.mean(axis=0)
     field = (RADIUS >= 6) & (RADIUS < 16)
     kept = found[field].sum() / test.injected[0][field].sum()
     assert kept > 0.1 and test.injections["kept"][0] == pytest.approx(kept, abs=0.1)

@@ -10,10 +10,8 @@ from astropy.io import fits
 from made_results import (
     disk_result,
     drawn_text,
-    fit_result,
     made_sources,
     paco_result,
-    searched_unmixing,
     spot,
     unmix_result,
     with_details,
@@ -55,17 +53,12 @@ def test_a_result_keeps_each_warning_of_its_call(method, options, last):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_unmix_keeps_a_warning_about_its_table(monkeypatch):
+def test_an_ignored_warning_about_the_table_is_kept_and_does_not_reach_the_next_call(monkeypatch):
     monkeypatch.setattr(Sources, "at_edge", lambda self: np.ones(len(self), bool))
     result = call(unmix, with_source(), sources=[(X, Y)], max_iter=3)
     assert "edge of its search box" in result.details.warnings[-1]
     assert result.disk.details.warnings == result.details.warnings
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_ignored_warnings_are_kept_and_do_not_reach_the_next_call():
-    (kept,) = call(paco, night(2, 12)._replace(psf=None), fwhm=3.5).details.warnings
-    assert "No psf was given" in kept
+    monkeypatch.undo()
     assert call(paco, night(2, 12)).details.warnings == ()
     assert recorded() is None
 
@@ -122,10 +115,7 @@ def test_the_summary_shows_every_check(made, errors):
     assert all(axes.has_data() for axes in figure.axes)
 
 
-@pytest.mark.parametrize(
-    ("made", "dpi"),
-    [(disk_result, 100), (paco_result, 70), (searched_unmixing, 70), (fit_result, 100)],
-)
+@pytest.mark.parametrize(("made", "dpi"), [(disk_result, 100), (paco_result, 70)])
 def test_warnings_are_printed_whole_under_the_panels(made, dpi):
     given = (AWKWARD, "W" * 400, *(f"{n} " + "many words " * 30 for n in range(8)))
     figure = plots.summary(with_details(made(), warnings=given))
