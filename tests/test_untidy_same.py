@@ -26,6 +26,7 @@ from untidy_night import (
 )
 
 from vip_rexpaco import paco, rexpaco
+from vip_rexpaco.exceptions import MissingDataWarning
 from vip_rexpaco.simulate import inject_source, simulate
 
 SHUFFLED = np.random.default_rng(0).permutation(12)
@@ -99,6 +100,12 @@ def test_uneven_falling_angles_across_the_jump_in_a_3d_cube(function, capfd):
         assert result.deconvolved.shape == result.reblurred.shape == (33, 33)
 
 
+def test_even_frames_have_the_star_on_the_upper_middle_pixel():
+    result = run(rexpaco, cube=CUBE[..., :32, :32])
+    assert result.frame.shape == (32, 32)
+    assert_source_alone(result, within=0.1)
+
+
 def test_two_close_bands_with_one_psf():
     night = simulate(2, 12, 33, rotation=80, band=(1.593, 1.667))
     cube = inject_source(night.cube, night.angles, night.psf[0], SOURCE, FLUX)
@@ -116,3 +123,11 @@ def test_a_star_between_pixels_and_off_the_centre_of_an_oblong_frame(function):
     assert result.frame.shape == (36, 31)
     assert result.details.setup.cxy == tuple(cxy)
     assert_source_alone(result, cxy + SOURCE - 16, within=0.1)
+
+
+def test_eight_oblong_frames_with_scattered_holes_keep_the_source():
+    cube = CUBE[:, :8, 3:, 1:-2].copy()
+    cube.flat[np.random.default_rng(0).choice(cube.size, cube.size // 50, False)] = np.nan
+    with pytest.warns(MissingDataWarning, match=f"{cube.size // 50} NaN"):
+        result = run(rexpaco, cube=cube, angle_list=NIGHT.angles[:8], cxy=(15, 13))
+    assert_source_alone(result, SOURCE - (1, 3))
