@@ -87,6 +87,20 @@ def test_a_first_target_is_not_taken_for_a_row_of_units(tmp_path, first):
     assert [each.name for each in read_targets(tmp_path / "t.csv")] == [first.split(",")[0], "next"]
 
 
+def test_nor_is_a_folder_called_frames_beside_a_number_with_its_unit(tmp_path):
+    (tmp_path / "t.csv").write_text("cube,pixel_scale\nframes,12mas\nfits,7mas")
+    assert [each.name for each in read_targets(tmp_path / "t.csv")] == ["frames", "fits"]
+
+
+def test_notes_that_span_lines_leave_the_rows_and_their_numbers(tmp_path):
+    path = tmp_path / "t.csv"
+    path.write_text('cube,notes,log\na,"thin\n""cirrus""","one\ntwo"\nb,,')
+    with pytest.warns(InputWarning, match="is ignored"):
+        first, second = read_targets(path)
+    assert (first.cells, second.cells) == ({"cube": "a"}, {"cube": "b"})
+    assert second.place.endswith("line 5")
+
+
 def test_a_misspelt_column_is_told_and_a_name_stays_in_the_folder():
     table = Table({"name": ["../x"], "cube": ["a"], "angles": ["b"], "wavelenghts": ["c"]})
     with pytest.warns(InputWarning, match="'wavelenghts' is ignored; did you mean wavelengths"):

@@ -428,6 +428,11 @@ def test_a_gap_harms_only_its_own_column(delimiter, cell, row):
             read_angles(table(delimiter, mjd=ANGLES, pa=seeing))
 
 
+def test_a_note_on_the_first_row_alone_does_not_make_it_a_title():
+    file = table(x=[1, 2, 3], y=[4, 5, 6], note=["bright", "", ""])
+    assert_array_equal(read_positions(file), [[1, 4], [2, 5], [3, 6]])
+
+
 def test_gaps_beside_positions_and_throughputs():
     assert_array_equal(read_angles(table(sky=["clear", "nan"], value=[1.5, 2.5])), [1.5, 2.5])
     assert_array_equal(read_positions(table(x=[1, 2], snr=["", 5], y=[3, 4])), [[1, 3], [2, 4]])
@@ -450,6 +455,7 @@ def test_a_short_or_padded_row_is_not_taken_for_a_gap(text, tmp_path):
         "file,r0,pa [rad]\n,-,-\na,,1\nb,5.6,2\n",
         "# mjd pa\n# [d] [rad]\n5.5 1\n5.6 2\n",
         'sky,pa [rad],r0\n"thin,\ncirrus",1,\nclear,2,0.5\n',
+        'sky;pa [rad];log\n"thin\n""cirrus""";1;"one\ntwo"\nclear;2;\n',
     ],
 )
 def test_a_row_of_units_and_a_cell_of_two_lines(text, tmp_path):

@@ -1,8 +1,6 @@
 """The table of a batch: one target a row, one setting a column."""
 
-import csv
 import difflib
-import io
 import re
 import unicodedata
 from itertools import zip_longest
@@ -13,22 +11,22 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
-from .._io.images import fits_input
+from .._io.images.fits_input import is_fits, is_table, open_fits, select_hdus, table_values
 from .._io.paths import PathLike, split_selector, stem
 from .._io.tables import text
 from .._io.tables.grid import read_ecsv
 from .._io.tables.quantities import parse_unit
-from .._io.tables.text import column_key
 from .._runtime.warn import warn
 from .settings import SETTINGS
 
 _COLUMNS = ("name", "command", *SETTINGS)
 _ALIASES = {"target": "name", "angle_list": "angles", "wavelength": "wavelengths"}
+_ALIASES |= {column.replace("_", ""): column for column in _COLUMNS}
 _BLANKS = ("", "-", "--", "nan", "none", "null", "na", "n/a", "#n/a")
 # The units that the settings are in. A column in another one is converted, or else refused.
 _CONVERTED = {"angle_offset": u.deg, "star_flux": u.Jy}
 _UNITS = _CONVERTED | dict.fromkeys(("fwhm", "crop", "patch_size", "cxy", "source"), u.pix)
-_NO_UNIT = r"(?i)files?|paths?|fits|text|frames?|channels?|yes/no"
+_NO_UNIT = re.compile(r"(?i)files?|paths?|fits|text|frames?|channels?|yes/no")
 _Rows = dict[str, list[str]]  # the cells of each row, by its place such as "line 3"
 
 
@@ -44,16 +42,16 @@ def read_targets(table: PathLike | Table) -> list[Target]:
     """Read a table, or a CSV, ECSV or FITS file that holds one."""
     label = "table" if isinstance(table, Table) else str(table)
     names, rows = _from_table(table) if isinstance(table, Table) else _from_file(table)
-    keys = _check_columns(names, label)
+    _check_columns(names, label)
     targets: dict[str, Target] = {}
     for row, texts in rows.items():
         place = f"{label}, {row}"
-        cells = {
-            key: _in_our_unit(cell, name, place)
-            for key, name, cell in zip(keys, names, texts)
-            if key in _COLUMNS and cell.lower() not in _BLANKS
-        }
-        name = _file_name(cells.pop("name", "") or _default_name(cells) or row)
+        cells = {_key(name): _in_our_unit(cell, name, place) for name, cell in _known(names, texts)}
+        # The cube's folder is in the default name: every target's cube may be called cube.fits.
+        cube = Path(cells.get("cube", "").replace("\\", "/"))
+        name = cells.pop("name", "") or f"{cube.parent.name}_{stem(cube)}".strip("_") or row
+        name = re.sub(r'[\0-\x1f\s/\\:*?"<>|[\]]+', "_", unicodedata.normalize("NFC", name))
+        name = name.lstrip(".") or "_"
         if name.casefold() in targets:
             raise ValueError(
                 f"{place}: the name {name!r} is taken by {targets[name.casefold()].place}; give "
@@ -66,24 +64,27 @@ def read_targets(table: PathLike | Table) -> list[Target]:
 
 
 def _key(name: str) -> str:
-    key = column_key(name)
-    squeezed = {column.replace("_", ""): column for column in _COLUMNS}
-    return _ALIASES.get(key) or squeezed.get(key, key)
+    key = text.column_key(name)
+    return _ALIASES.get(key, key)
 
 
-def _check_columns(names: list[str], label: str) -> list[str]:
+def _known(names: list[str], cells: list[str]) -> list[tuple[str, str]]:
+    """The name and the cell of each of our columns that a row fills."""
+    filled = ((name, cell) for name, cell in zip(names, cells) if cell.lower() not in _BLANKS)
+    return [(name, cell) for name, cell in filled if _key(name) in _COLUMNS]
+
+
+def _check_columns(names: list[str], label: str) -> None:
     keys = [_key(name) for name in names]
-    for key in _COLUMNS:
-        if keys.count(key) > 1:
-            raise ValueError(f"{label} has {keys.count(key)} columns for {key}; expected one")
     if "cube" not in keys:
         raise ValueError(f"{label} has no column 'cube'; its columns: {', '.join(names)}")
     for name, key in zip(names, keys):
+        if key in _COLUMNS and keys.count(key) > 1:
+            raise ValueError(f"{label} has {keys.count(key)} columns for {key}; expected one")
         if key and key not in _COLUMNS:
             close = difflib.get_close_matches(key, _COLUMNS, n=1, cutoff=0.75)
             hint = f"; did you mean {close[0]}?" if close else ""
             warn(f"{label}: column {name!r} is ignored{hint}")
-    return keys
 
 
 def _in_our_unit(cell: str, column_name: str, place: str) -> str:
@@ -108,41 +109,40 @@ def _in_our_unit(cell: str, column_name: str, place: str) -> str:
     return " ".join(f"{number:.12g}" for number in unit.to(_UNITS[key], numbers))
 
 
-def _default_name(cells: dict[str, str]) -> str:
-    """The cube's name, after its folder's: every target's cube may be called cube.fits."""
-    cube = Path(cells.get("cube", "").replace("\\", "/"))
-    return f"{cube.parent.name}_{stem(cube)}".strip("_")
-
-
-def _file_name(name: str) -> str:
-    name = re.sub(r'[\0-\x1f\s/\\:*?"<>|[\]]+', "_", unicodedata.normalize("NFC", name))
-    return name.lstrip(".") or "_"
-
-
 def _from_file(path: PathLike) -> tuple[list[str], _Rows]:
     file, selector = split_selector(path)
-    if fits_input.is_fits(file):
-        with fits_input.open_fits(file) as hdus:
-            candidates = [fits_input.select_hdu(hdus, selector, file)] if selector else hdus
-            hdu = next(filter(fits_input.is_table, candidates), None)
-            if hdu is None:
-                raise ValueError(f"{path} holds no table; expected a table of targets")
-            return _from_table(fits_input.table_values(hdu, file))
+    if is_fits(file):
+        with open_fits(file) as hdus:
+            for hdu in filter(is_table, select_hdus(hdus, selector, file)):
+                return _from_table(table_values(hdu, file))
+        raise ValueError(f"{path} holds no table; expected a table of targets")
     content = text.decode(file)
     header, delimiter, names = _find_header(content, file)
-    below = [line for line in text.filled_lines(content) if line.number > header]
-    for line in below:
-        _doubt_comment(line, delimiter, names, file)
-    if text.is_ecsv(content):
-        return _from_table(read_ecsv(content, file))
-    data = {line.number: line.text for line in below if not line.text.lstrip().startswith("#")}
-    labels = names
-    for line in below:  # A row of units comes first, and may be a comment.
-        if with_units := _with_units(names, line.text, delimiter):
-            labels, data[line.number] = with_units, ""
-        if line.number in data:
-            break
-    return labels, _rows(data, delimiter, names, file)
+    labels, is_ecsv = names, text.is_ecsv(content)
+    rows: _Rows = {}
+    for number, line in (line for line in text.filled_lines(content) if line.number > header):
+        place, cells = f"{file}, line {number}", text.split_cells(line, delimiter)
+        if not rows and (with_units := _with_units(labels, line, delimiter)):
+            labels = with_units
+        elif line.lstrip().startswith("#"):
+            # "#51 Eri,..." may be a target, or a row that was switched off; "# Vega" is off.
+            has_a_cube = len(cells) <= len(names) and "cube" in map(_key, names[1 : len(cells)])
+            if has_a_cube and re.match(r"\s*#(\s*\d|[^\s#])", line):
+                warn(
+                    f"{place} starts with #, so {cells[0]!r} is taken for a comment and not run. "
+                    "If it is a target, put its name in double quotes"
+                )
+        elif cells and cells != names and not is_ecsv:
+            if line.count('"') % 2 and re.search(r'(^|[\s,;|])"[^"]*$', line):
+                raise ValueError(f"{place} has a quote left open")
+            # Without a delimiter, a missing cell would shift the others.
+            if len(cells) > len(names) or (delimiter is None and len(cells) < len(names)):
+                raise ValueError(
+                    f"{place} has {len(cells)} cells; expected {len(names)}. Put quotes round a "
+                    f"cell that holds {delimiter or ' '!r}, and - in an empty one"
+                )
+            rows[f"line {number}"] = cells
+    return _from_table(read_ecsv(content, file)) if is_ecsv else (labels, rows)
 
 
 def _from_table(table: Table) -> tuple[list[str], _Rows]:
@@ -160,65 +160,22 @@ def _from_table(table: Table) -> tuple[list[str], _Rows]:
     return names, {f"row {number}": list(map(cell, row)) for number, row in enumerate(table, 1)}
 
 
-def _rows(data: dict[int, str], delimiter: str | None, names: list[str], path: Path) -> _Rows:
-    """From the lines of a text table, by their numbers."""
-    lines = [data.get(number, "") for number in range(1, max(data, default=0) + 1)]
-    if delimiter is None:
-        lines = [re.sub(r"\s", " ", line).strip() for line in lines]
-    stream = io.StringIO("\n".join(lines))
-    reader = csv.reader(stream, delimiter=delimiter or " ", skipinitialspace=True)
-    rows = {}
-    for record in reader:
-        cells = text.trimmed(record)
-        place = f"line {reader.line_num}"
-        if not cells or cells == names:
-            continue
-        # Without a delimiter, a missing cell would shift the others.
-        if len(cells) > len(names) or (delimiter is None and len(cells) < len(names)):
-            raise ValueError(
-                f"{path}, {place} has {len(cells)} cells; expected {len(names)}. Put quotes round "
-                f"a cell that holds {delimiter or ' '!r}, and - in an empty one"
-            )
-        if any("\n" in cell and _key(name) in _COLUMNS for name, cell in zip(names, cells)):
-            raise ValueError(f"{path}, {place}: a cell spans several lines; is a quote left open?")
-        rows[place] = cells
-    return rows
-
-
-def _doubt_comment(line: text.Line, delimiter: str | None, names: list[str], path: Path) -> None:
-    """``#51 Eri,...`` may be a target's name, or a row that was switched off; ``# Vega`` is off."""
-    if not re.match(r"\s*#(\s*\d|[^\s#])", line.text) or _with_units(names, line.text, delimiter):
-        return
-    cells = text.split_cells(line.text, delimiter)
-    if len(cells) <= len(names) and "cube" in map(_key, names[1 : len(cells)]):
-        warn(
-            f"{path}, line {line.number} starts with #, so {cells[0]!r} is taken for a comment and "
-            "not run. If it is a target, put its name in double quotes"
-        )
-
-
 def _with_units(names: list[str], line: str, delimiter: str | None) -> list[str] | None:
     """Names such as ``fwhm [px]`` if a line, commented or not, is a row of units; else None."""
-    cells = text.split_cells(line.lstrip("# "), delimiter)
-    bare = [cell.strip("()[] ") for cell in cells]
-    units = ["" if cell.lower() in _BLANKS else cell for cell in bare]
+    cells = (cell.strip("()[] ") for cell in text.split_cells(line.lstrip("# "), delimiter))
+    units = ["" if cell.lower() in _BLANKS else cell for cell in cells]
     # Without a delimiter, a column that has no unit would shift the others.
     if len(units) > len(names) or (delimiter is None and len(units) < len(names)):
         return None
-    pairs = list(zip_longest(names, units, fillvalue=""))
-    stated = {_key(name): unit for name, unit in pairs if unit and _key(name) in _COLUMNS}
-    # A target may be called m or K, but then it has a cube.
-    if "cube" in stated and not re.fullmatch(_NO_UNIT, stated["cube"]):
+    stated = {_key(name): unit for name, unit in _known(names, units)}
+    telling = [unit for unit in stated.values() if not _NO_UNIT.fullmatch(unit)]
+    if not all(map(_is_unit, telling)) or (any(units) and stated.keys() <= {"cube"}):
         return None
-    if not any(units):  # Only dashes, which say that no column has a unit.
-        return names
-    # A folder may be called frames or fits, so such a word alone makes no row of units.
-    telling = [unit for unit in stated.values() if not re.fullmatch(_NO_UNIT, unit)]
-    if not all(map(_is_unit, telling)) or not (telling or stated.keys() - {"cube"}):
+    # A target may be called m or K, but then it has a cube, which may be a folder called frames.
+    if "cube" in stated and (stated["cube"] in telling or re.search(r"\d", "".join(telling))):
         return None
-    return [
-        f"{name} [{unit}]" if unit and not text.column_unit(name) else name for name, unit in pairs
-    ]
+    pairs = zip_longest(names, units, fillvalue="")
+    return [name if text.column_unit(name) or not own else f"{name} [{own}]" for name, own in pairs]
 
 
 def _is_unit(cell: str) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs.angles import unwrap
+from .._inputs.arrays import vector
 from .._inputs.register import shifted
 from .._runtime.warn import warn
 from .images.fits_input import require_room
@@ -77,11 +78,9 @@ def _window(star: float, size: int, length: int) -> slice:
 def bin_frames(found: dict[str, Any], size: int) -> None:
     """Average ``size`` neighbouring frames of everything that has frames."""
     cube, angles = found["cube"], found["angle_list"]
-    if not np.isfinite(angles).all():
-        raise ValueError("angles has NaN or infinite values; expected one finite angle a frame")
     if size >= len(angles):
         raise ValueError(f"bin is {size}; expected fewer than the cube's {len(angles)} frames")
-    angles = unwrap(angles)
+    angles = unwrap(vector("angles", angles))
     # Neighbours in angle, in the sequence's own direction.
     order = np.argsort(-angles if angles[-1] < angles[0] else angles, kind="stable")
     groups = _groups_of(order, size)

@@ -151,12 +151,15 @@ def read_data(hdu: Any, path: Path) -> Any:
 
 def list_images(path: Path, selector: str | None = None) -> list[Image]:
     """Every image of a file, or those of a name or number."""
+    images = []
     with open_fits(path) as hdus:
-        chosen = list(hdus)
-        if selector:
-            hdu = select_hdu(hdus, selector, path)
-            chosen = [hdu] if selector.isdecimal() else [h for h in hdus if h.name == hdu.name]
-        return [_described(hdus, hdu, path) for hdu in chosen if is_image(hdu)]
+        for hdu in filter(is_image, select_hdus(hdus, selector, path)):
+            own = {card.keyword for card in hdu.header.cards} - {"COMMENT", "HISTORY", ""}
+            inherited = [] if hdu is hdus[0] else hdus[0].header.cards
+            cards = [*(card for card in inherited if card.keyword not in own), *hdu.header.cards]
+            shape = tuple(length for length in hdu.shape if length != 1)
+            images.append(Image(path, hdus.index(hdu), hdu.name, shape, fits.Header(cards)))
+    return images
 
 
 def science_images(path: PathLike) -> list[Image]:
@@ -175,37 +178,32 @@ def science_images(path: PathLike) -> list[Image]:
 
 def science_image(path: PathLike) -> Image:
     """The image of ``file`` or ``file[extension]``, with a warning if it has equals."""
-    first, *others = science_images(path)
-    warn_of_unread(first, others)
-    return first
+    return first_of(science_images(path))
 
 
-def warn_of_unread(first: Image, others: list[Image]) -> None:
-    """Say that a file holds more than the image that was taken."""
+def first_of(images: list[Image]) -> Image:
+    """The first of a file's images, with a warning of any others."""
+    first, *others = images
     if others:
         names = ", ".join(f"{image.extension} {image.name}".strip() for image in others[:5])
         warn(
-            f"{first.path} holds {len(others) + 1} images and the first was read, not the "
+            f"{first.path} holds {len(images)} images and the first was read, not the "
             f"extension(s) {names}{', ...' * (len(others) > 5)}; to choose, write "
             f"{first.path.name}[name or number of the extension]"
         )
+    return first
 
 
-def _described(hdus: fits.HDUList, hdu: Any, path: Path) -> Image:
-    own = {card.keyword for card in hdu.header.cards} - {"COMMENT", "HISTORY", ""}
-    inherited = [] if hdu is hdus[0] else hdus[0].header.cards
-    cards = [*(card for card in inherited if card.keyword not in own), *hdu.header.cards]
-    shape = tuple(length for length in hdu.shape if length != 1)
-    return Image(path, hdus.index(hdu), hdu.name, shape, fits.Header(cards))
-
-
-def select_hdu(hdus: fits.HDUList, selector: str, path: Path) -> Any:
-    """The HDU of that name or number."""
+def select_hdus(hdus: fits.HDUList, selector: str | None, path: Path) -> list[Any]:
+    """The HDUs of that name or number, or all without one."""
+    if not selector:
+        return list(hdus)
     try:
-        return hdus[int(selector) if selector.isdecimal() else selector]
+        chosen = hdus[int(selector) if selector.isdecimal() else selector]
     except (KeyError, IndexError):
         names = ", ".join(hdu.name or str(number) for number, hdu in enumerate(hdus))
         raise ValueError(f"{path} has no extension {selector!r}; it has {names}") from None
+    return [chosen] if selector.isdecimal() else [hdu for hdu in hdus if hdu.name == chosen.name]
 
 
 def is_image(hdu: Any) -> bool:

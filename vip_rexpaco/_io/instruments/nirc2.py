@@ -93,7 +93,8 @@ class _Nirc2(Source):
 
     def angles(self) -> np.ndarray:
         # pyKLIP writes the whole angle here; before 2020, its negative.
-        stated = cards.every(self.images, "ROTNORTH")
+        has_north = cards.all_have(self.images, ["ROTNORTH"])
+        stated = cards.required(self.images, "ROTNORTH") if has_north else None
         try:
             starts, turns = np.transpose([_telescope_angle(image) for image in self.images])
         except ValueError:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._runtime.warn import warn
 from ..images import cards
-from ..images.fits_input import Image, science_images, warn_of_unread
+from ..images.fits_input import Image, first_of, science_images
 from ..images.stack import Stack
 from ..paths import natural_order
 from .auxiliary import warn_of_flags
@@ -84,8 +84,7 @@ def _stack(
             stack = _arranged(everything, frames, channels)
             if stack.shape[-3] == frames if card is None else _are_frames(everything, card):
                 return stack
-    first, *others = max(files, key=len)  # One warning is enough for a hundred files of one kind.
-    warn_of_unread(first, others)
+    first = first_of(max(files, key=len))  # One warning is enough for a hundred files of one kind.
     if len(files) == 1 and len(first.shape) == 2:
         raise ValueError(
             f"cube {paths[0]} has shape {first.shape}; expected (frames, y, x) or "
@@ -98,8 +97,7 @@ def reference_stack(path: Path, source: Source) -> Stack:
     """A file's reference frames, for this cube."""
     images, shape = science_images(path), source.stack.shape
     if not _alike(images) or not images[-1].name:
-        warn_of_unread(images[0], images[1:])
-        images = images[:1]
+        images = [first_of(images)]
     single = len(shape) == 4 and images[0].shape == (shape[0], *shape[2:])
     swapped = len(shape) == 4 and _is_swapped(images, None, shape[0])
     source.note(f"cube_ref: {images[0].path.name}")
@@ -136,9 +134,9 @@ def _alike(images: list[Image]) -> bool:
 
 def _are_frames(images: list[Image], card: str) -> bool:
     """Variances have their frame's angle; further frames have their own."""
-    angles, files = cards.every(images, card), len({image.path for image in images})
+    angles, files = {image.number(card) for image in images}, {image.path for image in images}
     named = all(image.name.startswith("SCI") for image in images)
-    return named or (angles is not None and len(set(angles)) > files)
+    return named or (None not in angles and len(angles) > len(files))
 
 
 def _is_along(image: Image, keyword: str, axes: tuple[str, ...] = _SPECTRAL_AXES) -> bool:

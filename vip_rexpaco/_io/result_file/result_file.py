@@ -216,7 +216,7 @@ def _build(result: Result, kind: str, meaning: Meaning, derived: dict[str, Any])
 
 
 def _primary(result: Result, kind: str, image: np.ndarray) -> fits.PrimaryHDU:
-    hdu = fits.PrimaryHDU(np.array(image, order="C"))
+    hdu, now = fits.PrimaryHDU(np.array(image, order="C")), datetime.now(timezone.utc)
     hdu.header.extend(
         [
             ("CREATOR", "vip_rexpaco"),
@@ -224,11 +224,7 @@ def _primary(result: Result, kind: str, image: np.ndarray) -> fits.PrimaryHDU:
             ("RXFORMAT", FORMAT, "version of this file's layout"),
             ("RXKIND", kind, "function that gave this result"),
             ("FINISHED", is_finished(result), "F if the computation was interrupted"),
-            (
-                "DATE",
-                f"{datetime.now(timezone.utc):%Y-%m-%dT%H:%M:%S}",
-                "UTC time of writing",
-            ),
+            ("DATE", f"{now:%Y-%m-%dT%H:%M:%S}", "UTC time of writing"),
         ]
     )
     for name, value in result.details.setup.options.items():

@@ -1,7 +1,7 @@
 """A grid of numbers from a text file or from a FITS image or table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -21,11 +21,12 @@ class Grid:
     """Numbers, (rows, columns), with each column's name and unit where the file gives them."""
 
     cells: np.ndarray
+    units: tuple[str, ...]
     names: tuple[str, ...] = ()
-    units: tuple[str, ...] = ()
     is_image: bool = False
     faults: tuple[str, ...] = ()  # for each column, why it cannot be used, if so
     empty: tuple[str, ...] = ()  # the names of the file's columns that hold no number
+    crop_origin: tuple[float, ...] = (0, 0)  # of a result, in the whole cube
 
     @property
     def values(self) -> np.ndarray:
@@ -45,15 +46,11 @@ class Grid:
         found = (keys.index(alias) for alias in aliases for keys in spellings if alias in keys)
         return next(found, None)
 
-    def unit(self, column: int) -> str:
-        """A column's unit, or the image's; empty if unknown."""
-        return self.units[0 if self.is_image else column] if self.units else ""
-
     def columns(self, chosen: Sequence[int]) -> "Grid":
         """A grid of these columns alone."""
-        names = tuple(self.names[i] for i in chosen) if self.names else ()
-        faults = tuple(self.faults[i] for i in chosen) if self.faults else ()
-        return Grid(self.cells[:, chosen], names, tuple(map(self.unit, chosen)), faults=faults)
+        labels = self.units, self.names, self.faults
+        units, names, faults = (tuple(own[i] for i in chosen) if own else () for own in labels)
+        return Grid(self.cells[:, chosen], units, names, faults=faults)
 
 
 def read_grid(
@@ -101,29 +98,33 @@ def _from_text(header: list[str], rows: list[Row], path: Path) -> Grid:
     for index, name in zip(numeric, names):
         gaps = (row for row, value in zip(rows, columns[index]) if value is None)
         faults.append(next((row.fault(path, f"a number under {name!r}") for row in gaps), ""))
-    units = tuple(map(text.column_unit, names))
+    units = tuple(map(text.column_unit, names or [""] * len(numeric)))
     empty = tuple(name for name in header if name not in names)
-    return Grid(cells[numeric].T, names, units, faults=tuple(faults), empty=empty)
+    return Grid(cells[numeric].T, units, names, faults=tuple(faults), empty=empty)
 
 
 def _from_fits(path: Path, selector: str | None, aliases: Sequence[str]) -> tuple[Grid, str | None]:
     """The grid, and the selector if it has yet to be applied to the columns."""
     with fits_input.open_fits(path) as hdus:
+        extension = None
         if selector and (selector.isdecimal() or selector in hdus):
-            filled, selector = [fits_input.select_hdu(hdus, selector, path)], None
-        else:
-            filled = list(hdus)
-        filled = [hdu for hdu in filled if fits_input.is_image(hdu) or fits_input.is_table(hdu)]
+            extension, selector = selector, None
+        chosen = fits_input.select_hdus(hdus, extension, path)
+        filled = [hdu for hdu in chosen if fits_input.is_image(hdu) or fits_input.is_table(hdu)]
         if not filled:
             raise ValueError(f"{path} holds no image and no table; it may be truncated")
         wanted = [column_key(selector)] if selector else aliases
         named = (hdu for alias in wanted for hdu in filled if alias in _keys(hdu))
         hdu = next(named, filled[0])
         if fits_input.is_table(hdu):
-            return _from_table(fits_input.table_values(hdu, path), path), selector
-        values = np.array(fits_input.image_values(hdu, path), dtype=float, ndmin=1)
-        unit = str(fits_input.card_value(hdu.header, "BUNIT") or "")
-    return Grid(values[:, None] if values.ndim == 1 else values, (), (unit,), True), selector
+            grid = _from_table(fits_input.table_values(hdu, path), path)
+        else:
+            values = np.array(fits_input.image_values(hdu, path), dtype=float, ndmin=1)
+            cells = values[:, None] if values.ndim == 1 else values
+            unit = str(fits_input.card_value(hdu.header, "BUNIT") or "")
+            grid = Grid(cells, (unit,) * cells.shape[1], is_image=True)
+        origin = (fits_input.card_value(hdus[0].header, f"CROP{axis}0") or 0 for axis in "XY")
+        return replace(grid, crop_origin=tuple(origin)), selector
 
 
 def _keys(hdu: Any) -> list[str]:
@@ -144,4 +145,4 @@ def _from_table(table: Table, path: Path) -> Grid:
     values = [np.ma.filled(column.data.astype(float), np.nan).ravel() for column in numeric]
     names = tuple(column.name for column in numeric)
     units = tuple(str(column.unit or text.column_unit(column.name)) for column in numeric)
-    return Grid(np.column_stack(values), names, units)
+    return Grid(np.column_stack(values), units, names)

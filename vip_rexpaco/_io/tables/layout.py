@@ -17,7 +17,6 @@ from .text import Line, column_key, to_number
 _MISSING = r"(?i)#?n/?a|none|null|#[A-Z/0]+[!?]"
 _UNIT = r"(?i)[(\[]\D*[)\]]|°|%|deg(rees?)?|rad(ians?)?|arcsec|mas"
 _UNIT += r"|pix(els?)?|px|[nuµμ]?m|microns?|[sdh]"
-_BROKEN_ROW = re.compile(r'(?m)(?:^|(?<=[,;\t]))"[^"\n]*\n[^"]*"(?=[,;\t]|$).*')
 # A spreadsheet's #N/A or #DIV/0! is a missing value, which must not vanish as a comment.
 _COMMENT = re.compile(r'^\s*("?#(?!N/A|[A-Z/0]+[!?])|%|!|//).*|#(?!N/A|[A-Z/0]+[!?]).*')
 _MOST_TITLE_LINES = 30
@@ -46,10 +45,6 @@ def header_and_rows(content: str, path: Path, one_column: bool) -> tuple[list[st
     """``one_column`` says that a line such as ``1,5`` is more likely one number than two."""
     if re.fullmatch(r"\s*\[[^][]*\]\s*", content):  # A printed list, perhaps wrapped.
         content = " ".join(content.strip()[1:-1].split())
-    # A quoted cell that spans lines is joined, and the lines below keep their numbers.
-    content = _BROKEN_ROW.sub(
-        lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), content
-    )
     everything = _with_units_in_names(text.filled_lines(content))
     lines = [Line(number, _COMMENT.sub("", line)) for number, line in everything]
     lines = [line for line in lines if line.text.strip()]
@@ -57,7 +52,7 @@ def header_and_rows(content: str, path: Path, one_column: bool) -> tuple[list[st
         header, rows = table
     else:
         delimiter = _find_delimiter(lines, path, one_column)
-        rows = _data_rows(_split(lines, delimiter), path)
+        rows = _data_rows(_split(lines, delimiter), delimiter, path)
         above = [line.text for line in everything if line.number < rows[0].line.number]
         header = _header(above, delimiter, len(rows[0].cells))
     for row in rows:
@@ -166,23 +161,26 @@ def _commas_are_decimal(lines: list[Line], path: Path, one_column: bool) -> bool
     return True
 
 
-def _data_rows(rows: list[Row], path: Path) -> list[Row]:
+def _data_rows(rows: list[Row], delimiter: str | None, path: Path) -> list[Row]:
     """The rows below any title and header. All must have their numbers in the same columns."""
     layouts = Counter(row.layout for row in reversed(rows) if any(row.layout))
     if not layouts:
         where = f", line {rows[-1].line.number}: {rows[-1].line.text[:60]!r}" if rows else ""
         raise ValueError(f"{path}{where} holds no numbers")
     layout = max(layouts, key=lambda found: (layouts[found], all(found)))
-    first = next(i for i, row in enumerate(rows) if _looks_like_data(row, layout))
+    first = next(i for i, row in enumerate(rows) if _looks_like_data(row, layout, delimiter))
     for row in rows[first:]:
         if _numeric_columns(row.layout) != _numeric_columns(layout):
             raise ValueError(row.fault(path, f"{sum(layout)} number(s), as on the other lines"))
     return rows[first:]
 
 
-def _looks_like_data(row: Row, layout: tuple[bool, ...]) -> bool:
+def _looks_like_data(row: Row, layout: tuple[bool, ...], delimiter: str | None) -> bool:
     """Whether a row is data, perhaps mistyped or incomplete, rather than a title or header."""
     if row.layout == layout or (row.cells and all(row.layout)):
+        return True
+    # Only its notes may differ. Split on white space, so would the title "51 Eri".
+    if delimiter and _numeric_columns(row.layout) == _numeric_columns(layout):
         return True
     if len(row.cells) != len(layout) or row.cells == ["", "0"]:  # The latter is pandas's header.
         return False

@@ -7,9 +7,8 @@ from astropy import units as u
 
 from ..._inputs.angles import wrapped
 from ..._runtime.warn import warn
-from ..images import fits_input
 from ..images.cards import counts_from_one
-from ..paths import PathLike, split_selector
+from ..paths import PathLike
 from .grid import Grid, read_grid
 from .text import bare_key, column_key
 
@@ -102,16 +101,16 @@ def read_transmission(path: PathLike, pixel_scale: float | None = None) -> np.nd
     grid = read_grid(path, THROUGHPUTS, max_axes=3)
     if not grid.names or (grid.shape[0] == 2 and grid.shape[1] > 3):  # Or titled rows.
         return grid.values
-    columns = _two_columns(grid, SEPARATIONS, THROUGHPUTS, path)
-    separation, throughput = grid.columns(columns).values.T
-    unit = parse_unit(spelling := grid.unit(columns[0]))
+    pair = _two_columns(grid, SEPARATIONS, THROUGHPUTS, path)
+    separation, throughput = pair.values.T
+    unit = parse_unit(spelling := pair.units[0])
     if _NOT_PIXELS.fullmatch(spelling):
         raise ValueError(f"{path} has separations in {spelling}; expected pixels, or an angle")
     if unit.is_equivalent(u.arcsec):
         if pixel_scale is None:
             raise ValueError(f"{path} has separations in {unit}; give the pixel scale, or pixels")
         separation = (separation * unit).to_value(u.arcsec) / pixel_scale
-    if parse_unit(grid.unit(columns[1])) == u.percent:
+    if parse_unit(pair.units[1]) == u.percent:
         throughput = throughput / 100
     return np.array([separation, throughput])
 
@@ -121,15 +120,13 @@ def read_positions(path: PathLike) -> np.ndarray:
     grid = read_grid(path, ("sources", *X_NAMES))
     if not grid.names and grid.shape[1] != 2 and grid.shape[0] == 2:
         return grid.values.T
-    columns = _two_columns(grid, X_NAMES, Y_NAMES, path)
-    return _pixels(grid.columns(columns), path) + _crop_origin(path)
+    return _pixels(_two_columns(grid, X_NAMES, Y_NAMES, path), path) + grid.crop_origin
 
 
 def _pixels(pair: Grid, path: PathLike) -> np.ndarray:
     """Two columns as (x, y), counted from 0."""
-    units = [pair.unit(column) for column in (0, 1)]
     if pair.find(SEPARATIONS) is not None or any(
-        parse_unit(unit).is_equivalent(u.deg) or _NOT_PIXELS.fullmatch(unit) for unit in units
+        parse_unit(unit).is_equivalent(u.deg) or _NOT_PIXELS.fullmatch(unit) for unit in pair.units
     ):
         raise ValueError(f"{path} holds separations or angles; expected x and y in pixels")
     # Source Extractor's columns, and those named after such cards, count from 1.
@@ -141,7 +138,7 @@ def read_stars(path: PathLike, shape: tuple[int, ...]) -> np.ndarray:
     """The star's (x, y) in a cube of this shape: (frames, 2) or (channels, frames, 2)."""
     grid = read_grid(path, _STAR_X, max_axes=3)
     if grid.names or (not grid.is_image and grid.shape[0] != 2):
-        stars = _pixels(grid.columns(_two_columns(grid, _STAR_X, _STAR_Y, path)), path)
+        stars = _pixels(_two_columns(grid, _STAR_X, _STAR_Y, path), path)
     else:
         stars = grid.values if grid.shape[-1] == 2 else grid.values.T
     expected = dict.fromkeys([(shape[-3], 2), (*shape[:-2], 2)])
@@ -195,7 +192,7 @@ def _vector(grid: Grid, aliases: tuple[str, ...], path: PathLike) -> tuple[np.nd
             f"{path} holds {rows} rows of {columns} numbers; expected one row or one column. Name "
             f"a column {usual!r}, or choose one with {path}[name or number from 0]"
         )
-    return grid.values.ravel(), parse_unit(grid.unit(0))
+    return grid.values.ravel(), parse_unit(grid.units[0])
 
 
 def _without_counter(grid: Grid, keep: int) -> Grid:
@@ -210,10 +207,10 @@ def _without_counter(grid: Grid, keep: int) -> Grid:
 
 def _two_columns(
     grid: Grid, first_names: tuple[str, ...], second_names: tuple[str, ...], path: PathLike
-) -> list[int]:
+) -> Grid:
     first, second = grid.find(first_names), grid.find(second_names)
     if first is not None and second is not None:
-        return [first, second]
+        return grid.columns([first, second])
     width = grid.shape[1]
     if _without_counter(grid, keep=2).shape[1] != 2 or grid.find(_COUNTERS) == width - 2:
         raise ValueError(
@@ -224,8 +221,8 @@ def _two_columns(
     keys = [bare_key(name) for name in grid.names[-2:]]
     y_first = bool(keys and _LIKE_Y.search(keys[0]) and _LIKE_X.search(keys[1]))
     # One name alone may be a word of a title, such as "Transmission curve".
-    swapped = y_first or first == right or (second == left and grid.unit(right))
-    return [right, left] if swapped else [left, right]
+    swapped = y_first or first == right or (second == left and grid.units[right])
+    return grid.columns([right, left] if swapped else [left, right])
 
 
 def parse_unit(spelling: str) -> u.UnitBase:
@@ -236,11 +233,3 @@ def parse_unit(spelling: str) -> u.UnitBase:
         if not isinstance(unit, u.UnrecognizedUnit):
             return unit
     return u.dimensionless_unscaled
-
-
-def _crop_origin(path: PathLike) -> np.ndarray:
-    file = split_selector(path)[0]
-    if not fits_input.is_fits(file):
-        return np.zeros(2)
-    with fits_input.open_fits(file) as hdus:
-        return np.array([fits_input.card_value(hdus[0].header, f"CROP{a}0") or 0 for a in "XY"])

@@ -13,6 +13,8 @@ from charset_normalizer import from_path
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 DELIMITERS = (";", "\t", "|", ",")
+_QUOTED_CELL = re.compile(r'(?m)(?:^|(?<=[,;\t])) *"[^"]*(?:""[^"]*)*"(?=[,;\t]|$)')
+_NO_CELLS = re.compile(r"""[\s,;|"']*|[\s|+:=-]*[=-]{3}[\s|+:=-]*|"?sep=."?\s*|```\w*""")
 _CLOSING_UNIT = re.compile(
     r"(?i)(?<=\w)(?:[ _]in)?[ _/]+(mas|arcsecs?|deg|degrees|rad|radians|nm|[uµ]m|microns?|px|pix"
     r"|pixels?|au|lod|(?:l|lam|lambda|λ)[_/]?(?:over_)?d)$"
@@ -43,24 +45,21 @@ def is_ecsv(text: str) -> bool:
 
 def filled_lines(text: str) -> list[Line]:
     """The lines that hold more than delimiters and rules, without Excel's ``sep=`` line."""
-    return [
-        Line(number, line)
-        for number, line in enumerate(text.split("\n"), start=1)
-        if not re.fullmatch(r"""[\s,;|"']*|[\s|+:=-]*[=-]{3}[\s|+:=-]*|"?sep=."?\s*|```\w*""", line)
-    ]
+    lines, number = [], 1
+    # A quoted cell that spans lines is joined, and the lines below keep their numbers.
+    for line in _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n"):
+        if not _NO_CELLS.fullmatch(line):
+            lines.append(Line(number, line.replace("\r", " ")))
+        number += 1 + line.count("\r")
+    return lines
 
 
 def split_cells(line: str, delimiter: str | None) -> list[str]:
     """A line's trimmed cells, without the empty ones at its end. None splits on white space."""
     if delimiter is None:
         line = re.sub(r"\s", " ", line).strip()
-    cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
-    return trimmed(cells)
-
-
-def trimmed(cells: list[str]) -> list[str]:
-    """Cells without padding, and without the empty ones at the end of the row."""
-    cells = [cell.strip() for cell in cells]
+    record = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
+    cells = [cell.strip() for cell in record]
     while cells and not cells[-1]:
         cells.pop()
     return cells
