@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs.options import DECLARED, Options
-from .._inputs.sky import source_positions
+from .._inputs.sky import disk_of, source_positions
 from .._io.options import READ_SETTINGS, ReadOptions, is_card, naming
 from .._io.paths import cube_paths, locate, stem
 from .._io.read import Reading, read
@@ -56,6 +56,11 @@ class Job:
         given = {name: self.settings.get(name) for name in READ_SETTINGS}
         return given | {"sources": self.settings.get("source", given["sources"])}
 
+    def each_setting(self) -> list[tuple[str, Any]]:
+        """Each name and value, and first each of the cube's files."""
+        others = (item for item in self.settings.items() if item[0] != "cube")
+        return [*(("cube", cube) for cube in self.cubes), *others]
+
     def read(self, verbose: bool = False) -> Reading:
         """What the job's files hold."""
         reading = read(self.cubes, verbose=verbose, **self.inputs)
@@ -66,8 +71,14 @@ class Job:
 
     def arguments(self, reading: Reading) -> dict[str, Any]:
         """The keyword arguments of the job's function."""
-        initial = {"initial": self._initial()} if "resume" in self.settings else {}
-        return {**reading, **self.keywords, **initial}
+        given = {**reading, **self.keywords}
+        if path := self.settings.get("resume"):
+            with naming("resume"):
+                earlier = load(path)
+            if not isinstance(earlier, RexpacoResult | UnmixResult):
+                raise ValueError(f"resume: {path} is no result of disk or unmix; expected one")
+            given["initial"] = disk_of(earlier) if self.command == "disk" else earlier
+        return given
 
     def check(self, arguments: dict[str, Any]) -> None:
         """Warn of these arguments, or refuse them, as the function would before it starts."""
@@ -90,14 +101,6 @@ class Job:
             for frame in np.ndindex(array.shape[:-2]):  # A mapped cube is never copied whole.
                 digest.update(array[frame].tobytes())
         return digest.hexdigest()[:16]
-
-    def _initial(self) -> RexpacoResult | UnmixResult:
-        path = self.settings["resume"]
-        with naming("resume"):
-            result = load(path)
-        if not isinstance(result, RexpacoResult | UnmixResult):
-            raise ValueError(f"resume: {path} is a result of detect; expected one of disk or unmix")
-        return result.disk if self.command == "disk" and isinstance(result, UnmixResult) else result
 
 
 def make_job(command: str, texts: Mapping[str, str], folder: Path = Path(), **parsed: Any) -> Job:
@@ -147,13 +150,8 @@ def executor_at(address: str | None) -> Iterator[Executor | None]:
         raise ValueError(
             '--scheduler needs Dask, the extra [dask]: pip install "dask[distributed]"'
         ) from None
-    try:
+    with naming("--scheduler"):
         client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"--scheduler: no Dask scheduler answers at {address!r} ({error}); expected the "
-            "address that `dask scheduler` prints"
-        ) from None
     with client:
         if not client.nthreads():
             complain("warning", f"waiting for a worker; start one with: {_WORKER.format(address)}")

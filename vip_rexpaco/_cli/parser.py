@@ -83,16 +83,14 @@ def _form(metavar: str) -> dict[str, Any]:
     return {"metavar": metavar, "nargs": "+" if metavar in ("CUBE", "JY") else None}
 
 
-def _add_output(parser: Any, text: str, metavar: str = "FILE") -> None:
+def _add_output(parser: Any, text: str, metavar: str = "FILE", dask: bool = True) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, metavar=metavar, help=text)
     add("--overwrite", action="store_true", help="replace existing outputs")
     add("--no-png", dest="png", action="store_false", help="draw no picture")
     add("-q", "--quiet", action="store_true", help="only warnings and errors")
-
-
-def _add_scheduler(parser: Any) -> None:
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
+    if dask:
+        add("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
 
 
 def _add_demo(parser: Any) -> None:
@@ -103,9 +101,8 @@ def _add_demo(parser: Any) -> None:
 
 def _add_reduction(parser: Any, command: str) -> None:
     _add_settings(parser, command)
-    _add_output(parser, f"the result (default: CUBE_{command}.fits, in this folder)")
-    if command in ("disk", "unmix"):
-        _add_scheduler(parser)
+    text = f"the result (default: CUBE_{command}.fits, in this folder)"
+    _add_output(parser, text, dask=command in ("disk", "unmix"))
     if command in ("disk", "fit"):
         parser.epilog += f" {_NIGHTS}"
     if command == "fit":
@@ -121,7 +118,6 @@ def _count(text: str) -> int:
 def _add_recovery(parser: Any) -> None:
     _add_settings(parser, "disk", without=_ABOUT_ONE_RESULT)
     _add_output(parser, "table: .ecsv, .csv or .fits (default: CUBE_recovery.ecsv, in this folder)")
-    _add_scheduler(parser)
     add = parser.add_argument_group("injections").add_argument
     add(
         "--model",
@@ -150,7 +146,6 @@ def _add_benchmark(parser: Any) -> None:
     parser.add_argument("cube", nargs="?", metavar="CUBE", help="FITS cube (default: simulated)")
     _add_settings(parser, "disk", without=("cube", *_ABOUT_ONE_RESULT))
     _add_output(parser, "table of scores: .ecsv, .csv or .fits (default: benchmark.ecsv)")
-    _add_scheduler(parser)
     add = parser.add_argument_group("trials").add_argument
     add("--shapes", nargs="+", metavar="SHAPE", help="(default: ellipse circle spiral)")
     add("--contrasts", nargs="+", type=float, metavar="C", help="(default: 1e-6 5e-6 1e-5)")
@@ -183,7 +178,6 @@ def _add_batch(parser: Any) -> None:
     add = parser.add_argument
     add("table", metavar="TABLE", help="CSV, ECSV or FITS, one row a target")
     _add_output(parser, "(default: results)", "FOLDER")
-    _add_scheduler(parser)
     add(
         "--command",
         dest="default_command",

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from .._io.read import Reading, warnings_so_far
 from .._io.result_file.result_file import Result, is_finished
@@ -33,8 +32,8 @@ def run(arguments: Namespace) -> int:
     """Compute and save the one result that the command line describes."""
     name, nights = nights_of(arguments)
     output = checked_output(arguments, f"{name}_{arguments.command}.fits", *nights.values())
-    compute = _run_alone if ALONE in nights and arguments.command != "fit" else _run_sum
-    result, path = compute(nights, output, arguments)
+    with executor_at(arguments.scheduler) as executor:
+        result, path = _run_nights(nights, output, arguments, executor)
     if not is_finished(result):
         again = f"--resume {shlex.quote(str(path))}"
         complain("warning", f"{path} is unfinished; to go on, repeat the command with {again}")
@@ -66,19 +65,17 @@ def check(arguments: Namespace) -> int:
     return DONE
 
 
-def _run_alone(nights: Nights, output: Output, arguments: Namespace) -> tuple[Result, Path]:
-    job, verbose = nights[ALONE], not arguments.quiet
-    with executor_at(arguments.scheduler) as executor:
-        reading = job.read(verbose)
+def _run_nights(
+    nights: Nights, output: Output, arguments: Namespace, executor: Any
+) -> tuple[Result, Path]:
+    jobs, verbose = list(nights.values()), not arguments.quiet
+    readings = read_nights(nights, verbose)
+    if ALONE in nights and arguments.command != "fit":
+        job, reading = jobs[0], readings[0]
         digest = job.digest(reading)
         with nullcontext() if job.command == "detect" else winding_up():
             return run_job(job, reading, digest, output, verbose, stop_requested, executor)
-
-
-def _run_sum(nights: Nights, output: Output, arguments: Namespace) -> tuple[Result, Path]:
-    """A fit or a sum of nights has no partial result, so a signal aborts it."""
-    jobs, verbose = list(nights.values()), not arguments.quiet
-    readings = read_nights(nights, verbose)
+    # A fit or a sum of nights has no partial result, so a signal aborts it.
     likelihood = summed_likelihood(nights, readings, verbose)
     if arguments.command == "fit":
         from .._api.fit import fit_disk
@@ -114,6 +111,14 @@ def run_job(
 
 def _save(result: Result, jobs: list[Job], readings: list[Reading], output: Output) -> Path:
     """Save a result under its first night's header and units, with what every night read."""
+    first, history = readings[0], []
+    for job, reading in zip(jobs, readings):
+        if reading is not first:  # whose notes are in its header already
+            history += [f"read {note}" for note in reading.notes]
+        history += [f"{job.command} {name} = {value}" for name, value in job.each_setting()]
+    history += [f"warning {text}" for text in warnings_so_far() if text not in first.doubts]
+    for line in history:
+        first.header.add_history(ascii(line)[1:-1])
     # The reader's warnings came before the call, which has kept only its own.
     doubts = [doubt for reading in readings for doubt in reading.doubts]
     warnings = tuple(dict.fromkeys([*doubts, *(result.details.warnings or ())]))
@@ -122,11 +127,10 @@ def _save(result: Result, jobs: list[Job], readings: list[Reading], output: Outp
         result = replace(result, details=details)
     else:
         result = result._replace(details=details)
-    first = readings[0]
     return output.save_result(
         result,
         lambda: _summary(result, first.pixel_scale),
-        header=_header(jobs, readings),
+        header=first.header,
         pixel_scale=first.pixel_scale,
         star_flux=first.star_flux,
         unit=first.unit,
@@ -143,21 +147,6 @@ def _summary(result: Result, pixel_scale: float | None) -> Any:
     from ..plots import summary
 
     return summary(result, pixel_scale=pixel_scale)
-
-
-def _header(jobs: list[Job], readings: list[Reading]) -> fits.Header:
-    first, lines = readings[0], []
-    header = first.header
-    for job, reading in zip(jobs, readings):
-        if reading is not first:  # whose notes are in its header already
-            lines += [f"read {note}" for note in reading.notes]
-        settings = [("cube", cube) for cube in job.cubes]
-        settings += [item for item in job.settings.items() if item[0] != "cube"]
-        lines += [f"{job.command} {name} = {value}" for name, value in settings]
-    lines += [f"warning {text}" for text in warnings_so_far() if text not in first.doubts]
-    for line in lines:
-        header.add_history(ascii(line)[1:-1])
-    return header
 
 
 def _print_parameters(result: FitResult) -> None:

@@ -135,9 +135,9 @@ def _result_header(path: Path) -> fits.Header | None:
 
 def _refuse_to_replace_inputs(job: Job, output: Path) -> None:
     """Even with ``overwrite``, the observer's data are never the output."""
-    files = [item for item in job.settings.items() if isinstance(item[1], Path)]
-    for name, path in [*(("cube", cube) for cube in job.cubes), *files]:
-        if name != "resume" and _same_file(split_selector(path)[0], output):
+    for name, value in job.each_setting():
+        is_input = isinstance(value, Path) and name != "resume"
+        if is_input and _same_file(split_selector(value)[0], output):
             raise ValueError(f"output {output} is also the {name}; expected another file")
     # A reader may take any file of a folder, or any beside the cube.
     first = job.cubes[0]

@@ -7,8 +7,9 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 
 from .console import PROGRAM
 
@@ -30,16 +31,6 @@ def stoppable() -> Iterator[None]:
         _received.clear()
 
 
-def winding_up() -> AbstractContextManager[None]:
-    """For work that asks `stop_requested`, and then has an estimate to save."""
-    return _during("winding up")
-
-
-def uninterrupted() -> AbstractContextManager[None]:
-    """For saving, which no signal cuts short."""
-    return _during("saving")
-
-
 def stop_requested(*_: object) -> bool:
     """Whether a signal has come. It serves as a method's ``callback``."""
     return bool(_received)
@@ -52,6 +43,10 @@ def _during(phase: str) -> Iterator[None]:
         yield
     finally:
         _phase.reset(token)
+
+
+winding_up = partial(_during, "winding up")  # for work that asks `stop_requested`, and then saves
+uninterrupted = partial(_during, "saving")  # for saving, which no signal cuts short
 
 
 def _handle(number: int, _: object) -> None:
