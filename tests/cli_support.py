@@ -4,6 +4,7 @@ import multiprocessing
 import os
 from functools import partial
 from types import SimpleNamespace
+from unittest.mock import create_autospec
 
 import numpy as np
 import pytest
@@ -36,6 +37,13 @@ def stand_in(command, at_work=lambda: None):
         return result._replace(frame=np.full_like(result.frame, level))
 
     return method
+
+
+def answering(patch, function, result):
+    """Make commands get ``result`` from a mock that takes only what ``function`` does."""
+    mock = create_autospec(function, return_value=result)
+    patch.setattr(f"{function.__module__}.{function.__name__}", mock)
+    return mock
 
 
 def made_up_fit(misfit=1.0):

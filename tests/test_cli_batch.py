@@ -99,8 +99,11 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("finished", [True, False])
+# One digest serves both kinds of result, so two changes are enough for the unfinished one.
+@pytest.mark.parametrize(
+    ("change", "finished"),
+    [*((name, True) for name in CHANGES), ("cube", False), ("option", False)],
+)
 def test_a_result_is_reused_only_for_the_same_data_and_settings(survey, change, finished):
     changed, change_the_files, expected = CHANGES[change]
     statuses(row("x"), stop=None if finished else stop_in_the_first_round())

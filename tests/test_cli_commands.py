@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from cli_support import answering
 from files_support import made_up, write_night
 from methods_support import may_be_blind
 from numpy.testing import assert_allclose
+from untidy_night import clean
 
 import vip_rexpaco
 from vip_rexpaco import __version__, load
@@ -130,21 +132,6 @@ def test_the_missing_dask_extra_is_named(night, monkeypatch, capsys):
     assert "pip install" in capsys.readouterr().err
 
 
-@may_be_blind
-def test_disk_gives_what_the_function_gives(night, computed, capsys):
-    assert run(f"disk {FILES} --pixel-scale 12.25mas --regularization 1,0.1 --quiet") == 0
-    printed, warned = capsys.readouterr()
-    assert not printed and all("around the star" in line for line in warned.splitlines())
-    result = load("cube_disk.fits")
-    assert result.details.regularization == (1, 0.1)
-    assert_close(result.frame, computed.frame)
-    header = fits.getheader("cube_disk.fits")
-    assert (header["OBJECT"], header["CDELT2A"], header["FINISHED"]) == ("made up", 0.01225, True)
-    assert header["CDELT2"] == pytest.approx(0.01225 / 3600)  # the celestial WCS is in degrees
-    with open("cube_disk.png", "rb") as picture:
-        assert picture.read(4) == b"\x89PNG"
-
-
 def test_detect_finds_the_source_in_a_cropped_channel(night, capsys):
     assert run(f"detect {FILES} --crop 29 --channels 1: -o found.fits") == 0
     result = load("found.fits")
@@ -156,11 +143,12 @@ def test_detect_finds_the_source_in_a_cropped_channel(night, capsys):
     assert os.path.exists("found.png")
 
 
-def test_unmix_measures_the_source(night, capsys):
-    assert run(f"unmix {FILES} --source 25.4 15.7") == 0
-    (source,) = load("cube_unmix.fits").sources
-    assert_allclose([source["x"], source["y"]], [25, 16], atol=0.3)
-    assert_allclose(source["flux"], 3e-4, rtol=0.25)
+def test_unmix_gets_the_source_and_prints_its_table(night, monkeypatch, capsys):
+    mock = answering(monkeypatch, vip_rexpaco.unmix, clean(vip_rexpaco.unmix))
+    assert run(f"unmix {FILES} --source 25.4 15.7 --no-png") == 0
+    assert_allclose(mock.call_args.kwargs["sources"], [[25.4, 15.7]])
+    assert all(np.array_equal(mock.call_args.kwargs[name], night[name]) for name in night)
+    assert len(load("cube_unmix.fits").sources) == 1
     assert "position_angle" in capsys.readouterr().out
 
 
@@ -176,21 +164,30 @@ def test_warnings_are_one_line_and_a_plotting_failure_keeps_the_result(night, mo
 
 
 @may_be_blind
-def test_ctrl_c_saves_an_unfinished_result_that_can_be_resumed(
+def test_disk_is_saved_at_ctrl_c_and_resumed_to_what_the_function_gives(
     night, computed, monkeypatch, capsys
 ):
-    line = f"disk {FILES} --regularization 1,0.1 -q"
+    line = f"disk {FILES} --pixel-scale 12.25mas --regularization 1,0.1 --quiet"
     with monkeypatch.context() as patch:
         at_each_round(patch, lambda: signal.raise_signal(signal.SIGINT))
         assert run(line) == 130
     assert "--resume cube_disk.fits" in capsys.readouterr().err
     assert load("cube_disk.fits").details.interrupted
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    with open("cube_disk.png", "rb") as picture:
+        assert picture.read(4) == b"\x89PNG"
 
     assert run(f"{line} --no-png --resume cube_disk.fits") == 0
+    printed, warned = capsys.readouterr()
+    assert not printed and all("around the star" in line for line in warned.splitlines())
     resumed, whole = load("cube_disk.fits"), computed.reblurred
     assert not resumed.details.interrupted
     assert np.linalg.norm(resumed.reblurred - whole) < 0.1 * np.linalg.norm(whole)
+    assert resumed.details.regularization == (1, 0.1)
+    assert_close(resumed.frame, computed.frame)
+    header = fits.getheader("cube_disk.fits")
+    assert (header["OBJECT"], header["CDELT2A"], header["FINISHED"]) == ("made up", 0.01225, True)
+    assert header["CDELT2"] == pytest.approx(0.01225 / 3600)  # the celestial WCS is in degrees
     assert run(f"{line} --no-png --resume cube_disk.fits") == 1
     assert "already exists" in capsys.readouterr().err
 

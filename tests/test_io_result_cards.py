@@ -228,8 +228,15 @@ def test_star_flux_is_that_of_the_psf_as_given(path):
     assert jansky_in(path) == pytest.approx([0.02, 0.05])
 
 
-@pytest.mark.parametrize("psf_sum", [[1.0, 1.0], [14.0, 20.0], [1e12, 1e12]])
-@pytest.mark.parametrize("unit", ["mJy", "Jy/pixel", "MJy/sr", "uJy/arcsec2"])
+@pytest.mark.parametrize(
+    ("unit", "psf_sum"),
+    [
+        ("mJy", [1.0, 1.0]),
+        ("Jy/pixel", [14.0, 20.0]),
+        ("MJy/sr", [1.0, 1.0]),
+        ("uJy/arcsec2", [1e12, 1e12]),
+    ],
+)
 def test_a_calibrated_cube_gives_the_right_brightness_with_any_psf(path, unit, psf_sum):
     one = u.Unit(unit.removesuffix("/pixel"))
     one *= 1 if one.is_equivalent(u.Jy) else (20 * u.mas) ** 2

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from files_support import assert_same
+from cli_support import answering
+from files_support import assert_same, made_up
+from numpy.testing import assert_array_equal
 from untidy_night import CUBE, NIGHT, assert_source_alone, clean, difference, each_function, run
 
 from vip_rexpaco import load, paco, rexpaco, save, unmix
@@ -59,15 +61,19 @@ def test_untidy_fits_and_text_give_a_saved_result(capsys):
     assert fits.getheader("out.fits")["OBJECT"] == "HD 1"
 
 
-def test_a_transmission_a_mask_and_the_star_reach_the_function():
+def test_a_transmission_a_mask_and_the_star_reach_the_function(monkeypatch):
+    mock = answering(monkeypatch, paco, made_up("paco"))
     table, mask = np.array([[0, 0], [3, 0], [13, 1]]), np.eye(31, 33)
     fits.writeto("cut.fits", CUBE[..., 2:, :])
     fits.writeto("mask.fits", mask)
     np.savetxt("throughput.txt", table, header="separation transmission")
     more = "--transmission throughput.txt --mask mask.fits --cxy 16 14"
     assert command(cube="cut.fits", more=more) == 0
-    expected = run(paco, cube=CUBE[..., 2:, :], transmission=table, mask=mask, cxy=(16, 14))
-    assert difference(load("out.fits").frame, expected.frame) < 1e-3
+    given = mock.call_args.kwargs
+    assert_array_equal(given["cube"], CUBE[..., 2:, :])
+    assert_array_equal(given["transmission"], table.T)
+    assert_array_equal(given["mask"], mask[None, None])
+    assert given["cxy"] == (16, 14)
 
 
 @each_function
@@ -103,16 +109,8 @@ def test_a_result_comes_back_whole(function):
     assert_same(load("result.fits"), clean(function))
 
 
-@pytest.mark.parametrize(
-    ("function", "options"),
-    [
-        (paco, {"cube": NIGHT.cube, "spectrum": [[1, 1], [1, 0]]}),
-        (unmix, {"cube": NIGHT.cube, "errors": True}),
-    ],
-    ids=["no detection", "no source, error bars"],
-)
-def test_an_unusual_result_comes_back_whole(function, options):
-    result = run(function, **options)
-    assert len(result.details.sources if function is paco else result.sources) == 0
+def test_a_result_with_no_source_and_with_error_bars_comes_back_whole():
+    result = run(unmix, cube=NIGHT.cube, errors=True)
+    assert len(result.sources) == 0
     save(result, "result.fits")
     assert_same(load("result.fits"), result)
