@@ -105,6 +105,8 @@ def test_the_tables_hold_the_profile_the_phase_function_and_the_flux():
     )
     assert found.phase_function.meta["near_side"] == pytest.approx(295, abs=1)
     assert found.spectrum["flux"].mean() == pytest.approx(ring().sum(), rel=0.1)
+    covariance = found.spectrum["reflectance_covariance"]  # the mean is 1, with no error
+    assert abs(covariance.sum()) < 1e-3 * np.trace(covariance)
     assert nrmse(model(found), blurred(ring(), observed())) < 0.1
     assert np.abs(found.snr).max() < 5
 
@@ -205,6 +207,14 @@ def test_two_nights_add_and_give_a_better_image():
     assert errors[2] < 0.85 * np.mean(errors[:2])
     with pytest.raises(ValueError, match="added to itself"):
         both + one
+
+
+@may_be_blind
+def test_the_order_of_two_nights_hardly_changes_their_image():
+    one, other = likelihood(1, 4e-7), likelihood(2, 4e-7)
+    ours, reversed_order = (model(own.reconstruct()) for own in (one + other, other + one))
+    apart = nrmse(model(one.reconstruct()), model(other.reconstruct()))
+    assert nrmse(ours, reversed_order) < apart / 3
 
 
 def test_nights_with_other_pixels_channels_and_units_are_fitted_together():

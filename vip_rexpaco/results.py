@@ -398,7 +398,8 @@ class FitResult:
         The S/N of what the model leaves in the data, for a point on each pixel.
     spectrum : astropy.table.Table
         By ``channel``, and ``wavelength`` if known: the disk's ``flux`` in the frame, where 1 is
-        one ``psf``; its ``reflectance``, which is that over its mean; and the ``_err`` of each.
+        one ``psf``; its ``reflectance``, which is that over its mean; and the ``_err`` of each,
+        and its ``_covariance`` between the channels.
     profile : astropy.table.Table or None
         By deprojected ``radius`` in pixels: the ``brightness``, which is the flux of a pixel at a
         scattering angle of 90 degrees were the disk seen face-on, and ``brightness_err``. None for

@@ -218,10 +218,9 @@ def _spectrum(found: Fit, units: Units) -> Table:
     if setup.wavelengths is not None:
         table["wavelength"] = setup.wavelengths
         table["wavelength"].unit = setup.wavelength_unit or None
-    table.update(_columns("flux", *propagated(found, flux)))
-    table.update(
-        _columns("reflectance", *propagated(found, lambda own: flux(own) / flux(own).mean()))
-    )
+    for name, derived in ("flux", flux), ("reflectance", lambda own: flux(own) / flux(own).mean()):
+        values, covariance = propagated(found, derived)
+        table.update(_columns(name, values, covariance) | {f"{name}_covariance": covariance})
     return table
 
 

@@ -37,12 +37,14 @@ class MarginalLikelihood:
     model: ApproximateModel
     on_grid: Hessian
     origin: np.ndarray  # the reconstructed disk
+    spectrum: np.ndarray  # (channels,) of that disk
     patterns: Patterns
     at_origin: Signal  # the statistics' own gradient, on the sky grid
     covariance: np.ndarray  # of the nuisances, under the statistics' own noise
     still: slice  # the background and the residual starlight, among them
     excess: float  # the real noise over theirs, for a disk's shapes, with the model's own error
     point_excess: np.ndarray  # (y, x) the same for a point, without that error
+    prior_excess: float  # the same as the reconstruction's prior allowed for it
     point_precision: np.ndarray  # (y, x) of a grey point's flux, under the real noise
 
     @cached_property
@@ -104,6 +106,7 @@ def marginal_likelihood(search: SearchOnDisk) -> MarginalLikelihood:
         model=model,
         on_grid=on_grid,
         origin=crop(state.disk()),
+        spectrum=state.spectrum,
         patterns=patterns,
         at_origin=model.gradient(state.statistics, lambda n: residuals(n) - lopsided(n)),
         covariance=scale * np.linalg.inv(scale * whole + 1e-6 * np.eye(len(scale))),
@@ -113,6 +116,7 @@ def marginal_likelihood(search: SearchOnDisk) -> MarginalLikelihood:
         # The forward model errs by a share of the signal, however bright that is.
         excess=float(np.hypot(excess, TUNING.sampling_error * signal)),
         point_excess=crop(search.noise_excess),
+        prior_excess=float(np.median(state.excess)),
         point_precision=crop(seen * precision / search.noise_excess**2),
     )
 

@@ -1,8 +1,8 @@
 """Several nights of one disk, each seen from the pixels and the channels of the first."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .._operators.align import resampling_matrix
 from .._operators.annuli import Annuli
 from .._operators.geometry import Geometry
 from .._tuning import TUNING
+from .axisymmetric import with_starlight_apart
 from .learning import weak_step
 from .marginal import MarginalLikelihood
 from .matched_filter import calibration
@@ -62,6 +63,9 @@ class Night:
         change = self.likelihood.change(step)
         return float(np.sum(step * (first + change / 2), dtype=float)), self._back(first + change)
 
+    def gradient(self, disk: np.ndarray) -> np.ndarray:
+        return self.cost(disk)[1]
+
     def change(self, step: np.ndarray) -> np.ndarray:
         """The Hessian times a ``step``."""
         return self._back(self.likelihood.change(self.seen(step)))
@@ -69,9 +73,8 @@ class Night:
     def gain(self, disk: np.ndarray) -> tuple[float, float]:
         """The multiple of ``disk`` that fits best, and its standard error."""
         precision = np.sum(disk * self.change(disk), dtype=float) + 1e-30
-        return float(
-            1 - np.sum(disk * self.cost(disk)[1], dtype=float) / precision
-        ), precision**-0.5
+        pull = np.sum(disk * self.gradient(disk), dtype=float)
+        return float(1 - pull / precision), precision**-0.5
 
     def points(self, disk: np.ndarray) -> np.ndarray:
         """(2, y, x): the evidence for a grey point beside ``disk``, and its precision."""
@@ -83,6 +86,11 @@ class Night:
             [-gain * weight * gradient * (own.point_precision > 0), gain**2 * own.point_precision]
         )
         return rows.T @ (maps * inside) @ columns
+
+    def spectrum(self, other: np.ndarray) -> np.ndarray:
+        """Of its own disk, on the frame's channels; the ``other``, as far as it cannot tell."""
+        own, seen = self.likelihood.spectrum, self.channels @ other
+        return other + np.linalg.pinv(self.channels) @ (own * seen.sum() / own.sum() - seen)
 
     def scaled(self, gain: float) -> "Night":
         return replace(self, channels=self.channels * gain, has_own_gain=True)
@@ -100,17 +108,16 @@ def residual_snr(nights: Sequence[Night], disk: np.ndarray) -> np.ndarray:
 
 
 def reconstruct_together(problem: Problem, state: State) -> Rounds:
-    """From a ``problem`` and a ``state`` that `with_other_nights` gave."""
+    """From a ``problem`` and a ``state`` that `with_other_nights` gave.
+
+    Every night keeps the background and the residual starlight that were found in it alone.
+    """
     weak = state.weak or state
-    state = replace(
-        state,
-        images=weak.images,
-        amplitudes=weak.amplitudes,
-        spectrum=weak.spectrum,
-        residual_starlight=0.0,
-    )
+    state = replace(state.with_images(len(weak.images)), excess=1.0)
     yield (state := weak_step(problem, state, TUNING.damping))
-    return (yield from regularize(problem, state, named=len(state.sources)))
+    if problem.is_blind:
+        state = with_starlight_apart(problem, state)
+    return (yield from regularize(problem, replace(state, weak=state), named=len(state.sources)))
 
 
 def with_other_nights(
@@ -119,23 +126,20 @@ def with_other_nights(
     """The first night's problem and finished state, with the other nights' chi-squares added."""
     (first, *others), geometry = nights, state.sources.geometry
     others = [replace(own, likelihood=own.likelihood.with_still_light_held()) for own in others]
-    weight = np.float32(first.likelihood.excess**2)
+    # Against the prior, each night counts as it does alone, whichever comes first.
+    shares = [(first.likelihood.prior_excess / own.likelihood.prior_excess) ** 2 for own in nights]
+    weights = [
+        np.float32(share * own.likelihood.excess**2) for own, share in zip(others, shares[1:])
+    ]
 
-    def gradient(disk: np.ndarray) -> np.ndarray:
-        return weight * geometry.extend(
-            np.sum([own.cost(geometry.crop(disk))[1] for own in others], 0)
-        )
+    def summed(of_night: Callable[[Night, np.ndarray], np.ndarray], disk: np.ndarray) -> np.ndarray:
+        each = [weight * of_night(own, geometry.crop(disk)) for own, weight in zip(others, weights)]
+        return geometry.extend(np.sum(each, axis=0))
 
-    def change(step: np.ndarray) -> np.ndarray:
-        return weight * geometry.extend(
-            np.sum([own.change(geometry.crop(step)) for own in others], 0)
-        )
-
+    gradient, change = partial(summed, Night.gradient), partial(summed, Night.change)
     precisions = [
-        night.points(first.likelihood.origin)[1]
-        * np.mean(night.likelihood.point_excess**2)
-        / night.likelihood.excess**2
-        for night in nights
+        share * own.points(first.likelihood.origin)[1] * np.mean(own.likelihood.point_excess**2)
+        for own, share in zip(nights, shares)
     ]
     added, own = geometry.extend(np.array([np.sum(precisions[1:], axis=0).clip(0), precisions[0]]))
     gain = 1 + problem.annuli.ratio(added, own + 1e-6 * own.max(), geometry.fwhm)
@@ -144,6 +148,7 @@ def with_other_nights(
     state = replace(
         state,
         history=(),
+        spectrum=np.mean([night.spectrum(state.spectrum) for night in nights], axis=0),
         sensitivity=state.sensitivity._replace(by_prior=state.sensitivity.by_prior * gain),
         preconditioner=replace(
             probed,
@@ -151,5 +156,7 @@ def with_other_nights(
             of_orders=probed.of_orders.scaled(overall),
         ),
     )
-    plan = replace(problem.plan, searches=False)
+    # Sparsity is counted in units of the noise, but more nights do not make the sky any emptier.
+    smooth, sparse = problem.plan.weights
+    plan = replace(problem.plan, searches=False, weights=(smooth, float(sparse / overall**0.5)))
     return replace(problem, plan=plan, others=OtherNights(gradient, change, gain)), state

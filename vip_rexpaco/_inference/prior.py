@@ -58,21 +58,30 @@ def adaptive_regularization(clues: Clues) -> Regularization:
     typical = typical_brightness(evident, noise, annuli)
     local = TUNING.faint_parts * typical + evident**3 / (evident**2 + noise**2)
     dark, dark_share = darkness(evident, noise, annuli)
-    # Under a mask, the sky is expected to be as dark as around its rim.
-    rim = soft_step(2 * clues.trust) * (1 - clues.trust) + np.full_like(dark, 1e-9)
-    at_rim = np.average(dark, weights=rim)
-    emptiness = clues.trust * dark * dark_share**0.5 + (1 - clues.trust) * at_rim
     # Beside a bright structure, a pixel that looks dark may still hold its wings.
-    if_dark = noise + smooth(evident, 2 * annuli.fwhm)
+    if_dark = np.hypot(noise, np.minimum(smooth(evident, 2 * annuli.fwhm), typical))
+    in_view = clues.trust * dark * dark_share**0.5 / if_dark
+    masked = (1 - clues.trust) * _cavity_share(clues, evident, typical) / noise
     least_step = TUNING.least_step[0] * local + TUNING.least_step[1] * noise
     return Regularization(
         smooth=TUNING.smoothness / local * (1 + TUNING.smoother_under_sources * clues.sources),
         epsilon=least_step,
         metric=_steered_metric(image, local, noise, annuli.fwhm),
         # Under a source, sparsity would hand that the disk's flux.
-        sparse=emptiness * (1 - clues.sources) / if_dark,
+        sparse=(in_view + masked) * (1 - clues.sources),
         colour=_colour_weight(clues, blurred, TUNING.tint * noise),
     )
+
+
+def _cavity_share(clues: Clues, light: np.ndarray, typical: float) -> float:
+    """From 0 to 1: a disk goes on under a mask only if its innermost clear light is bright.
+
+    Light at the mask's rim cannot vouch for that, as smooth starlight often leaves some there.
+    """
+    annuli = clues.annuli
+    clear = clues.trust * soft_step(typical / (TUNING.clear_light * clues.noise))
+    innermost = clear * (1 - clear) * (annuli.radius < annuli.last_whole) + 1e-12
+    return float(1 - soft_step(np.average(light, weights=innermost) / typical))
 
 
 def _steered_metric(

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._likelihood.approximate_model import Signal
-from .._operators.annuli import smooth
 from .._solvers.cost import dot
 from .._tuning import TUNING
 from .axisymmetric import featureless, with_starlight_apart
@@ -36,7 +35,9 @@ def reconstruct(problem: Problem, state: State, start: np.ndarray | None = None)
     named = len(state.sources)
     state = yield from learn_statistics(problem, state)
     state = with_peaks(problem, state, isolated_peaks(problem, state, TUNING.detection))
-    return (yield from regularize(problem, with_sensitivity(problem, state), named, start))
+    state = with_sensitivity(problem, state)
+    state = with_starlight_apart(problem, with_level_moved(problem, replace(state, weak=state)))
+    return (yield from regularize(problem, state, named, start))
 
 
 def with_sensitivity(problem: Problem, state: State) -> State:
@@ -49,9 +50,8 @@ def with_sensitivity(problem: Problem, state: State) -> State:
 def regularize(
     problem: Problem, state: State, named: int, start: np.ndarray | None = None
 ) -> Rounds:
-    """From a weakly regularized image, under statistics that are held."""
-    state = with_level_moved(problem, replace(state, subsampled=True, weak=state))
-    state = yield from _reweighted(problem, with_starlight_apart(problem, state), 3)
+    """From a weakly regularized image without its starlight, under statistics that are held."""
+    state = yield from _reweighted(problem, replace(state, subsampled=True), 3)
     state = yield from _with_all_sources(problem, state, named)
     channels = len(problem.approximate.data.live_channels)
     if start is not None:
@@ -106,8 +106,7 @@ def _with_new_weights(problem: Problem, state: State) -> State:
     )
     # The chi-square is that of the statistics, so the prior carries the real noise.
     prior = problem.plan.prior(clues).scaled(*(own * excess**2 for own in problem.plan.weights))
-    images = _nearest_positive(state.images, annuli.fwhm) if is_first else state.images
-    return replace(state, images=images, regularization=prior, excess=excess)
+    return replace(state, regularization=prior, excess=excess)
 
 
 def _shrinkage(problem: Problem, state: State) -> float:
@@ -131,15 +130,6 @@ def _noise_excess(problem: Problem, state: State) -> np.ndarray:
     assert state.sensitivity is not None
     snr = state.left * state.probed.noise
     return broad_calibration(snr[None], problem.annuli, state.sensitivity.seen)
-
-
-def _nearest_positive(target: np.ndarray, fwhm: float) -> np.ndarray:
-    """Merely clipped, the ringing beside a sharp edge would add wings (Beck & Teboulle 2009)."""
-    now = ahead = np.maximum(target, 0)
-    for step in range(TUNING.iterations):
-        before, now = now, np.maximum(ahead - smooth(ahead - target, fwhm / 2), 0)
-        ahead = now + step / (step + 3) * (now - before)
-    return now
 
 
 def _with_all_sources(problem: Problem, state: State, named: int) -> Rounds:

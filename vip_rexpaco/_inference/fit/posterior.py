@@ -27,7 +27,8 @@ def belt_measurements(fit: Fit, belt: Belt) -> Derived:
     splines, first = belt.splines(radii), count - (len(belt.knots) - 4)
     errors = np.sqrt(np.sum(splines @ fit.covariance[first:count, first:count] * splines, axis=1))
     # Near the star, a profile can be high without being known.
-    peak = radii[np.argmax(splines @ fit.trial.own[first:] - 3 * errors)]
+    light = splines @ fit.trial.own[first:]
+    peak = radii[np.argmax(light - min(3, np.max(light / errors) / 2) * errors)]
     (inclination, angle, _, _, square), doubt = fit.trial.values[:5], fit.covariance[4, 4] ** 0.5
     turned = angle - angle % 180
     mirrored = np.cos(np.deg2rad(inclination)) * np.sin(np.deg2rad(inclination)) < 0
