@@ -13,10 +13,10 @@ As in VIP, the PSF is ``Dataset.psfn``; a flux of 1 is then one count in a FWHM-
 ``use_psfn=False``, or no ``psfn``, it is ``Dataset.psf``, and fluxes are relative to that.
 """
 
-import inspect
 import json
 import warnings
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
@@ -29,6 +29,7 @@ from ._api.rexpaco import rexpaco
 from ._api.unmix import unmix
 from ._inputs.channels import grows_with
 from ._inputs.observation import ArrayFrames
+from ._inputs.options import FIVE_SIGMA
 from ._inputs.register import star_positions
 
 with warnings.catch_warnings():  # importing VIP would silence the whole process
@@ -38,21 +39,11 @@ with warnings.catch_warnings():  # importing VIP would silence the whole process
 __all__ = ["PPPaco", "PPRexpaco", "PPUnmix", "PacoBuilder", "RexpacoBuilder", "UnmixBuilder"]
 
 _NOT_KEYWORDS = {"dataset", "results", "frame_final", "signf", "use_psfn"}
-_FROM_DATASET = {"cube", "angle_list", "scale_list", "wavelengths", "psf", "fwhm", "cube_ref"}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {"rexpaco": rexpaco, "paco": paco, "unmix": unmix}
 
 
 def _output() -> Any:
     return field(default=None, init=False, repr=False)
-
-
-def _with_options(cls: Any) -> Any:
-    """Make a dataclass that also has a field for each keyword of the class's function."""
-    for name, parameter in inspect.signature(_FUNCTIONS[cls._algo_name[0]]).parameters.items():
-        if name not in {*_FROM_DATASET, "verbose", "full_output"}:
-            cls.__annotations__[name] = parameter.annotation
-            setattr(cls, name, field(default=parameter.default, kw_only=True))
-    return dataclass(cls)
 
 
 @dataclass
@@ -63,6 +54,15 @@ class _Algorithm(PostProc):
     _algo_name: ClassVar[tuple[str]]
 
     use_psfn: bool = True
+    transmission: Any = None
+    mask: Any = None
+    cxy: Any = None
+    nproc: int | None = None
+    patch_size: int | None = None
+    imlib: Any = None
+    interpolation: Any = None
+    radial_gradient: bool = field(default=True, kw_only=True)
+    self_calibrate: bool = field(default=True, kw_only=True)
     output: Any = _output()
     snr_map: np.ndarray | None = _output()
     detection_map: np.ndarray | None = _output()
@@ -185,7 +185,7 @@ def _spectral_keyword(cube: np.ndarray, given: Any, cxy: Any) -> str:
     return "wavelengths" if grows else "scale_list"
 
 
-@_with_options
+@dataclass
 class PPRexpaco(_Algorithm):
     """Disk reconstruction of a ``Dataset``. The options are those of `vip_rexpaco.rexpaco`.
 
@@ -199,6 +199,18 @@ class PPRexpaco(_Algorithm):
 
     _algo_name = ("rexpaco",)
 
+    regularization: Any = "auto"
+    strategy: str = "hierarchical"
+    covariance: str = "full"
+    mode: str = "asdi"
+    preset: str | None = None
+    forward: str = "approximate"
+    solver: str = "vmlmb"
+    errors: bool = False
+    max_iter: int | None = None
+    initial: Any = None
+    callback: Callable | None = None
+    executor: Executor | None = None
     deconvolved: np.ndarray | None = _output()
     reblurred: np.ndarray | None = _output()
 
@@ -206,7 +218,7 @@ class PPRexpaco(_Algorithm):
         self.deconvolved, self.reblurred = self.output.deconvolved, self.output.reblurred
 
 
-@_with_options
+@dataclass
 class PPPaco(_Algorithm):
     """Point-source detection in a ``Dataset``. The options are those of `vip_rexpaco.paco`.
 
@@ -221,6 +233,10 @@ class PPPaco(_Algorithm):
 
     _algo_name = ("paco",)
 
+    spectrum: Any = None
+    sources: Any = None
+    false_alarm: float = FIVE_SIGMA
+    completeness: float = 0.5
     flux_map: np.ndarray | None = _output()
 
     def _unpack(self) -> None:
@@ -228,7 +244,7 @@ class PPPaco(_Algorithm):
         self.flux_map = self.output.flux
 
 
-@_with_options
+@dataclass
 class PPUnmix(_Algorithm):
     """Unmixing of a disk and point sources. The options are those of `vip_rexpaco.unmix`.
 
@@ -244,6 +260,16 @@ class PPUnmix(_Algorithm):
 
     _algo_name = ("unmix",)
 
+    sources: Any = None
+    regularization: Any = "auto"
+    errors: bool = False
+    max_iter: int | None = None
+    initial: Any = None
+    callback: Callable | None = None
+    executor: Executor | None = None
+    preset: str | None = None
+    false_alarm: float = FIVE_SIGMA
+    completeness: float = 0.5
     disk: Any = _output()
     source_table: Table | None = _output()
 

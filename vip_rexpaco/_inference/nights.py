@@ -113,7 +113,7 @@ def reconstruct_together(problem: Problem, state: State) -> Rounds:
     Every night keeps the background and the residual starlight that were found in it alone.
     """
     weak = state.weak or state
-    state = replace(state.with_images(len(weak.images)), excess=1.0)
+    state = replace(state, images=weak.images - state.residual_starlight, excess=1.0)
     yield (state := weak_step(problem, state, TUNING.damping))
     if problem.is_blind:
         state = with_starlight_apart(problem, state)
@@ -156,7 +156,9 @@ def with_other_nights(
             of_orders=probed.of_orders.scaled(overall),
         ),
     )
-    # Sparsity is counted in units of the noise, but more nights do not make the sky any emptier.
+    # Sparsity grows as the noise falls, though more nights do not make the sky any emptier. Only
+    # where nothing else holds the axisymmetric part down must it keep pace.
     smooth, sparse = problem.plan.weights
-    plan = replace(problem.plan, searches=False, weights=(smooth, float(sparse / overall**0.5)))
+    sparse /= 1 if problem.is_blind else float(overall) ** 0.5
+    plan = replace(problem.plan, searches=False, weights=(smooth, sparse))
     return replace(problem, plan=plan, others=OtherNights(gradient, change, gain)), state

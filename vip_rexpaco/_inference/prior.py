@@ -58,17 +58,15 @@ def adaptive_regularization(clues: Clues) -> Regularization:
     typical = typical_brightness(evident, noise, annuli)
     local = TUNING.faint_parts * typical + evident**3 / (evident**2 + noise**2)
     dark, dark_share = darkness(evident, noise, annuli)
-    # Beside a bright structure, a pixel that looks dark may still hold its wings.
-    if_dark = np.hypot(noise, np.minimum(smooth(evident, 2 * annuli.fwhm), typical))
-    in_view = clues.trust * dark * dark_share**0.5 / if_dark
-    masked = (1 - clues.trust) * _cavity_share(clues, evident, typical) / noise
+    if_masked = _cavity_share(clues, evident, typical)
+    emptiness = clues.trust * dark * dark_share**0.5 + (1 - clues.trust) * if_masked
     least_step = TUNING.least_step[0] * local + TUNING.least_step[1] * noise
     return Regularization(
         smooth=TUNING.smoothness / local * (1 + TUNING.smoother_under_sources * clues.sources),
         epsilon=least_step,
         metric=_steered_metric(image, local, noise, annuli.fwhm),
         # Under a source, sparsity would hand that the disk's flux.
-        sparse=(in_view + masked) * (1 - clues.sources),
+        sparse=emptiness * (1 - clues.sources) / noise,
         colour=_colour_weight(clues, blurred, TUNING.tint * noise),
     )
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._likelihood.approximate_model import Signal
+from .._operators.annuli import smooth
 from .._solvers.cost import dot
 from .._tuning import TUNING
 from .axisymmetric import featureless, with_starlight_apart
@@ -106,7 +107,8 @@ def _with_new_weights(problem: Problem, state: State) -> State:
     )
     # The chi-square is that of the statistics, so the prior carries the real noise.
     prior = problem.plan.prior(clues).scaled(*(own * excess**2 for own in problem.plan.weights))
-    return replace(state, regularization=prior, excess=excess)
+    images = _nearest_positive(state.images, annuli.fwhm) if is_first else state.images
+    return replace(state, images=images, regularization=prior, excess=excess)
 
 
 def _shrinkage(problem: Problem, state: State) -> float:
@@ -130,6 +132,15 @@ def _noise_excess(problem: Problem, state: State) -> np.ndarray:
     assert state.sensitivity is not None
     snr = state.left * state.probed.noise
     return broad_calibration(snr[None], problem.annuli, state.sensitivity.seen)
+
+
+def _nearest_positive(target: np.ndarray, fwhm: float) -> np.ndarray:
+    """Merely clipped, the ringing beside a sharp edge would add wings (Beck & Teboulle 2009)."""
+    now = ahead = np.maximum(target, 0)
+    for step in range(TUNING.iterations):
+        before, now = now, np.maximum(ahead - smooth(ahead - target, fwhm / 2), 0)
+        ahead = now + step / (step + 3) * (now - before)
+    return now
 
 
 def _with_all_sources(problem: Problem, state: State, named: int) -> Rounds:
