@@ -31,6 +31,11 @@ def call(method, sequence, **options):
     return method(*arguments, **{"verbose": False, "full_output": True, "nproc": 1} | options)
 
 
+@cache
+def of_empty_night(method):
+    return call(method, night())
+
+
 def model(result):
     """The re-blurred model, averaged over the channels."""
     return result.reblurred.mean(axis=0) if result.reblurred.ndim == 3 else result.reblurred

@@ -13,6 +13,7 @@ from methods_support import (
     model,
     night,
     nrmse,
+    of_empty_night,
     with_disk,
     with_source,
 )
@@ -26,7 +27,7 @@ DISTANCE = np.hypot(*(np.indices((SIZE, SIZE)).T - PLACE[::-1]).T)
 
 
 def point_noise():
-    return call(paco, night()).flux[np.abs(RADIUS - 12) < 2].std()
+    return of_empty_night(paco).flux[np.abs(RADIUS - 12) < 2].std()
 
 
 def test_a_faint_planet_is_in_the_model_and_in_its_table():
@@ -111,11 +112,3 @@ def test_paco_names_unmix_where_its_detections_lie_along_a_disk():
     needle = with_disk(night(), 1e-5 * np.exp(-(y**2) - (x / 17.0) ** 8))
     with pytest.warns(InputWarning, match="along extended light.*unmix"):
         call(paco, needle)
-
-
-def test_the_two_parts_of_the_error_add_up():
-    details = call(rexpaco, belt()[0], errors=True).details
-    np.testing.assert_allclose(
-        np.hypot(details.sigma_statistical, details.sigma_unseen), details.sigma, rtol=1e-5
-    )
-    assert details.significance.max() > 20

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from methods_support import FIELD, RADIUS, belt, call, model, night, with_source
+from methods_support import FIELD, RADIUS, belt, call, model, night, of_empty_night, with_source
 
 from vip_rexpaco import paco, rexpaco, unmix
 
@@ -12,12 +12,12 @@ PLACE = 33, 17
 
 @pytest.fixture(scope="module")
 def empty():
-    return call(rexpaco, night())
+    return of_empty_night(rexpaco)
 
 
 @pytest.fixture(scope="module")
 def point_noise():
-    return call(paco, night()).flux[np.abs(RADIUS - 12) < 2].std()
+    return of_empty_night(paco).flux[np.abs(RADIUS - 12) < 2].std()
 
 
 @pytest.mark.parametrize("snr", [5, 14, 40])
@@ -28,7 +28,7 @@ def test_a_planet_is_in_the_frame_whether_or_not_the_model_takes_it(snr, empty, 
 
 
 def test_an_empty_frame_has_about_the_noise_of_pacos(empty):
-    ratio = empty.frame[FIELD].std() / call(paco, night()).frame[FIELD].std()
+    ratio = empty.frame[FIELD].std() / of_empty_night(paco).frame[FIELD].std()
     assert 0.5 < ratio < 2
 
 
@@ -45,7 +45,7 @@ def test_the_frame_is_the_same_with_and_without_the_full_output(method):
     np.testing.assert_allclose(alone, whole, atol=1e-5 * whole.max())
 
 
-def test_beta_pictoris_b_keeps_its_flux_in_the_frame(real_data):
+def test_beta_pictoris_b_is_the_brightest_point_and_keeps_its_flux(real_data):
     cube, angles, psf = (
         fits.getdata(real_data / f"naco_betapic/{n}.fits") for n in ("cube", "pa", "psf")
     )
@@ -54,3 +54,6 @@ def test_beta_pictoris_b_keeps_its_flux_in_the_frame(real_data):
         for method in (rexpaco, paco)
     )
     assert frame[61, 61] == pytest.approx(found[61, 61], rel=0.3)
+    beyond = np.hypot(*(np.indices(frame.shape) - 49)) > 8
+    brightest = np.unravel_index(np.argmax(frame * beyond), frame.shape)
+    assert brightest == pytest.approx((61, 61), abs=1)

@@ -104,3 +104,15 @@ def test_a_wider_field_does_not_make_a_disk_look_thinner():
         annuli = Annuli(geometry, (radius < size / 2).astype(np.float32))
         shares.append(darkness(300 * np.exp(-((radius / 6) ** 2)), 1 + 0 * radius, annuli)[1])
     assert shares[0] == pytest.approx(shares[1], abs=0.02)
+
+
+def test_light_at_a_masks_rim_does_not_vouch_for_light_under_it():
+    sigma, trust = 0.3 + 300 * np.exp(-RADIUS / 1.5), 1 / (1 + (5 / RADIUS) ** 36)
+
+    def sparsity_under_the_mask(disk):
+        prior = adaptive_regularization(Clues(disk[None], sigma, ANNULI, trust=trust))
+        return (prior.sparse * sigma)[RADIUS < 3].mean()
+
+    ring, starlight = 30 * np.exp(-((RADIUS - 16) ** 2) / 8), 60 * np.exp(-((RADIUS / 5) ** 4))
+    assert sparsity_under_the_mask(ring + starlight) > 0.9
+    assert sparsity_under_the_mask(3e3 / (25 + RADIUS**2)) < 0.1

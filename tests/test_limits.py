@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from methods_support import RADIUS, SIZE, call, may_be_blind, night, with_disk, with_source
+from methods_support import (
+    RADIUS,
+    SIZE,
+    call,
+    may_be_blind,
+    night,
+    of_empty_night,
+    with_disk,
+    with_source,
+)
 from scipy import stats
 
 from vip_rexpaco import paco, unmix
@@ -49,7 +58,7 @@ def test_a_disk_makes_the_limit_shallower_and_a_source_at_twice_that_is_found():
     sequence = with_disk(night(), truth)
     y, x = np.unravel_index(np.argmax(truth * (np.arange(SIZE) == 35)), truth.shape)
     details = call(unmix, sequence).details
-    assert details.contrast[y, x] > 1.2 * call(paco, night()).details.contrast[y, x]
+    assert details.contrast[y, x] > 1.2 * of_empty_night(paco).details.contrast[y, x]
     assert np.all(details.candidates["snr"] < 5)
     found = call(unmix, with_source(sequence, (x, y), 2 * details.contrast[y, x])).details
     best = found.candidates[0]

@@ -9,6 +9,7 @@ from methods_support import (
     may_be_blind,
     night,
     nrmse,
+    of_empty_night,
     with_disk,
     with_source,
 )
@@ -21,7 +22,7 @@ SPECTRUM = np.array([1.0, 1.5, 0.7, 0.5, 1.1, 1.2])
 
 
 def test_noise_alone_has_unit_spread_and_no_detection():
-    found = call(paco, night())
+    found = of_empty_night(paco)
     assert found.snr[FIELD].std() == pytest.approx(1, abs=0.15)
     assert found.details.channel_snr[:, FIELD].std() == pytest.approx(1, abs=0.15)
     assert found.snr.max() < 5 and len(found.details.sources) == 0
@@ -68,7 +69,7 @@ def test_the_right_prior_gives_the_higher_snr():
 
 
 def test_a_source_at_twice_the_contrast_limit_is_detected():
-    limit = call(paco, night()).details.contrast[30, 12]
+    limit = of_empty_night(paco).details.contrast[30, 12]
     found = call(paco, with_source(night(), (12, 30), 2 * limit))
     assert 5 < found.snr[30, 12] < 15
 

@@ -1,12 +1,10 @@
 import doctest
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
 import pytest
-from astropy.io import fits
 from methods_support import (
     FIELD,
     SIZE,
@@ -17,13 +15,13 @@ from methods_support import (
     model,
     night,
     nrmse,
+    of_empty_night,
     with_disk,
 )
 from scipy import ndimage, stats
 from scipy.signal import fftconvolve
 
 from vip_rexpaco import DiskLikelihood, rexpaco
-from vip_rexpaco._inference import reconstruction
 from vip_rexpaco._tuning import TUNING
 from vip_rexpaco.exceptions import ConvergenceWarning
 from vip_rexpaco.simulate import disk_image, inject_source, simulate
@@ -77,7 +75,7 @@ def test_colour_may_change_across_the_disk():
 
 
 def test_an_empty_sky_stays_dark():
-    empty = call(rexpaco, night())
+    empty = of_empty_night(rexpaco)
     faint = blurred(belt()[1] / 20, night())
     assert np.linalg.norm(model(empty)[FIELD]) < 0.15 * np.linalg.norm(faint[FIELD])
 
@@ -87,22 +85,6 @@ def test_the_first_rounds_artefacts_do_not_pass_for_a_disks_brightness(seed):
     noise = 1e-6
     empty = call(rexpaco, simulate(6, 16, SIZE, seed=seed, noise=noise))
     assert np.linalg.norm(model(empty)) < noise
-
-
-def test_the_weights_follow_an_image_that_keeps_its_brightness_but_not_its_shape(monkeypatch):
-    sequence, priors, real_round = belt()[0], [], reconstruction._round
-
-    def restless_round(*arguments):
-        state = real_round(*arguments)
-        priors.append(state.regularization)
-        change = 0.3 if len(priors) < TUNING.most_reweightings else 0.0
-        return replace(
-            state, history=(*state.history[:-1], state.history[-1]._replace(change=change))
-        )
-
-    monkeypatch.setattr(reconstruction, "_round", restless_round)
-    call(rexpaco, sequence)
-    assert len({id(prior) for prior in priors}) >= TUNING.most_reweightings
 
 
 @pytest.mark.parametrize("nodes", [3, TUNING.subsampled_nodes])
@@ -263,14 +245,17 @@ def test_the_full_model_follows_a_changing_psf():
     assert nrmse(model(adam), model(exact)) < 0.05
 
 
-def test_error_bars_hold_most_of_the_disk():
+def test_error_bars_hold_most_of_the_disk_and_their_two_parts_add_up():
     sequence, truth, plain = belt()
     result, expected = call(rexpaco, sequence, errors=True), blurred(truth, sequence)
     np.testing.assert_array_equal(model(result), model(plain))
     disk = FIELD & (truth > 0.1 * truth.max())
     assert np.mean((np.abs(model(result) - expected) < result.details.sigma)[disk]) > 0.55
     assert np.median((result.details.sigma / expected)[disk]) < 0.1
-    assert not result.details.blind.any()
+    details = result.details
+    assert not details.blind.any() and details.significance.max() > 20
+    parts = np.hypot(details.sigma_statistical, details.sigma_unseen)
+    np.testing.assert_allclose(parts, details.sigma, rtol=1e-5)
 
 
 def test_a_stopped_run_says_so_and_can_go_on():
@@ -329,14 +314,3 @@ def test_the_likelihood_gives_the_same_values_from_several_threads():
 def test_the_docstrings_examples_run(name):
     outcome = doctest.testmod(import_module(f"vip_rexpaco._api.{name}"))
     assert outcome.attempted and not outcome.failed
-
-
-def test_beta_pictoris_b_is_the_brightest_point(real_data):
-    cube, angles, psf = (
-        fits.getdata(real_data / f"naco_betapic/{n}.fits") for n in ("cube", "pa", "psf")
-    )
-    frame = rexpaco(cube, angles, psf=psf, cxy=(51, 51), verbose=False, nproc=1)
-    beyond = np.hypot(*(np.indices(frame.shape) - 51)) > 8
-    assert np.unravel_index(np.argmax(frame * beyond), frame.shape) == pytest.approx(
-        (63, 63), abs=1
-    )

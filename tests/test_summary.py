@@ -17,7 +17,7 @@ from made_results import (
     with_details,
 )
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from methods_support import FIELD, call, night
+from methods_support import FIELD, call, night, of_empty_night
 
 from vip_rexpaco import load, paco, plots, rexpaco, save, unmix
 from vip_rexpaco._likelihood.point_sources import Sources
@@ -64,7 +64,7 @@ def test_an_ignored_warning_about_the_table_is_kept_and_does_not_reach_the_next_
 
 
 def test_both_maps_are_unit_noise_on_an_empty_night():
-    found = call(rexpaco, night()).details.diagnostics
+    found = of_empty_night(rexpaco).details.diagnostics
     for image in (found.snr, found.reversed_snr):
         assert image[FIELD].std() == pytest.approx(1, abs=0.25)
         assert np.abs(image).max() < 5
