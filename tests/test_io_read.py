@@ -433,6 +433,11 @@ def test_a_note_on_the_first_row_alone_does_not_make_it_a_title():
     assert_array_equal(read_positions(file), [[1, 4], [2, 5], [3, 6]])
 
 
+def test_nor_does_it_between_spaces(tmp_path):
+    (tmp_path / "a.txt").write_text("x y\n1 4 bright\n2 5\n3 6\n")
+    assert_array_equal(read_positions(tmp_path / "a.txt"), [[1, 4], [2, 5], [3, 6]])
+
+
 def test_gaps_beside_positions_and_throughputs():
     assert_array_equal(read_angles(table(sky=["clear", "nan"], value=[1.5, 2.5])), [1.5, 2.5])
     assert_array_equal(read_positions(table(x=[1, 2], snr=["", 5], y=[3, 4])), [[1, 3], [2, 4]])

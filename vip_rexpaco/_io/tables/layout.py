@@ -179,8 +179,8 @@ def _looks_like_data(row: Row, layout: tuple[bool, ...], delimiter: str | None) 
     """Whether a row is data, perhaps mistyped or incomplete, rather than a title or header."""
     if row.layout == layout or (row.cells and all(row.layout)):
         return True
-    # Only its notes may differ. Split on white space, so would the title "51 Eri".
-    if delimiter and _numeric_columns(row.layout) == _numeric_columns(layout):
+    # Only its notes may differ. But split on white space, the title "51 Eri" has one number too.
+    if (delimiter or sum(layout) > 1) and _numeric_columns(row.layout) == _numeric_columns(layout):
         return True
     if len(row.cells) != len(layout) or row.cells == ["", "0"]:  # The latter is pandas's header.
         return False
