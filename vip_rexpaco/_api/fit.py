@@ -9,7 +9,7 @@ from astropy.table import Table
 from .._inference.descent import Unknowns
 from .._inference.fit.belt import GEOMETRY, Belt
 from .._inference.fit.first_guess import edge_on_guess, first_guess
-from .._inference.fit.least_squares import Fit, cost, first_trial, fit
+from .._inference.fit.least_squares import Fit, first_trial, fit
 from .._inference.fit.posterior import belt_measurements, propagated, sampled
 from .._inference.nights import residual_snr
 from .._inference.on_disk import SearchOnDisk
@@ -106,7 +106,7 @@ def fit_disk(
             if model is None and found.misfit > _NOISY_MISFIT:
                 other = first_trial(belt, edge_on_guess(belt, trial.own), search.state.spectrum)
                 fits = found, fit(likelihood._nights, other, team)
-                found = min(fits, key=lambda own: cost(own.nights, own.trial.disk)[0])
+                found = min(fits, key=Fit.whole_cost)
         widening = np.sqrt(max(found.misfit**2 + 1 - _NOISY_MISFIT**2, 1))
         found = found._replace(covariance=found.covariance * widening**2)
         _warn_of_a_poor(found)

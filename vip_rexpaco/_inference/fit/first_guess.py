@@ -68,6 +68,7 @@ def first_guess(belt: Belt, light: np.ndarray, weights: np.ndarray) -> np.ndarra
 def edge_on_guess(belt: Belt, guess: np.ndarray) -> np.ndarray:
     """The same light, from a thick disk seen edge-on: an image hardly tells the two apart."""
     values, ratio = guess.copy(), np.cos(np.deg2rad(guess[0]))
-    values[: GEOMETRY + 1] = 90 - 3 / 2, guess[1], 0, 0, 2 * belt.frame.fwhm**2, 1, 0
+    # Further from edge-on, an offset can make up for the near side's distance from the star.
+    values[: GEOMETRY + 1] = 90 - 1 / 2, guess[1], 0, 0, 2 * belt.frame.fwhm**2, 1, 0
     belt.split(values)[2][:] *= 3 * ratio
     return values

@@ -100,6 +100,12 @@ class Fit(NamedTuple):
     nights: Sequence[Night]
     converged: bool
 
+    def whole_cost(self) -> float:
+        """What the fit lowers: half the chi-square, plus the prior."""
+        (mean, precision), values = self.trial.prior(), self.trial.values
+        of_prior = (values - mean) @ precision @ (values - mean) / 2
+        return cost(self.nights, self.trial.disk)[0] + float(of_prior)
+
 
 def first_trial(model: Model, start: np.ndarray, spectrum: np.ndarray) -> Trial:
     """With this ``spectrum``, unless the model has colours of its own."""
