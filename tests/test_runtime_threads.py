@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from itertools import permutations
 
 import numpy as np
@@ -83,3 +84,14 @@ def test_blas_is_serial_until_the_last_of_two_overlapping_teams_ends():
             first.__exit__(None, None, None)
             assert blas_threads() <= {1}
         assert blas_threads() == before
+
+
+def test_any_thread_can_make_blas_serial_and_any_other_can_restore_it():
+    with team_of(1):
+        pass
+    before, team = blas_threads(), team_of(1)
+    with ThreadPoolExecutor(1) as other:
+        other.submit(team.__enter__).result()
+        during = blas_threads()
+        team.__exit__(None, None, None)
+        assert during <= {1} and blas_threads() == before

@@ -90,6 +90,7 @@ class _SerialBlas:
         with self._lock:
             if self._users == 0:
                 self._limits = threadpool_limits(1, user_api="blas")
+                _hand_over_blas()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -97,6 +98,13 @@ class _SerialBlas:
             self._users -= 1
             if self._users == 0:
                 self._limits.restore_original_limits()
+                _hand_over_blas()
+
+
+def _hand_over_blas() -> None:
+    """From 3.8, threadpoolctl ignores other threads until the one that set a limit ends a block."""
+    with threadpool_limits():
+        pass
 
 
 _SERIAL_BLAS = _SerialBlas()
