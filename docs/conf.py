@@ -19,7 +19,7 @@ nb_merge_streams = True
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give shapes and units, which types cannot
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # several may share a description
 napoleon_use_param = False  # keeps parameters that share a description on one line
 napoleon_use_rtype = False
 

@@ -21,6 +21,9 @@ def test_a_tutorial_holds_the_tidy_outputs_of_one_whole_run(path):
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
     outputs = [output for cell in cells for output in cell["outputs"]]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    for cell in cells:
+        if re.search(r"plt\.show\(|plot_frames\(", "".join(cell["source"])):
+            assert any("image/png" in output.get("data", {}) for output in cell["outputs"])
     printed = "".join(line for output in outputs for line in output.get("text", []))
     assert not re.search(r"\r|site-packages|ipykernel_|(?<!\w)/(tmp|home|Users)/", printed)
     assert path.stat().st_size < 500_000

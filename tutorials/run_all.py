@@ -21,6 +21,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 CELL_SECONDS = 600
+INLINE = "module://matplotlib_inline.backend_inline"
 PROGRESS_BAR = re.compile(r"\r[^\r\n]*?(?:\d%\||\[\d\d:\d\d)[^\r\n]*?\] *")
 # Python prints a warning between the path of its caller and a copy of the calling line.
 WARNING = re.compile(r"^\S+:\d+: (\w*Warning: .*\n)(?:  .*\n)?", re.MULTILINE)
@@ -32,7 +33,8 @@ def execute(notebook: nbformat.NotebookNode, data: Path | None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         if data:
             Path(folder, "data").symlink_to(data.resolve(), target_is_directory=True)
-        client.execute(cwd=folder)
+        # With another backend, such as Agg, the figures that a cell shows would be left out.
+        client.execute(cwd=folder, env={**os.environ, "MPLBACKEND": INLINE})
 
 
 def with_palette(png: str) -> str:
