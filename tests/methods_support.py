@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve
 
-from vip_rexpaco import rexpaco
+from vip_rexpaco import paco, rexpaco
 from vip_rexpaco.simulate import disk_image, inject_disk, inject_source, simulate
 
 SIZE = 45
@@ -34,6 +34,11 @@ def call(method, sequence, **options):
 @cache
 def of_empty_night(method):
     return call(method, night())
+
+
+def point_noise():
+    """Of `paco`'s flux, 12 pixels from the star."""
+    return of_empty_night(paco).flux[np.abs(RADIUS - 12) < 2].std()
 
 
 def model(result):

@@ -13,7 +13,7 @@ from methods_support import (
     model,
     night,
     nrmse,
-    of_empty_night,
+    point_noise,
     with_disk,
     with_source,
 )
@@ -24,10 +24,6 @@ from vip_rexpaco.simulate import disk_image, simulate
 
 PLACE = 33, 17
 DISTANCE = np.hypot(*(np.indices((SIZE, SIZE)).T - PLACE[::-1]).T)
-
-
-def point_noise():
-    return of_empty_night(paco).flux[np.abs(RADIUS - 12) < 2].std()
 
 
 def test_a_faint_planet_is_in_the_model_and_in_its_table():

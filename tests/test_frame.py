@@ -3,32 +3,31 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from methods_support import FIELD, RADIUS, belt, call, model, night, of_empty_night, with_source
+from methods_support import (
+    FIELD,
+    belt,
+    call,
+    model,
+    night,
+    of_empty_night,
+    point_noise,
+    with_source,
+)
 
 from vip_rexpaco import paco, rexpaco, unmix
 
 PLACE = 33, 17
 
 
-@pytest.fixture(scope="module")
-def empty():
-    return of_empty_night(rexpaco)
-
-
-@pytest.fixture(scope="module")
-def point_noise():
-    return of_empty_night(paco).flux[np.abs(RADIUS - 12) < 2].std()
-
-
 @pytest.mark.parametrize("snr", [5, 14, 40])
-def test_a_planet_is_in_the_frame_whether_or_not_the_model_takes_it(snr, empty, point_noise):
-    frame = call(rexpaco, with_source(night(), PLACE, snr * point_noise)).frame
-    peak = snr * point_noise * night().psf.mean(axis=0).max()
-    assert (frame - empty.frame)[PLACE[::-1]] == pytest.approx(peak, rel=0.3)
+def test_a_planet_is_in_the_frame_whether_or_not_the_model_takes_it(snr):
+    frame = call(rexpaco, with_source(night(), PLACE, snr * point_noise())).frame
+    peak = snr * point_noise() * night().psf.mean(axis=0).max()
+    assert (frame - of_empty_night(rexpaco).frame)[PLACE[::-1]] == pytest.approx(peak, rel=0.3)
 
 
-def test_an_empty_frame_has_about_the_noise_of_pacos(empty):
-    ratio = empty.frame[FIELD].std() / of_empty_night(paco).frame[FIELD].std()
+def test_an_empty_frame_has_about_the_noise_of_pacos():
+    ratio = of_empty_night(rexpaco).frame[FIELD].std() / of_empty_night(paco).frame[FIELD].std()
     assert 0.5 < ratio < 2
 
 

@@ -33,6 +33,12 @@ _SPELLINGS = (
 )
 
 
+def every(images: Sequence[Image], keyword: str) -> np.ndarray | None:
+    """A card's number in each image; None unless all have it."""
+    values = [image.number(keyword) for image in images]
+    return None if None in values else np.array(values)
+
+
 def all_have(images: Sequence[Image], keywords: Sequence[str]) -> bool:
     """Whether every image has a number in each of these cards."""
     return all(image.number(keyword) is not None for image in images for keyword in keywords)

@@ -116,9 +116,9 @@ class _Gpi(Spotted):
     def angles(self) -> np.ndarray:
         self.note(f"angles: AVPARANG + IFSROTAT - 90, where IFSROTAT is {_IFS_ROTATION} if absent")
         cure = "PAR_ANG will not do, as it is not the exposure's mean; give --angles"
-        stated = cards.all_have(self.images, ["IFSROTAT"])
-        rotation = cards.required(self.images, "IFSROTAT") if stated else _IFS_ROTATION
-        return cards.required(self.images, "AVPARANG", cure) + rotation - 90
+        rotation = cards.every(self.images, "IFSROTAT")
+        parallactic = cards.required(self.images, "AVPARANG", cure)
+        return parallactic + (_IFS_ROTATION if rotation is None else rotation) - 90
 
     def wavelengths(self) -> Any:
         steps = self.median("CD3_3") * np.arange(self.stack.channels)

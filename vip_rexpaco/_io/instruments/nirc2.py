@@ -93,8 +93,7 @@ class _Nirc2(Source):
 
     def angles(self) -> np.ndarray:
         # pyKLIP writes the whole angle here; before 2020, its negative.
-        has_north = cards.all_have(self.images, ["ROTNORTH"])
-        stated = cards.required(self.images, "ROTNORTH") if has_north else None
+        stated = cards.every(self.images, "ROTNORTH")
         try:
             starts, turns = np.transpose([_telescope_angle(image) for image in self.images])
         except ValueError:

@@ -134,9 +134,9 @@ def _alike(images: list[Image]) -> bool:
 
 def _are_frames(images: list[Image], card: str) -> bool:
     """Variances have their frame's angle; further frames have their own."""
-    angles, files = {image.number(card) for image in images}, {image.path for image in images}
+    angles, files = cards.every(images, card), len({image.path for image in images})
     named = all(image.name.startswith("SCI") for image in images)
-    return named or (None not in angles and len(angles) > len(files))
+    return named or (angles is not None and len(set(angles)) > files)
 
 
 def _is_along(image: Image, keyword: str, axes: tuple[str, ...] = _SPECTRAL_AXES) -> bool:
