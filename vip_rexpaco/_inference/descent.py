@@ -74,19 +74,22 @@ def nuisance_prior(
     """
     nuisances = problem.approximate.nuisances
     starlight = state.starlight / nuisances.spectrum.mean()
-    if not nuisances.has_still_light:  # then a disk's own two lobes look just like the halo's
-        of_lobes = np.resize(TUNING.lobes * starlight, nuisances.size)
-        return np.zeros(nuisances.size), np.diag(of_lobes**-2.0)
     usual = TUNING.halo_share * starlight
+    # The lobes may be strong, but only the turbulence's power law tells them from a disk's own.
+    law = nuisances.power_law * np.median(usual / nuisances.power_law)
+    spread = np.outer(law, law) + np.diag((TUNING.off_the_law * starlight) ** 2)
+    of_lobes = np.kron(np.eye(nuisances.lobe_size // len(law)), np.linalg.inv(spread))
+    if not nuisances.has_still_light:
+        return np.zeros(nuisances.size), of_lobes
     found = state.amplitudes[nuisances.lobe_size : nuisances.halo_size] / usual
-    of_halo = np.tile(usual * np.sqrt(1 + np.mean(found**2)), 3)
+    of_halo = usual * np.sqrt(1 + np.mean(found**2))
     levels, flat = levels_and_flat(problem, state)
     free = np.eye(len(flat))
     kept = held * (np.outer(flat, flat) / (flat @ flat) if state.prior.is_signed else free)
     least = (TUNING.residual_starlight * state.starlight[-1]) ** 2
     of_levels = free / (least + np.mean(levels**2)) + TUNING.held_background * kept / least
     mean = np.append(np.zeros(nuisances.halo_size), kept @ levels)
-    return mean, linalg.block_diag(np.diag(of_halo**-2.0), of_levels)
+    return mean, linalg.block_diag(of_lobes, np.diag(of_halo**-2.0), of_levels)
 
 
 def cost_of(

@@ -11,6 +11,8 @@ from .._tuning import TUNING
 from .annuli import radial_profile
 from .geometry import Geometry
 
+_SLOPE = -5 / 3  # of a halo that the wind blows out of Kolmogorov turbulence
+
 
 class Nuisances:
     """Amplitudes of the halo's lobes, of its round part, and of each channel's background.
@@ -47,10 +49,17 @@ class Nuisances:
         self._shapes = shapes[: self.halo_size].astype(np.float32)
         self._flat = self._undimming(radius)
 
+    @property
+    def power_law(self) -> np.ndarray:
+        """(rings,): the amplitudes with which the rings add up to the turbulence's own profile."""
+        radius = np.geomspace(*self.nodes[[0, -1], 0])
+        law = np.hypot(radius, self._geometry.fwhm) ** _SLOPE
+        return np.linalg.lstsq((self._rings(radius) / law).T, np.ones_like(law), None)[0]
+
     def _rings(self, radius: np.ndarray) -> np.ndarray:
         ratio = np.hypot(radius, self._geometry.fwhm) / self.nodes
         width = TUNING.halo_overlap * np.log(self.nodes[1] / self.nodes[0])
-        return np.exp(-0.5 * (np.log(ratio) / width) ** 2) * ratio ** (-5 / 3)
+        return np.exp(-0.5 * (np.log(ratio) / width) ** 2) * ratio**_SLOPE
 
     def _undimming(self, radius: np.ndarray) -> np.ndarray:
         """(radii, channels): the coronagraph does not dim a background."""
