@@ -94,12 +94,14 @@ def test_grey_sky_under_a_broad_disk_adds_no_flux():
 @may_be_blind
 def test_a_resumed_run_ends_where_an_unbroken_one_does():
     sequence = with_disk(night(channels=2), belt()[1] / 4)
+    whole = call(rexpaco, sequence)
+    stop = whole.details.history["iterations"][-1] - 30
     with pytest.warns(ConvergenceWarning):
-        part = call(rexpaco, sequence, max_iter=130)
+        part = call(rexpaco, sequence, max_iter=stop)
     with pytest.warns(ConvergenceWarning):
         further = call(rexpaco, sequence, max_iter=20, initial=part)
-    assert further.details.history["iterations"][-1] == 150
-    whole, resumed = call(rexpaco, sequence), call(rexpaco, sequence, initial=further)
+    assert further.details.history["iterations"][-1] == stop + 20
+    resumed = call(rexpaco, sequence, initial=further)
     assert nrmse(model(resumed), model(whole)) < 0.01
 
 

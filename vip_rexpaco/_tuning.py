@@ -43,7 +43,7 @@ class Tuning:
     halo_rings: int = 6  # enough for a power law that bends, too few to imitate a disk's edges
     halo_span: Pair = (1.7, 0.62)  # from so many FWHM to this share of the frame
     halo_share: float = 0.1  # prior standard deviation, over the local starlight
-    off_the_law: float = 0.004  # the same for what its lobes have beside a power law
+    lobes: Pair = (0.02, 0.008)  # the same for its lobes: all on one power law, and ring by ring
     halo_overlap: float = 0.8  # a ring's width, over their spacing
     residual_starlight: float = 0.02  # share that does not fade with the wavelength, or is flat
     featureless: Pair = (3.0, 8.0)  # under this S/N of any structure, so many times more of it
@@ -84,13 +84,17 @@ class Tuning:
     # Colours
     tint: float = 0.04  # of the light and of the noise: room for a colour of a pixel's own
     colour_scale: float = 2.0  # FWHM: the broadest details from which the colour is measured
-    slope_doubt: float = 125.0  # S/N under the first statistics, below which a slope is doubted
     spectrum_spread: Pair = (0.7, 0.15)  # prior on slopes, and on single channels
 
     # Solvers
     memory: int = 10  # steps that the quasi-Newton solver remembers
     ring_patches: int = 6  # that stand for a whole ring of them, in the preconditioner
     iterations: int = 20  # a round
+    weak_iterations: tuple[int, int] = (12, 200)  # with hardly any prior; a spectrum moves slowly
+    weak_tolerances: Pair = (
+        0.015,
+        0.0015,
+    )  # of the cost, a pixel: under the first statistics, the last
     freeing_iterations: int = 8  # of the last round, whose channels differ by little but noise
     peak_gain: float = 15.0  # the Hessian at the PSF's scale, over its diagonal
     trade_reach: int = 7  # pixels around a source that are solved with it; its stamp has 5

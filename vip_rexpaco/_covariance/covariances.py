@@ -98,15 +98,6 @@ class PatchStatistics:
             white[part] = self.temporal[group] @ white[part] @ self.spatial[group].T
         return white
 
-    def channels_apart(self) -> "PatchStatistics":
-        """As if each channel were a sequence of its own, with the speckles' factors."""
-        levels = np.repeat(np.median(self.variances, axis=1), self.sizes)
-        variances = np.linalg.inv(self.modes[:, self.channels].astype(float)) ** 2 @ levels
-        modes = np.zeros_like(self.modes)
-        modes[np.arange(len(modes)), self.channels] = (levels[0] / variances) ** 0.5
-        first = {name: getattr(self, name)[:1] for name in ("spatial", "temporal", "weights")}
-        return replace(self, ends=self.ends[-1:], modes=modes, mean_precision=np.zeros(1), **first)
-
     def excess_over(self, other: "PatchStatistics") -> float:
         """The largest ratio of the variance of any spectrum here to that in ``other``."""
         ours, theirs = (

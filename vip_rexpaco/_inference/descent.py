@@ -13,19 +13,20 @@ from .._likelihood.source_fit import refitted
 from .._solvers.cost import Cost, Linear, dot
 from .._tuning import TUNING
 from .background import levels_and_flat
+from .colouring import FreeSpectrum
 from .state import Problem, Round, State
 from .trading import Square, hessian_around
 
 
 class Unknowns:
-    """The solver's vector: the images, the nuisances, then each source's growth and two shifts.
+    """The solver's vector: images, nuisances, each source's growth and shifts, the ``spectrum``.
 
     An image can mimic a point, so updating each with the other held would move flux between them
     only slowly. A source grows in the disk's colour, the only one in which the two can trade.
     """
 
-    def __init__(self, state: State) -> None:
-        sources, self._shape = state.sources, state.images.shape
+    def __init__(self, state: State, spectrum: FreeSpectrum | None = None) -> None:
+        sources, self._shape, self.spectrum = state.sources, state.images.shape, spectrum
         self.moving = np.flatnonzero(sources.lit)
         each = [stamp_and_shifts(sources.geometry, sources.positions[n]) for n in self.moving]
         self.stamps = np.reshape(each, (-1, *self._shape[1:])).astype(np.float32)
@@ -34,23 +35,31 @@ class Unknowns:
         self.spectra = np.stack([growth, fluxes, fluxes], axis=1)
         self.colours = np.hstack([state.colours, self.spectra.reshape(-1, len(state.spectrum)).T])
         self._cuts = np.cumsum([state.images.size, state.amplitudes.size])
+        self._more = len(self.stamps) + (len(spectrum.found) if spectrum else 0)
         self.start = self.join(state.images, state.amplitudes)
 
     def join(
         self, images: np.ndarray, amplitudes: np.ndarray, more: np.ndarray | None = None
     ) -> np.ndarray:
-        more = np.zeros(len(self.stamps)) if more is None else more
+        more = np.zeros(self._more) if more is None else more
         return np.concatenate([images.ravel(), amplitudes, more], dtype=np.float32)
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         first, second = self._cuts
         return x[:first].reshape(self._shape), x[first:second], x[second:]
 
+    def apart(self, more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last part of `split`, as the sources' moves and the spectrum's steps."""
+        return more[: len(self.stamps)], more[len(self.stamps) :]
+
     def signal(self, x: np.ndarray) -> Signal:
         images, amplitudes, more = self.split(x)
-        if len(more):
-            images = np.concatenate([images, more[:, None, None] * self.stamps])
-        return Signal(images, self.colours, amplitudes)
+        moves, steps = self.apart(more)
+        if len(moves):
+            images = np.concatenate([images, moves[:, None, None] * self.stamps])
+        return Signal(
+            images, self.colours, amplitudes, self.spectrum and self.spectrum.light(steps)
+        )
 
     def moved_sources(self, sources: Sources, moves: np.ndarray) -> Sources:
         fluxes, steps = sources.fluxes.copy(), 0 * sources.positions
@@ -61,7 +70,11 @@ class Unknowns:
     def gradient(self, of_signal: Signal) -> np.ndarray:
         assert of_signal.amplitudes is not None
         images, more = np.split(of_signal.images, self._shape[:1])
-        return self.join(images, of_signal.amplitudes, np.einsum("nyx,nyx->n", more, self.stamps))
+        more = np.einsum("nyx,nyx->n", more, self.stamps)
+        if self.spectrum:
+            assert of_signal.on_grid is not None
+            more = np.append(more, self.spectrum.adjoint(of_signal.on_grid))
+        return self.join(images, of_signal.amplitudes, more)
 
 
 def nuisance_prior(
@@ -74,13 +87,14 @@ def nuisance_prior(
     """
     nuisances = problem.approximate.nuisances
     starlight = state.starlight / nuisances.spectrum.mean()
-    usual = TUNING.halo_share * starlight
-    # The lobes may be strong, but only the turbulence's power law tells them from a disk's own.
-    law = nuisances.power_law * np.median(usual / nuisances.power_law)
-    spread = np.outer(law, law) + np.diag((TUNING.off_the_law * starlight) ** 2)
+    # Only the turbulence's power law tells strong lobes from a disk's own.
+    on_law, beside = TUNING.lobes
+    law = on_law * nuisances.power_law * np.median(starlight / nuisances.power_law)
+    spread = np.outer(law, law) + np.diag((beside * starlight) ** 2)
     of_lobes = np.kron(np.eye(nuisances.lobe_size // len(law)), np.linalg.inv(spread))
     if not nuisances.has_still_light:
         return np.zeros(nuisances.size), of_lobes
+    usual = TUNING.halo_share * starlight
     found = state.amplitudes[nuisances.lobe_size : nuisances.halo_size] / usual
     of_halo = usual * np.sqrt(1 + np.mean(found**2))
     levels, flat = levels_and_flat(problem, state)
@@ -125,10 +139,12 @@ def cost_of(
         return unknowns.gradient(model.gradient(new, residuals, unknowns.colours)) - gradient
 
     def of_prior(x: np.ndarray) -> np.ndarray:
-        (images, amplitudes, _), gradient = unknowns.split(x), np.zeros_like(x)
-        on_images, on_amplitudes, _ = unknowns.split(gradient)
+        (images, amplitudes, more), gradient = unknowns.split(x), np.zeros_like(x)
+        on_images, on_amplitudes, on_more = unknowns.split(gradient)
         prior.add_gradient(images, on_images, team)
         on_amplitudes += precision @ (amplitudes - expected)
+        if free := unknowns.spectrum:
+            unknowns.apart(on_more)[1][:] = free.precision * (free.found + unknowns.apart(more)[1])
         return gradient
 
     squares = _squares(state, unknowns, of_signal)
@@ -172,7 +188,7 @@ def _with_sources(
     unknowns: Unknowns,
     squares: list[Square],
 ) -> Linear:
-    """The disk's preconditioner, plus the inverted ``squares``."""
+    """The disk's preconditioner, plus the inverted ``squares`` and the spectrum's."""
     measured = [state.sources.measurements[n] for n in unknowns.moving]
     own = [
         [flux @ one.precision @ flux, *1 / np.diag(one.covariance)[-2:]]
@@ -181,7 +197,8 @@ def _with_sources(
     diagonal = np.ravel(own) + 1e-6
 
     def apply(gradient: np.ndarray) -> np.ndarray:
-        on_images, on_amplitudes, on_sources = unknowns.split(gradient)
+        on_images, on_amplitudes, on_more = unknowns.split(gradient)
+        on_sources, on_spectrum = unknowns.apart(on_more)
         images, amplitudes = of_disk(on_images, on_amplitudes)
         moves = on_sources / diagonal
         for n, ((rows, columns), inverse) in enumerate(squares):
@@ -189,6 +206,8 @@ def _with_sources(
             step = inverse @ np.append(pull, on_sources[3 * n : 3 * n + 3])
             images[:, rows, columns] += step[:-3].reshape(pull.shape)
             moves[3 * n : 3 * n + 3] += step[-3:]
+        if unknowns.spectrum:
+            moves = np.append(moves, unknowns.spectrum.inverse @ on_spectrum)
         return unknowns.join(images, amplitudes, moves)
 
     return apply
@@ -203,14 +222,20 @@ def with_spectra(problem: Problem, state: State) -> State:
     return replace(state, sources=sources)
 
 
-def descend(problem: Problem, state: State, iterations: int, damping: float) -> State:
+def descend(
+    problem: Problem,
+    state: State,
+    iterations: int,
+    damping: float,
+    spectrum: FreeSpectrum | None = None,
+) -> State:
     """The state after a round under its own statistics and regularization."""
     if len(state.sources.measurements) < len(state.sources):
         state = with_spectra(problem, state)  # sources go first, or the disk would grow there
     if not state.prior.is_signed:
         state = replace(state, images=state.images.clip(0))
     state = replace(state, subsampled=state.subsampled and not state.sources.lit.any())
-    unknowns = Unknowns(state)
+    unknowns = Unknowns(state, spectrum)
     cost, hessian = cost_of(problem, state, unknowns, damping)
     x, work = _solved(problem, state, cost, iterations)
     step = x - cost.start
@@ -218,15 +243,15 @@ def descend(problem: Problem, state: State, iterations: int, damping: float) -> 
     if state.subsampled and any(problem.approximate.data.subsamplings):
         ratio = dot(step, change) / (dot(step, hessian(step, True)) + 1e-30)
         if step.any() and not 1 / 2 < ratio < 3:
-            return descend(problem, replace(state, subsampled=False), iterations, damping)
+            return descend(problem, replace(state, subsampled=False), iterations, damping, spectrum)
         if ratio > TUNING.subsampling_caution and cost.quadratic:
             # It overshot in sharp features, which a few exact iterations put right.
             rest = cost._replace(
                 start=x, gradient=cost.gradient + change, change=lambda _, __, step: hessian(step)
             )
-            x = problem.plan.solver(rest, iterations // 3)
+            x = problem.plan.solver(rest, more := (work[0] - state.iterations) // 3)
             change = hessian(x - cost.start)
-            work = work[0], work[1] + iterations // 3
+            work = work[0], work[1] + more
     state = replace(state, left=unknowns.split(cost.gradient + change)[0].sum(axis=0))
     return with_spectra(problem, _moved(problem, state, unknowns, x, work))
 
@@ -237,7 +262,7 @@ def _solved(
     """The solver's answer, and the iterations and the evaluations of the likelihood so far."""
     wanted = max(iterations, problem.plan.strategy.iterations)
     iterations = min(wanted, max(problem.plan.max_iter - state.iterations, 1))
-    evaluations = 1 + (state.history[-1].evaluations if state.history else 0)
+    evaluations, before = 0, state.history[-1].evaluations if state.history else 0
 
     def counted(*arguments: np.ndarray) -> np.ndarray:
         nonlocal evaluations
@@ -245,7 +270,7 @@ def _solved(
         return cost.change(*arguments)
 
     x = problem.plan.solver(cost._replace(change=counted), iterations)
-    return x, (state.iterations + iterations, evaluations)
+    return x, (state.iterations + min(iterations, evaluations), before + 1 + evaluations)
 
 
 def _moved(
@@ -256,7 +281,10 @@ def _moved(
     work: tuple[int, int],
 ) -> State:
     """The state at x, with the round in its history."""
-    images, amplitudes, moves = unknowns.split(x)
+    images, amplitudes, more = unknowns.split(x)
+    moves, steps = unknowns.apart(more)
+    if unknowns.spectrum:
+        state = replace(state, spectrum=unknowns.spectrum.spectrum(steps))
     sources = unknowns.moved_sources(state.sources, moves)
     history = *state.history, Round(*work, _change(problem, state, images))
     return replace(state, images=images, amplitudes=amplitudes, sources=sources, history=history)

@@ -6,6 +6,7 @@ is fitted first, noise included, with hardly any regularization, and they are he
 
 from collections.abc import Generator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from .._solvers.conjugate import conjugate_gradients
 from .._tuning import TUNING
 from .background import with_level_moved
 from .brightest import model_errors, with_brightest
-from .colouring import first_spectrum, with_colours
+from .colouring import FreeSpectrum, free_spectrum, with_common_tint_moved
 from .descent import descend
 from .prior import weak_regularization
 from .regularization import Clues
@@ -42,7 +43,7 @@ def learn_statistics(problem: Problem, state: State) -> Rounds:
     for _ in range(2):  # better statistics show light that the last ones hid, and must be rid of it
         if not is_short(problem.approximate.data):
             state = relearnt(problem, _with_new_jitter(start, state), sweeps=2)
-        yield (state := _weak_round(problem, state, 2))
+        yield (state := _weak_round(problem, state, 2, is_last=True))
     return state
 
 
@@ -80,14 +81,12 @@ def _sky_free_rounds(problem: Problem, first: State, state: State) -> Rounds:
             return state  # few channels could not measure it any better
     if len(state.images) < (count := min(problem.plan.colour_images, len(state.spectrum))):
         # Before the statistics can take what a grey image left for starlight.
-        state = replace(state, spectrum=first_spectrum(problem, state)).with_images(count)
-        yield (state := _weak_round(problem, state, 0))
+        yield (state := _weak_round(problem, state.with_images(count), 0))
     for number in range(1, TUNING.most_sky_free_rounds):
         state = _sky_free(problem, _with_new_jitter(problem, state))
         if number > 1 and not state.leaking:
             break
-        # Statistics that still hold some of the sky hide it, and the solver is then slow to see it.
-        yield (state := _weak_round(problem, state, number, length=min(number, 3)))
+        yield (state := _weak_round(problem, state, number))
     return state
 
 
@@ -132,24 +131,32 @@ def _sky_free(problem: Problem, state: State) -> State:
     return replace(state, statistics=new, starlight=starlight, leaking=leaking)
 
 
-def _weak_round(problem: Problem, state: State, number: int, length: int = 1) -> State:
+def _weak_round(problem: Problem, state: State, number: int, is_last: bool = False) -> State:
     state = probed(problem, state)
     if number:
-        state = with_colours(problem, with_level_moved(problem, state))
+        state = with_level_moved(problem, state)
     damping = TUNING.damping * (TUNING.first_damping if number < 2 else 1)
-    return weak_step(problem, state, damping, length)
+    tolerance, spectrum = TUNING.weak_tolerances[is_last], free_spectrum(problem, state)
+    return with_common_tint_moved(problem, weak_step(problem, state, damping, tolerance, spectrum))
 
 
-def weak_step(problem: Problem, state: State, damping: float, length: int = 1) -> State:
+def weak_step(
+    problem: Problem,
+    state: State,
+    damping: float,
+    tolerance: float,
+    spectrum: FreeSpectrum | None = None,
+) -> State:
+    """A round with hardly any regularization. From an empty sky, it gives only a first sketch."""
     near = state.sources.nearness(0.5)
     prior = weak_regularization(
         Clues(state.images, state.probed.noise, problem.annuli, near, trust=problem.trust)
     )
-    problem = replace(
-        problem, plan=replace(problem.plan, strategy=Strategy(), solver=conjugate_gradients)
-    )
-    state = replace(state, regularization=prior)
-    return descend(problem, state, length * TUNING.iterations, damping)
+    least, most = TUNING.weak_iterations
+    solver = partial(conjugate_gradients, tolerance=tolerance * near.size, least=least)
+    problem = replace(problem, plan=replace(problem.plan, strategy=Strategy(), solver=solver))
+    iterations = most if state.images.any() else TUNING.iterations
+    return descend(problem, replace(state, regularization=prior), iterations, damping, spectrum)
 
 
 def relearnt(problem: Problem, state: State, sweeps: int = 1) -> State:

@@ -102,13 +102,14 @@ def marginal_likelihood(search: SearchOnDisk) -> MarginalLikelihood:
     scale = np.outer(*[np.diag(whole) ** -0.5] * 2)
     (precision,), _, seen, *_ = search.sensitivity
     residuals, lopsided = state.residuals(model), lopsided_light(model, state.disk())
+    at_origin = model.gradient(state.statistics, lambda n: residuals(n) - lopsided(n))
     return MarginalLikelihood(
         model=model,
         on_grid=on_grid,
         origin=crop(state.disk()),
         spectrum=state.spectrum,
         patterns=patterns,
-        at_origin=model.gradient(state.statistics, lambda n: residuals(n) - lopsided(n)),
+        at_origin=at_origin._replace(on_grid=None),
         covariance=scale * np.linalg.inv(scale * whole + 1e-6 * np.eye(len(scale))),
         still=slice(
             model.nuisances.halo_size, size + TUNING.halo_rings * model.nuisances.has_still_light

@@ -114,7 +114,7 @@ def reconstruct_together(problem: Problem, state: State) -> Rounds:
     """
     weak = state.weak or state
     state = replace(state, images=weak.images - state.residual_starlight, excess=1.0)
-    yield (state := weak_step(problem, state, TUNING.damping))
+    yield (state := weak_step(problem, state, TUNING.damping, TUNING.weak_tolerances[1]))
     if problem.is_blind:
         state = with_starlight_apart(problem, state)
     return (yield from regularize(problem, replace(state, weak=state), named=len(state.sources)))

@@ -47,7 +47,7 @@ def weak_regularization(clues: Clues) -> Regularization:
     # Without more of it under a source, the disk and the source would trade flux freely.
     weight = TUNING.weak_smoothness + lost**2 / 2 + TUNING.under_sources * clues.sources**0.5
     spread = np.hypot(noise, TUNING.faint_parts * smooth(np.abs(blurred), annuli.fwhm))
-    return quadratic(isotropic(weight / spread**2), _colour_weight(clues, blurred, noise))
+    return quadratic(isotropic(weight / spread**2), _colour_weight(clues, blurred))
 
 
 def adaptive_regularization(clues: Clues) -> Regularization:
@@ -67,7 +67,7 @@ def adaptive_regularization(clues: Clues) -> Regularization:
         metric=_steered_metric(image, local, noise, annuli.fwhm),
         # Under a source, sparsity would hand that the disk's flux.
         sparse=emptiness * (1 - clues.sources) / noise,
-        colour=_colour_weight(clues, blurred, TUNING.tint * noise),
+        colour=_colour_weight(clues, blurred),
     )
 
 
@@ -94,8 +94,8 @@ def _steered_metric(
     return np.array([1 - relief * (1 + cos) / 2, -relief * sin / 2, 1 - relief * (1 - cos) / 2])
 
 
-def _colour_weight(clues: Clues, blurred: np.ndarray, least: np.ndarray) -> np.ndarray:
+def _colour_weight(clues: Clues, blurred: np.ndarray) -> np.ndarray:
     """Colours may vary by a little more than they do already, but not take on a source's."""
     tints = smooth(clues.images - clues.images.mean(axis=0), clues.annuli.fwhm)
     tint = np.sqrt(np.mean(tints**2, axis=0)) * (1 - clues.sources**0.5)
-    return (tint + TUNING.tint * np.abs(blurred) + least) ** -2.0
+    return (tint + TUNING.tint * (np.abs(blurred) + clues.noise)) ** -2.0

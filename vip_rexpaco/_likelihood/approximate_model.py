@@ -26,6 +26,7 @@ class Signal(NamedTuple):
     images: np.ndarray  # (n, y, x) float32
     colours: np.ndarray | None = None  # (channels, n)
     amplitudes: np.ndarray | None = None  # of the halo and the background
+    on_grid: np.ndarray | None = None  # (y, x, channels) further light, already blurred and scaled
 
 
 class DirectModel(Protocol):
@@ -68,13 +69,15 @@ class ApproximateModel:
         grid = self.imaging.forward(self.visible(signal.images), self.team, signal.colours, rough)
         if signal.amplitudes is not None:
             self.nuisances.add(signal.amplitudes, grid)
+        if signal.on_grid is not None:
+            grid += signal.on_grid
         return grid
 
     def adjoint(
         self, grid: np.ndarray, colours: np.ndarray | None = None, rough: bool = False
     ) -> Signal:
         images = self.imaging.adjoint(grid, self.team, colours, rough)
-        return Signal(self.visible(images), colours, self.nuisances.adjoint(grid))
+        return Signal(self.visible(images), colours, self.nuisances.adjoint(grid), grid)
 
     def residuals(self, signal: Signal | None) -> Residuals:
         levels = None

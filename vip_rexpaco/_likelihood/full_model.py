@@ -49,7 +49,7 @@ class FullModel:
         return some, shares @ np.array(splines, np.float32).T
 
     def _seen(self, signal: Signal, exposures: np.ndarray, rows: np.ndarray) -> Residuals:
-        model, (sky, colours, amplitudes) = self.approximate, signal
+        model, (sky, colours, amplitudes, _) = self.approximate, signal
         sky = sky if colours is None else np.tensordot(colours.astype(np.float32), sky, 1)
         aligned = self.frames.forward(sky * model.imaging.dimming, exposures, model.team)
         grid, levels = np.zeros(model.data.grid_shape, np.float32), np.zeros(len(sky), np.float32)

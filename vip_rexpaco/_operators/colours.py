@@ -1,10 +1,9 @@
 """The sky's colours: a few images across the band, times one spectrum for the whole field."""
 
 import numpy as np
+from scipy import linalg
 
 from .._tuning import TUNING
-
-_FAINTEST = 0.02
 
 
 def linear_splines(zooms: np.ndarray, count: int) -> np.ndarray:
@@ -23,16 +22,13 @@ def band_places(zooms: np.ndarray) -> np.ndarray:
     return (zooms - zooms.min()) / span if span > 0 else np.linspace(0, 1, len(zooms))
 
 
-def refit_spectrum(
-    spectrum: np.ndarray, hessian: np.ndarray, gradient: np.ndarray, zooms: np.ndarray
-) -> np.ndarray:
-    """The spectrum that the chi-square's ``hessian`` and ``gradient`` in it favour."""
-    apart = band_places(zooms)[:, None] - band_places(zooms)
+def spectrum_shapes(zooms: np.ndarray) -> np.ndarray:
+    """(channels, channels - 1): a spectrum's usual changes, none of which moves its mean."""
+    apart, count = band_places(zooms)[:, None] - band_places(zooms), len(zooms)
     of_slopes, of_lines = TUNING.spectrum_spread
-    prior = of_slopes**2 * np.exp(-2 * apart**2) + of_lines**2 * np.eye(len(zooms))
-    pull = hessian @ (spectrum - 1) - gradient
-    fitted = 1 + np.linalg.solve(prior @ hessian + np.eye(len(zooms)), prior @ pull)
-    return np.maximum(fitted, _FAINTEST * max(fitted.max(), 1))
+    prior = of_slopes**2 * np.exp(-2 * apart**2) + of_lines**2 * np.eye(count)
+    balanced = linalg.null_space(np.ones((1, count)))
+    return balanced @ np.linalg.cholesky(balanced.T @ prior @ balanced)
 
 
 def common_tint(images: np.ndarray, precision: np.ndarray) -> np.ndarray:

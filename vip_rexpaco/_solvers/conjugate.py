@@ -5,12 +5,17 @@ import numpy as np
 from .cost import Cost, dot
 
 
-def conjugate_gradients(cost: Cost, iterations: int) -> np.ndarray:
-    """It needs no memory of its steps and no line search, so its iterations are the cheapest."""
+def conjugate_gradients(
+    cost: Cost, iterations: int, tolerance: float = 0, least: int = 0
+) -> np.ndarray:
+    """It needs no memory of its steps and no line search, so its iterations are the cheapest.
+
+    After the ``least``, it ends once three together lower the cost by less than the ``tolerance``.
+    """
     x, of_prior = cost.start, cost.prior(cost.start)
     gradient, precondition = cost.gradient + of_prior, cost.preconditioner(x, np.ones_like(x))
     step, last = np.zeros_like(x), np.inf
-    at_zero = cost.prior(0 * x)
+    at_zero, gains = cost.prior(0 * x), []
     for _ in range(iterations):
         direction = precondition(gradient)
         if (power := dot(gradient, direction)) <= 0:  # nothing is left but rounding
@@ -21,4 +26,7 @@ def conjugate_gradients(cost: Cost, iterations: int) -> np.ndarray:
             break
         length = -dot(gradient, step) / curvature
         x, gradient = x + length * step, gradient + length * change
+        gains.append(length * power / 2)
+        if len(gains) >= least and sum(gains[-3:]) < tolerance:
+            break
     return x
