@@ -2,7 +2,7 @@
 
 import numpy as np
 from engine_support import STRUCTURES, dense_precision, error, noise, speckles, statistics_of, tuned
-from methods_support import SIZE, blurred, call, night, nrmse, with_disk
+from methods_support import SIZE, blurred, call, model, night, nrmse, with_disk
 
 from vip_rexpaco import rexpaco
 from vip_rexpaco._likelihood.jitter import _products
@@ -30,3 +30,9 @@ def test_a_bright_disk_under_cloud_is_the_better_for_its_jitter():
     with tuned(least_jitter=np.inf):
         rigid = miss()
     assert miss() < min(0.6 * rigid, 0.03)
+
+
+def test_the_starlights_flicker_does_not_pass_for_a_faint_rings_jitter():
+    truth = 1e-6 * disk_image("circle", SIZE, 85.0)
+    sequence = with_disk(night(seed=1), truth)
+    assert nrmse(model(call(rexpaco, sequence)), blurred(truth, sequence)) < 0.2

@@ -31,18 +31,18 @@ def test_splines_share_out_channels_of_one_wavelength(count):
     assert np.linalg.matrix_rank(weights) == min(count, 6)
 
 
-def test_the_spectrums_shapes_span_all_that_keep_its_mean():
+def test_the_spectrums_shapes_span_all_that_keep_its_mean_and_its_slope():
     shapes = spectrum_shapes(ZOOMS)
-    np.testing.assert_allclose(shapes.sum(axis=0), 0, atol=1e-12)
-    assert np.linalg.matrix_rank(shapes) == CHANNELS - 1
+    np.testing.assert_allclose(np.array([ZOOMS, ZOOMS**0]) @ shapes, 0, atol=1e-12)
+    assert np.linalg.matrix_rank(shapes) == CHANNELS - 2
 
 
 @pytest.fixture(scope="module")
 def blob():
-    term = likelihood_of(observe(speckles((3, 10, 25, 25))))
+    term = likelihood_of(observe(speckles((4, 10, 25, 25))))
     disk = gaussian(term.geometry.sky_shape, term.geometry.sky_star + (6, 2), 4)[None]
     problem, state = problem_of(term.model, Plan()), first_state(term.model)
-    state = replace(state, images=disk.astype("f4"), spectrum=np.array([0.8, 1.3, 0.9]))
+    state = replace(state, images=disk.astype("f4"), spectrum=np.array([0.8, 1.3, 0.9, 1]))
     state = probed(problem, replace(state, statistics=term.statistics))
     return term.model, state, free_spectrum(problem, state)
 

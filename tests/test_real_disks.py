@@ -48,6 +48,31 @@ def test_a_broad_red_disk_keeps_its_flux_and_its_colour():
     np.testing.assert_allclose(fluxes, spectrum, atol=0.05)
 
 
+BAND = np.linspace(-1, 1, 10)
+
+
+@pytest.mark.parametrize(
+    "spectrum",
+    [0.9 + 0.3 * BAND**2, 1 - 0.4 * np.exp(-(((BAND - 0.2) / 0.2) ** 2))],
+    ids=["bent", "absorbed"],
+)
+def test_a_spectrum_that_is_no_straight_line_does_not_pass_for_light(spectrum):
+    grey = 2e-5 * disk_image("ellipse", SIZE, 35.0)
+    found = call(rexpaco, with_disk(night(channels=10), grey * spectrum[:, None, None]))
+    fluxes = found.deconvolved[:, FIELD].sum(axis=1) / grey[FIELD].sum()
+    np.testing.assert_allclose(fluxes, spectrum, rtol=0.08)
+
+
+@may_be_blind
+def test_strong_lobes_of_the_halo_are_no_disk_in_one_channel():
+    sequence = night(channels=1)
+    y, x = np.indices((SIZE, SIZE)) - SIZE // 2
+    level = np.median(sequence.cube[..., np.abs(RADIUS - 12) < 1])
+    halo = level * (x / (RADIUS + 1)) ** 2 * (np.hypot(RADIUS, 3.5) / 12) ** (-5 / 3)
+    windy = with_disk(sequence, halo / sequence.psf.sum())
+    assert model(call(rexpaco, windy))[FIELD].mean() < 0.1 * halo[FIELD].mean()
+
+
 def test_a_broad_blue_disk_is_warned_of():
     truth = 1e-4 * disk_image("transition", SIZE, 70.0) * np.linspace(1.3, 0.7, 6)[:, None, None]
     with pytest.warns(BlindSpotWarning, match="broad and blue"):

@@ -3,6 +3,7 @@
 Speckles hide all that is smooth across the rescaled channels, so a broad disk's flux is read from
 how its light bends with the wavelength. A spectrum that bends by a tenth can then pass for as much
 light again. The two trade so freely that fitting each with the other held would hardly move them.
+The spectrum's slope needs no unknown, because the images at the two ends of the band hold it.
 """
 
 from dataclasses import replace
@@ -26,6 +27,7 @@ class FreeSpectrum(NamedTuple):
 
     disk: np.ndarray  # (y, x, channels) on the model grid, were its spectrum flat
     shapes: np.ndarray  # (channels, n)
+    start: np.ndarray  # (channels,) the spectrum before the round
     found: np.ndarray  # (n,) how much of each the spectrum has already
     precision: float  # of the prior on each
     inverse: np.ndarray  # (n, n) of the cost's Hessian in them, were the images held
@@ -39,14 +41,14 @@ class FreeSpectrum(NamedTuple):
 
     def spectrum(self, steps: np.ndarray) -> np.ndarray:
         """(channels,): after the ``steps``, with a mean of 1."""
-        moved = np.maximum(1 + self.shapes @ (self.found + steps), _FAINTEST, dtype=float)
+        moved = np.maximum(self.start + self.shapes @ steps, _FAINTEST, dtype=float)
         return moved / moved.mean()
 
 
 def free_spectrum(problem: Problem, state: State) -> FreeSpectrum | None:
-    """None if there is no spectrum to fit, or no disk yet to show one."""
+    """None if there is no bend to fit, or no disk yet to show one."""
     model = problem.approximate
-    if len(model.data.live_channels) == 1 or not state.images.any() or problem.model is not model:
+    if len(model.data.live_channels) < 3 or not state.images.any() or problem.model is not model:
         return None
     disk = model.grid(Signal(state.images, state.colours / state.spectrum[:, None]))
     shapes = spectrum_shapes(model.data.geometry.zooms).astype(np.float32)
@@ -55,7 +57,7 @@ def free_spectrum(problem: Problem, state: State) -> FreeSpectrum | None:
     precision = 1 / ((1 - featureless(problem, state)) ** 2 + 1e-9)
     held = shapes.T @ channel_products(model.data, state.statistics, [disk], model.team) @ shapes
     inverse = np.linalg.inv(held + precision * np.eye(len(found)))
-    return FreeSpectrum(disk, shapes, found, precision, inverse.astype(np.float32))
+    return FreeSpectrum(disk, shapes, state.spectrum, found, precision, inverse.astype(np.float32))
 
 
 def with_common_tint_moved(problem: Problem, state: State) -> State:

@@ -49,7 +49,8 @@ def fitted_jitter(
 ) -> Jitter | None:
     """The jitter of ``disk`` that its ``residuals`` show; None if it is small or uncertain.
 
-    Its spread must exceed ``evidence`` times its error. With an ``evidence`` of 0, it is kept.
+    Its spread must exceed ``evidence`` times its error, and it must stand out from the noise. With
+    an ``evidence`` of 0, it is kept.
     """
     data, geometry = model.data, model.data.geometry
     grid = replace(model, rings=None).grid(disk)  # a ring that jitters does not stand still
@@ -87,9 +88,13 @@ def fitted_jitter(
     # Speckles can pass for a jitter, but not for the same one on both sides of the disk.
     one, other = amounts_from(parts[: len(parts) // 2]), amounts_from(parts[len(parts) // 2 :])
     spread, error = ((one + sign * other)[:, lit].std(axis=1) / 2 for sign in (1, -1))
-    if evidence and not np.any(spread > np.maximum(TUNING.least_jitter * sizes, evidence * error)):
+    is_shared = np.any(spread > np.maximum(TUNING.least_jitter * sizes, evidence * error))
+    # Beside a faint disk the image holds much starlight, whose own flicker is alike on both sides.
+    amounts = amounts_from(parts)
+    power = amounts.ravel() @ sum(own for _, own in parts) / amounts[:, lit].size
+    if evidence and not (is_shared and power > TUNING.rough_detection**2):
         return None
-    return Jitter(data, unit.grids, amounts_from(parts).astype(np.float32))
+    return Jitter(data, unit.grids, amounts.astype(np.float32))
 
 
 def _products(statistics: PatchStatistics, blocks: list[np.ndarray]) -> np.ndarray:
