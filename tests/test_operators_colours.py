@@ -49,18 +49,16 @@ def blob():
 
 def test_a_step_of_the_spectrum_adds_the_light_of_the_spectrum_that_it_leads_to(blob):
     model, state, free = blob
-    steps = np.array([0.2, -0.3], np.float32)
-    before, after = (
-        model.grid(Signal(state.images, own[:, None]))
-        for own in (state.spectrum, free.spectrum(steps))
-    )
-    assert error(free.light(steps), after - before) < 1e-4
+    steps = noise(free.found.shape) * np.repeat([0.2, 20], [2, 10]).astype(np.float32)
+    before, after = (model.grid(Signal(own.disk())) for own in (state, free.moved(state, steps)))
+    assert error(free.light(steps), after - before) < 0.1
     grid = noise(before.shape)
     assert free.adjoint(grid) @ steps == pytest.approx(inner(grid, free.light(steps)), rel=1e-3)
 
 
 def test_the_spectrum_stays_positive_with_a_mean_of_one(blob):
-    found = blob[2].spectrum(np.array([9.0, -9.0]))
+    _, state, free = blob
+    found = free.moved(state, 30 * noise(free.found.shape)).spectrum
     assert found.min() > 0 and found.mean() == pytest.approx(1)
 
 

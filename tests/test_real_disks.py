@@ -63,6 +63,13 @@ def test_a_spectrum_that_is_no_straight_line_does_not_pass_for_light(spectrum):
     np.testing.assert_allclose(fluxes, spectrum, rtol=0.08)
 
 
+def test_nor_does_one_that_bends_on_one_side_of_the_disk():
+    grey = 2e-5 * disk_image("ellipse", SIZE, 35.0)
+    truth = grey * (1 + 0.2 * (BAND[:, None, None] ** 2 - 1 / 3) * np.linspace(0, 1, SIZE))
+    sequence = with_disk(night(channels=10), truth)
+    assert nrmse(model(call(rexpaco, sequence)), blurred(truth.mean(axis=0), sequence)) < 0.07
+
+
 @may_be_blind
 def test_strong_lobes_of_the_halo_are_no_disk_in_one_channel():
     sequence = night(channels=1)

@@ -14,7 +14,7 @@ import numpy as np
 from .._likelihood.approximate_model import Signal
 from .._likelihood.hessian import channel_products
 from .._operators.annuli import smooth
-from .._operators.colours import band_places, common_tint, spectrum_shapes
+from .._operators.colours import band_places, colour_zones, common_tint, spectrum_shapes
 from .._tuning import TUNING
 from .axisymmetric import featureless
 from .state import Problem, State
@@ -23,41 +23,58 @@ _FAINTEST = 0.02  # of the mean: no image could be divided by a spectrum of 0
 
 
 class FreeSpectrum(NamedTuple):
-    """The spectrum as unknowns of a round. Each adds one of some ``shapes``, to first order."""
+    """The spectrum as unknowns of a round. Each adds one of the ``shapes`` in one of the zones."""
 
     disk: np.ndarray  # (y, x, channels) on the model grid, were its spectrum flat
+    zones: np.ndarray  # (y, x, zones) on that grid; the first is the whole field
     shapes: np.ndarray  # (channels, n)
-    start: np.ndarray  # (channels,) the spectrum before the round
-    found: np.ndarray  # (n,) how much of each the spectrum has already
+    found: np.ndarray  # (zones * n,) how much of each the disk has already
     precision: float  # of the prior on each
-    inverse: np.ndarray  # (n, n) of the cost's Hessian in them, were the images held
+    inverse: np.ndarray  # (zones * n, zones * n) about that of the cost's Hessian in them
+
+    def _spectra(self, steps: np.ndarray) -> np.ndarray:
+        return steps.reshape(self.zones.shape[-1], -1) @ self.shapes.T
 
     def light(self, steps: np.ndarray) -> np.ndarray:
-        """What the ``steps`` add to the model grid."""
-        return self.disk * (self.shapes @ steps)
+        """What the ``steps`` add to the model grid, to first order."""
+        return self.disk * np.tensordot(self.zones, self._spectra(steps), 1)
 
     def adjoint(self, grid: np.ndarray) -> np.ndarray:
-        return np.einsum("yxl,yxl->l", grid, self.disk) @ self.shapes
+        return (np.tensordot(self.zones, grid * self.disk, ((0, 1), (0, 1))) @ self.shapes).ravel()
 
-    def spectrum(self, steps: np.ndarray) -> np.ndarray:
-        """(channels,): after the ``steps``, with a mean of 1."""
-        moved = np.maximum(self.start + self.shapes @ steps, _FAINTEST, dtype=float)
-        return moved / moved.mean()
+    def moved(self, state: State, steps: np.ndarray) -> State:
+        """The ``state`` after the ``steps``."""
+        spectrum = np.maximum(state.spectrum + self._spectra(steps)[0], _FAINTEST)
+        bends = self._spectra(self.found + steps)[1:].T
+        return replace(state, spectrum=spectrum / spectrum.mean(), bends=bends)
 
 
 def free_spectrum(problem: Problem, state: State) -> FreeSpectrum | None:
     """None if there is no bend to fit, or no disk yet to show one."""
-    model = problem.approximate
+    model, geometry = problem.approximate, problem.approximate.data.geometry
     if len(model.data.live_channels) < 3 or not state.images.any() or problem.model is not model:
         return None
     disk = model.grid(Signal(state.images, state.colours / state.spectrum[:, None]))
-    shapes = spectrum_shapes(model.data.geometry.zooms).astype(np.float32)
-    found = (np.linalg.pinv(shapes) @ (state.spectrum - 1)).astype(np.float32)
+    y, x = np.indices(geometry.model_shape) - geometry.model_star[::-1, None, None]
+    on_grid, on_sky = (
+        np.dstack([np.ones(own.shape, np.float32), *colour_zones(own, geometry)])
+        for own in (
+            (x + 1j * y) * geometry.model_step * geometry.zooms.mean(),
+            geometry.sky_offsets(),
+        )
+    )
+    shapes = spectrum_shapes(geometry.zooms).astype(np.float32)
+    bends = np.zeros((len(shapes), on_sky.shape[2] - 1)) if state.bends is None else state.bends
+    found = (np.linalg.pinv(shapes) @ np.column_stack([state.spectrum - 1, bends])).T.ravel()
     # Speckles that turn with the sky have the star's colour, so only structure shows a disk's.
     precision = 1 / ((1 - featureless(problem, state)) ** 2 + 1e-9)
     held = shapes.T @ channel_products(model.data, state.statistics, [disk], model.team) @ shapes
-    inverse = np.linalg.inv(held + precision * np.eye(len(found)))
-    return FreeSpectrum(disk, shapes, state.spectrum, found, precision, inverse.astype(np.float32))
+    power = problem.annuli.blur(state.images.mean(axis=0)) ** 2 * state.probed.of_pixels
+    overlaps = np.einsum("yx,yxj,yxk->jk", power / power.sum(), on_sky, on_sky)
+    inverse = np.linalg.inv(np.kron(overlaps, held) + precision * np.eye(len(found)))
+    return FreeSpectrum(
+        disk, on_grid, shapes, found.astype(np.float32), precision, inverse.astype(np.float32)
+    )
 
 
 def with_common_tint_moved(problem: Problem, state: State) -> State:

@@ -284,7 +284,7 @@ def _moved(
     images, amplitudes, more = unknowns.split(x)
     moves, steps = unknowns.apart(more)
     if unknowns.spectrum:
-        state = replace(state, spectrum=unknowns.spectrum.spectrum(steps))
+        state = unknowns.spectrum.moved(state, steps)
     sources = unknowns.moved_sources(state.sources, moves)
     history = *state.history, Round(*work, _change(problem, state, images))
     return replace(state, images=images, amplitudes=amplitudes, sources=sources, history=history)

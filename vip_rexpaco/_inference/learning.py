@@ -81,7 +81,11 @@ def _sky_free_rounds(problem: Problem, first: State, state: State) -> Rounds:
             return state  # few channels could not measure it any better
     if len(state.images) < (count := min(problem.plan.colour_images, len(state.spectrum))):
         # Before the statistics can take what a grey image left for starlight.
-        yield (state := _weak_round(problem, state.with_images(count), 0))
+        for _ in range(TUNING.settling_rounds):
+            before = state.with_images(count)
+            yield (state := _weak_round(problem, before, 0))
+            if np.abs(state.spectrum - before.spectrum).max() < TUNING.settled_spectrum:
+                break
     for number in range(1, TUNING.most_sky_free_rounds):
         state = _sky_free(problem, _with_new_jitter(problem, state))
         if number > 1 and not state.leaking:

@@ -14,7 +14,7 @@ from .._likelihood.jitter import Jitter
 from .._likelihood.point_sources import Sources, no_sources
 from .._likelihood.preconditioner import Preconditioner
 from .._operators.annuli import Annuli
-from .._operators.colours import linear_splines
+from .._operators.colours import colour_zones, linear_splines
 from .._solvers.cost import Linear, Solver
 from .._solvers.vmlmb import vmlmb
 from .._tuning import TUNING
@@ -90,12 +90,13 @@ class Round(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """Channel ``l`` of the disk, the paper's u, is ``colours[l] @ images``."""
+    """Channel ``l`` of the disk, the paper's u, is ``colours[l] @ images``, but for its bends."""
 
     images: np.ndarray  # (n, y, x)
     spectrum: np.ndarray  # (channels,) of the whole disk, with a mean of 1
     amplitudes: np.ndarray  # of the halo and the background
     sources: Sources
+    bends: np.ndarray | None = None  # (channels, zones) of the spectrum, in each of `colour_zones`
     statistics: Statistics = field(default_factory=list)
     sensitivity: Sensitivity | None = None  # of the statistics, once they are held
     excess: np.ndarray | float = 1.0  # (y, x) the residuals' noise over that of the statistics
@@ -136,7 +137,16 @@ class State:
 
     def disk(self) -> np.ndarray:
         """(channels, y, x): the extended image."""
-        return np.tensordot(self.colours.astype(np.float32), np.maximum(self.images, 0), 1)
+        images, colours = self._with_bends(np.maximum(self.images, 0))
+        return np.tensordot(colours.astype(np.float32), images, 1).clip(0)
+
+    def _with_bends(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ``images`` and their colours, followed by those that bend the spectrum locally."""
+        if self.bends is None:
+            return images, self.colours
+        geometry = self.sources.geometry
+        zones = colour_zones(geometry.sky_offsets(), geometry) * images.mean(axis=0)
+        return np.concatenate([images, zones]), np.hstack([self.colours, self.bends])
 
     def sky(self) -> np.ndarray:
         """(channels, y, x): the extended image and the point sources."""
@@ -144,7 +154,7 @@ class State:
 
     def residuals(self, model: DirectModel) -> Residuals:
         """The data, less the sky and the nuisances."""
-        disk = Signal(self.images + self.residual_starlight, self.colours, self.amplitudes)
+        disk = Signal(*self._with_bends(self.images + self.residual_starlight), self.amplitudes)
         steady, errors = model.residuals(self.sources.signal(disk) or disk), self.model_errors
         exact = steady if errors is None else lambda n: steady(n) - errors[n]
         return self.jitter.removed_from(exact) if self.jitter else exact

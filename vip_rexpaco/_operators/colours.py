@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from .._tuning import TUNING
+from .geometry import Geometry
 
 
 def linear_splines(zooms: np.ndarray, count: int) -> np.ndarray:
@@ -29,6 +30,14 @@ def spectrum_shapes(zooms: np.ndarray) -> np.ndarray:
     prior = of_slopes**2 * np.exp(-2 * apart**2) + of_lines**2 * np.eye(count)
     balanced = linalg.null_space(linear_splines(zooms, 2).T)
     return balanced @ np.linalg.cholesky(balanced.T @ prior @ balanced)
+
+
+def colour_zones(offsets: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """(5, y, x): the broad patterns by which a spectrum may vary, at ``offsets`` x + iy."""
+    radius = np.hypot(np.abs(offsets), geometry.fwhm)
+    waves = [part((offsets / radius) ** order) for order in (1, 2) for part in (np.real, np.imag)]
+    outwards = np.log(4 * radius / min(geometry.frame_shape))
+    return TUNING.local_bends * np.array([*waves, outwards], np.float32)
 
 
 def common_tint(images: np.ndarray, precision: np.ndarray) -> np.ndarray:
