@@ -31,10 +31,10 @@ def test_splines_share_out_channels_of_one_wavelength(count):
     assert np.linalg.matrix_rank(weights) == min(count, 6)
 
 
-def test_the_spectrums_shapes_span_all_that_keep_its_mean_and_its_slope():
+def test_the_spectrums_shapes_span_all_that_keep_its_mean():
     shapes = spectrum_shapes(ZOOMS)
-    np.testing.assert_allclose(np.array([ZOOMS, ZOOMS**0]) @ shapes, 0, atol=1e-12)
-    assert np.linalg.matrix_rank(shapes) == CHANNELS - 2
+    np.testing.assert_allclose(shapes.sum(axis=0), 0, atol=1e-12)
+    assert np.linalg.matrix_rank(shapes) == CHANNELS - 1
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def blob():
 
 def test_a_step_of_the_spectrum_adds_the_light_of_the_spectrum_that_it_leads_to(blob):
     model, state, free = blob
-    steps = noise(free.found.shape) * np.repeat([0.2, 20], [2, 10]).astype(np.float32)
+    steps = noise(free.found.shape) * np.repeat([0.2, 2], [3, 15]).astype(np.float32)
     before, after = (model.grid(Signal(own.disk())) for own in (state, free.moved(state, steps)))
     assert error(free.light(steps), after - before) < 0.1
     grid = noise(before.shape)

@@ -85,6 +85,7 @@ class Tuning:
     local_bends: float = 0.01  # of the whole spectrum's: narrow, or starlight would take them up
     tint: float = 0.04  # of the light and of the noise: room for a colour of a pixel's own
     settled_spectrum: float = 0.1  # its change over a round; the later rounds do the rest
+    slope_spread: float = 0.1  # narrow, as starlight in a faint image pulls the slope to its own
     colour_scale: float = 2.0  # FWHM: the broadest details from which the colour is measured
     spectrum_spread: Pair = (0.7, 0.15)  # prior on slopes, and on single channels
 

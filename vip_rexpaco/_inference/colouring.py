@@ -3,7 +3,6 @@
 Speckles hide all that is smooth across the rescaled channels, so a broad disk's flux is read from
 how its light bends with the wavelength. A spectrum that bends by a tenth can then pass for as much
 light again. The two trade so freely that fitting each with the other held would hardly move them.
-The spectrum's slope needs no unknown, because the images at the two ends of the band hold it.
 """
 
 from dataclasses import replace
@@ -50,9 +49,9 @@ class FreeSpectrum(NamedTuple):
 
 
 def free_spectrum(problem: Problem, state: State) -> FreeSpectrum | None:
-    """None if there is no bend to fit, or no disk yet to show one."""
+    """None if there is no spectrum to fit, or no disk yet to show one."""
     model, geometry = problem.approximate, problem.approximate.data.geometry
-    if len(model.data.live_channels) < 3 or not state.images.any() or problem.model is not model:
+    if len(model.data.live_channels) == 1 or not state.images.any() or problem.model is not model:
         return None
     disk = model.grid(Signal(state.images, state.colours / state.spectrum[:, None]))
     y, x = np.indices(geometry.model_shape) - geometry.model_star[::-1, None, None]

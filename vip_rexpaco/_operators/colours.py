@@ -24,12 +24,13 @@ def band_places(zooms: np.ndarray) -> np.ndarray:
 
 
 def spectrum_shapes(zooms: np.ndarray) -> np.ndarray:
-    """(channels, channels - 2): a spectrum's usual bends and lines, with no mean and no slope."""
+    """(channels, channels - 1): a slope, then a spectrum's usual bends and lines, with no mean."""
     apart, count = band_places(zooms)[:, None] - band_places(zooms), len(zooms)
     of_slopes, of_lines = TUNING.spectrum_spread
     prior = of_slopes**2 * np.exp(-2 * apart**2) + of_lines**2 * np.eye(count)
     balanced = linalg.null_space(linear_splines(zooms, 2).T)
-    return balanced @ np.linalg.cholesky(balanced.T @ prior @ balanced)
+    slope = TUNING.slope_spread * (band_places(zooms) - band_places(zooms).mean())
+    return np.column_stack([slope, balanced @ np.linalg.cholesky(balanced.T @ prior @ balanced)])
 
 
 def colour_zones(offsets: np.ndarray, geometry: Geometry) -> np.ndarray:
