@@ -17,6 +17,7 @@ from .._likelihood.lopsided import lopsided_light
 from .._likelihood.preconditioner import probed_preconditioner
 from .._operators.polar import Polar
 from .._solvers.conjugate import conjugate_gradients
+from .._solvers.cost import dot
 from .._tuning import TUNING
 from .background import with_level_moved
 from .brightest import model_errors, with_brightest
@@ -157,7 +158,11 @@ def weak_step(
         Clues(state.images, state.probed.noise, problem.annuli, near, trust=problem.trust)
     )
     least, most = TUNING.weak_iterations
-    solver = partial(conjugate_gradients, tolerance=tolerance * near.size, least=least)
+    # To fit a bright disk better than the forward model allows, the nuisances would run away.
+    disk = Signal(state.images, state.colours)
+    power = dot(disk.images, problem.approximate.hessian(state.statistics)(disk, True).images)
+    tolerance = tolerance * near.size + TUNING.resolvable**2 * power
+    solver = partial(conjugate_gradients, tolerance=tolerance, least=least)
     problem = replace(problem, plan=replace(problem.plan, strategy=Strategy(), solver=solver))
     iterations = most if state.images.any() else TUNING.iterations
     return descend(problem, replace(state, regularization=prior), iterations, damping, spectrum)
