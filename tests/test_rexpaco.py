@@ -87,15 +87,14 @@ def test_the_first_rounds_artefacts_do_not_pass_for_a_disks_brightness(seed):
     assert np.linalg.norm(model(empty)) < noise
 
 
-@pytest.mark.parametrize("nodes", [3, TUNING.subsampled_nodes])
 @may_be_blind
-def test_fewer_nodes_in_the_solvers_steps_lead_to_the_same_disk(monkeypatch, nodes):
+def test_fewer_nodes_in_the_solvers_steps_lead_to_the_same_disk(monkeypatch):
     sequence = with_disk(simulate(2, 40, SIZE, rotation=130, seed=4), belt()[1] / 4)
     frames = []
-    for most in (nodes, 1000):
+    for most in (TUNING.subsampled_nodes, 3, 1000):
         monkeypatch.setitem(vars(TUNING), "subsampled_nodes", most)
         frames.append(model(call(rexpaco, sequence)))
-    assert 0 < nrmse(*frames) < 0.02
+    assert all(0 < nrmse(frame, frames[-1]) < 0.02 for frame in frames[:-1])
 
 
 def test_a_disk_that_far_outshines_the_speckles_keeps_its_flux():
@@ -128,7 +127,8 @@ def test_a_face_on_ring_is_seen_thanks_to_the_spectrum():
     truth = 2e-5 * disk_image("ring", SIZE)
     sequence = with_disk(night(channels=10), truth)
     assert nrmse(model(call(rexpaco, sequence)), blurred(truth, sequence)) < 0.25
-    assert nrmse(model(call(rexpaco, sequence, mode="adi")), blurred(truth, sequence)) > 0.8
+    ends = with_disk(night(channels=2), truth)
+    assert nrmse(model(call(rexpaco, ends, mode="adi")), blurred(truth, ends)) > 0.8
 
 
 @pytest.mark.parametrize("rotation", [0.0, 1.0])

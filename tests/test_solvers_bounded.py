@@ -158,6 +158,16 @@ def test_adams_first_step_is_its_rate_whatever_the_gradients_size():
     np.testing.assert_allclose(path[1], [0.9, 1.2, 1, 0])
 
 
+def test_conjugate_gradients_stop_at_their_tolerance_but_not_before_their_least():
+    objective, start = least_squares()
+    cost = cost_of(objective, start)
+    values = [objective(conjugate_gradients(cost, 100, own))[0] for own in (np.inf, 1e-3, 0)]
+    assert values[0] > values[1] > values[2] > values[1] - 1e-2
+    np.testing.assert_array_equal(
+        conjugate_gradients(cost, 100, np.inf, least=5), conjugate_gradients(cost, 5)
+    )
+
+
 @pytest.mark.parametrize("kind", [cost_of, prior_of])
 def test_conjugate_gradients_find_the_minimum_without_bounds(kind):
     objective, start = least_squares()

@@ -7,7 +7,7 @@ need hundreds of iterations to find that out. So a small square around each is s
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
 
 from .._tuning import TUNING
 
@@ -50,10 +50,9 @@ def hessian_around(centre: np.ndarray, stamps: np.ndarray, response: np.ndarray)
 def smoothness_hessian(curvatures: np.ndarray) -> np.ndarray:
     """For a square's pixels, from its ``curvatures`` (3, y, x), with the pixels around it held."""
     # The row and the column before the square have gradients that reach into it.
-    xx, xy, yy = (sparse.diags(np.pad(own, (1, 0), "edge").ravel()) for own in curvatures)
+    xx, xy, yy = (np.pad(own, (1, 0), "edge").reshape(-1, 1) for own in curvatures)
     (next_y, here_y), (next_x, here_x) = (
-        (sparse.eye(size + 1, size), sparse.eye(size + 1, size, -1))
-        for size in curvatures.shape[1:]
+        (np.eye(size + 1, size), np.eye(size + 1, size, -1)) for size in curvatures.shape[1:]
     )
-    dx, dy = sparse.kron(here_y, next_x - here_x), sparse.kron(next_y - here_y, here_x)
-    return (dx.T @ (xx @ dx + xy @ dy) + dy.T @ (xy @ dx + yy @ dy)).toarray()
+    dx, dy = np.kron(here_y, next_x - here_x), np.kron(next_y - here_y, here_x)
+    return dx.T @ (xx * dx + xy * dy) + dy.T @ (xy * dx + yy * dy)

@@ -85,10 +85,11 @@ class RingFilter:
         rings = interpolate.BSpline.design_matrix(radius, np.arange(-3, radius.max() + 5), 3)
         self._inverse = np.linalg.pinv((rings.T @ rings).toarray(), hermitian=True)
         self._rings = rings.astype(np.float32)
+        self._sums = self._rings.T  # costs more to make than to apply
 
     def __call__(self, images: np.ndarray) -> np.ndarray:
-        profiles = images.reshape(len(images), -1) @ self._rings @ self._inverse
-        return images - (self._rings @ profiles.T.astype(np.float32)).T.reshape(images.shape)
+        profiles = self._inverse @ (self._sums @ images.reshape(len(images), -1).T)
+        return images - (self._rings @ profiles.astype(np.float32)).T.reshape(images.shape)
 
 
 def radial_profile(image: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
