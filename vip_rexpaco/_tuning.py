@@ -43,7 +43,8 @@ class Tuning:
     halo_rings: int = 6  # enough for a power law that bends, too few to imitate a disk's edges
     halo_span: Pair = (1.7, 0.62)  # from so many FWHM to this share of the frame
     halo_share: float = 0.1  # prior standard deviation, over the local starlight
-    lobes: Pair = (0.02, 0.008)  # the same for its lobes: all on one power law, and ring by ring
+    lobes: float = 0.008  # the same for its lobes, where no spectrum tells them from a disk
+    lobes_on_law: float = 2.5  # times more, for lobes that fade as turbulence makes them
     halo_overlap: float = 0.8  # a ring's width, over their spacing
     residual_starlight: float = 0.02  # share that does not fade with the wavelength, or is flat
     featureless: Pair = (3.0, 8.0)  # under this S/N of any structure, so many times more of it

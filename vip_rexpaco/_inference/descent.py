@@ -87,14 +87,13 @@ def nuisance_prior(
     """
     nuisances = problem.approximate.nuisances
     starlight = state.starlight / nuisances.spectrum.mean()
-    # Only the turbulence's power law tells strong lobes from a disk's own.
-    on_law, beside = TUNING.lobes
-    law = on_law * nuisances.power_law * np.median(starlight / nuisances.power_law)
-    spread = np.outer(law, law) + np.diag((beside * starlight) ** 2)
+    # Without a spectrum, only the turbulence's power law tells strong lobes from a disk's own.
+    usual = starlight * (TUNING.halo_share if nuisances.has_still_light else TUNING.lobes)
+    law = TUNING.lobes_on_law * nuisances.power_law * np.median(usual / nuisances.power_law)
+    spread = np.outer(law, law) + np.diag(usual**2)
     of_lobes = np.kron(np.eye(nuisances.lobe_size // len(law)), np.linalg.inv(spread))
     if not nuisances.has_still_light:
         return np.zeros(nuisances.size), of_lobes
-    usual = TUNING.halo_share * starlight
     found = state.amplitudes[nuisances.lobe_size : nuisances.halo_size] / usual
     of_halo = usual * np.sqrt(1 + np.mean(found**2))
     levels, flat = levels_and_flat(problem, state)
