@@ -99,7 +99,6 @@ class Tuning:
         0.015,
         0.0015,
     )  # of the cost, a pixel: under the first statistics, the last
-    resolvable: float = 1e-3  # of the signal: a smaller gain only fits the forward model's error
     freeing_iterations: int = 8  # of the last round, whose channels differ by little but noise
     peak_gain: float = 15.0  # the Hessian at the PSF's scale, over its diagonal
     trade_reach: int = 7  # pixels around a source that are solved with it; its stamp has 5

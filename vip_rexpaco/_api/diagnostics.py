@@ -27,7 +27,7 @@ def diagnose(problem: Problem, state: State, units: Units, sources_out: bool) ->
     data, team, statistics = problem.approximate.data, problem.approximate.team, state.statistics
     patches = data.patches
     side = data.side
-    residuals = state.residuals(problem.model)
+    residuals = state.steady_residuals(problem.model)
     radii = np.array([np.hypot(*patch.centre) for patch in patches])
     wanted = np.linspace(0.15, 0.8, _SAMPLE_PATCHES) * min(units.geometry.frame_shape) / 2
     samples = [int(np.argmin(np.abs(radii - radius))) for radius in wanted]
@@ -61,7 +61,7 @@ def _snr_both_ways(
     model, annuli, spectrum = problem.approximate, problem.annuli, state.spectrum[:, None]
     null = model.gradient(state.statistics, residuals, spectrum, reversed_rotation=True)
     sources = replace(state.sources, fluxes=state.sources.fluxes * sources_out)
-    without_sky = replace(state, images=0 * state.images, sources=sources).residuals(model)
+    without_sky = replace(state, images=0 * state.images, sources=sources).steady_residuals(model)
     matched = model.gradient(state.statistics, without_sky, spectrum)
     assert state.sensitivity is not None
     (precision,), _, seen, *_ = state.sensitivity

@@ -63,7 +63,7 @@ def linear_residual(problem: Problem, state: State) -> np.ndarray:
     ones = np.ones_like(state.images)
     movable = unknowns.join(free * ones, 1 + 0 * state.amplitudes)
     precision = unknowns.join(free * weight * ones / len(ones), 0 * state.amplitudes)
-    expected = unknowns.join(light * ones, state.amplitudes)
+    expected = unknowns.join(light * ones, 0 * state.amplitudes)
 
     def preconditioner(x: np.ndarray, _: np.ndarray) -> Linear:
         whole = cost.preconditioner(x, movable)
@@ -72,7 +72,8 @@ def linear_residual(problem: Problem, state: State) -> np.ndarray:
     linear = cost._replace(
         prior=lambda x: cost.prior(x) + precision * (x - expected), preconditioner=preconditioner
     )
-    images, amplitudes, _ = unknowns.split(conjugate_gradients(linear, TUNING.iterations))
+    images, moves, _ = unknowns.split(conjugate_gradients(linear, TUNING.iterations))
+    amplitudes = state.amplitudes + moves
     return replace(state, images=images, amplitudes=amplitudes).whole_gradient(problem)
 
 

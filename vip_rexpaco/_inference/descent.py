@@ -23,6 +23,8 @@ class Unknowns:
 
     An image can mimic a point, so updating each with the other held would move flux between them
     only slowly. A source grows in the disk's colour, the only one in which the two can trade.
+    All but the images count from the state: beside a bright background that is held, float32
+    would lose the prior's answer to a step.
     """
 
     def __init__(self, state: State, spectrum: FreeSpectrum | None = None) -> None:
@@ -36,7 +38,7 @@ class Unknowns:
         self.colours = np.hstack([state.colours, self.spectra.reshape(-1, len(state.spectrum)).T])
         self._cuts = np.cumsum([state.images.size, state.amplitudes.size])
         self._more = len(self.stamps) + (len(spectrum.found) if spectrum else 0)
-        self.start = self.join(state.images, state.amplitudes)
+        self.start = self.join(state.images, 0 * state.amplitudes)
 
     def join(
         self, images: np.ndarray, amplitudes: np.ndarray, more: np.ndarray | None = None
@@ -80,7 +82,7 @@ class Unknowns:
 def nuisance_prior(
     problem: Problem, state: State, held: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and precision of the amplitudes, whose widths grow with what was found of them.
+    """Mean and precision of the amplitudes, whose widths follow the starlight and the background.
 
     A background in the disk's own colour is a flat sky, so that part is ``held`` at its value. Once
     the sky must be positive all of it is, or sparsity would hand it the disk's faint light.
@@ -94,15 +96,13 @@ def nuisance_prior(
     of_lobes = np.kron(np.eye(nuisances.lobe_size // len(law)), np.linalg.inv(spread))
     if not nuisances.has_still_light:
         return np.zeros(nuisances.size), of_lobes
-    found = state.amplitudes[nuisances.lobe_size : nuisances.halo_size] / usual
-    of_halo = usual * np.sqrt(1 + np.mean(found**2))
     levels, flat = levels_and_flat(problem, state)
     free = np.eye(len(flat))
     kept = held * (np.outer(flat, flat) / (flat @ flat) if state.prior.is_signed else free)
     least = (TUNING.residual_starlight * state.starlight[-1]) ** 2
     of_levels = free / (least + np.mean(levels**2)) + TUNING.held_background * kept / least
     mean = np.append(np.zeros(nuisances.halo_size), kept @ levels)
-    return mean, linalg.block_diag(of_lobes, np.diag(of_halo**-2.0), of_levels)
+    return mean, linalg.block_diag(of_lobes, np.diag((2 * usual) ** -2.0), of_levels)
 
 
 def cost_of(
@@ -130,18 +130,19 @@ def cost_of(
         if strategy.follow is None:
             return hessian(step, state.subsampled)
         signal, hold = unknowns.signal(x + step), strategy.follow != "all"
+        signal = signal._replace(amplitudes=state.amplitudes + signal.amplitudes)
         residuals = model.residuals(state.sources.signal(signal) or signal)
         residuals = state.jitter.removed_from(residuals) if state.jitter else residuals
-        new = updated_statistics(
-            data, problem.plan.structure, state.statistics, residuals, team, hold
-        )
+        taught = state.flicker.alternating_in(residuals) if state.flicker else residuals
+        new = updated_statistics(data, problem.plan.structure, state.statistics, taught, team, hold)
+        residuals = state.flicker.removed_from(residuals) if state.flicker else residuals
         return unknowns.gradient(model.gradient(new, residuals, unknowns.colours)) - gradient
 
     def of_prior(x: np.ndarray) -> np.ndarray:
         (images, amplitudes, more), gradient = unknowns.split(x), np.zeros_like(x)
         on_images, on_amplitudes, on_more = unknowns.split(gradient)
         prior.add_gradient(images, on_images, team)
-        on_amplitudes += precision @ (amplitudes - expected)
+        on_amplitudes += precision @ (state.amplitudes - expected + amplitudes)
         if free := unknowns.spectrum:
             unknowns.apart(on_more)[1][:] = free.precision * (free.found + unknowns.apart(more)[1])
         return gradient
@@ -159,7 +160,7 @@ def cost_of(
     ones = np.ones_like(state.images)
     lower = np.full_like(unknowns.start, -np.inf)
     unknowns.split(lower)[0][:] = -np.inf if prior.is_signed else 0
-    start, residuals = unknowns.start, state.residuals(model)
+    start, residuals = unknowns.start, state.steady_residuals(model)
     gradient = unknowns.gradient(model.gradient(state.statistics, residuals, unknowns.colours))
     gradient += of_others(problem.others.gradient, start) if problem.others else 0
     size = np.abs(problem.annuli.blur(state.images.mean(axis=0))) + state.probed.noise
@@ -286,6 +287,7 @@ def _moved(
         state = unknowns.spectrum.moved(state, steps)
     sources = unknowns.moved_sources(state.sources, moves)
     history = *state.history, Round(*work, _change(problem, state, images))
+    amplitudes = state.amplitudes + amplitudes
     return replace(state, images=images, amplitudes=amplitudes, sources=sources, history=history)
 
 

@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from .._covariance.learning import is_short, sky_free_statistics, updated_statistics
+from .._covariance.learning import Residuals, is_short, sky_free_statistics, updated_statistics
 from .._likelihood.approximate_model import Signal
+from .._likelihood.flicker import measured_flicker
 from .._likelihood.jitter import fitted_jitter
 from .._likelihood.lopsided import lopsided_light
 from .._likelihood.preconditioner import probed_preconditioner
 from .._operators.polar import Polar
 from .._solvers.conjugate import conjugate_gradients
-from .._solvers.cost import dot
 from .._tuning import TUNING
 from .background import with_level_moved
 from .brightest import model_errors, with_brightest
@@ -43,7 +43,8 @@ def learn_statistics(problem: Problem, state: State) -> Rounds:
         state = yield from _sky_free_rounds(start, again, state)
     for _ in range(2):  # better statistics show light that the last ones hid, and must be rid of it
         if not is_short(problem.approximate.data):
-            state = relearnt(problem, _with_new_jitter(start, state), sweeps=2)
+            state = _with_flicker(problem, _with_new_jitter(start, state))
+            state = relearnt(problem, state, sweeps=2)
         yield (state := _weak_round(problem, state, 2, is_last=True))
     return state
 
@@ -124,11 +125,24 @@ def _with_jitter(problem: Problem, state: State, evidence: float = 0) -> State:
     return replace(state, jitter=jitter)
 
 
+def _with_flicker(problem: Problem, state: State) -> State:
+    data, team = problem.approximate.data, problem.approximate.team
+    if is_short(data):  # it could not be measured again once the sky is out of the residuals
+        return state
+    return replace(state, flicker=measured_flicker(data, state.residuals(problem.model), team))
+
+
+def _to_learn_from(problem: Problem, state: State) -> Residuals:
+    residuals = state.residuals(problem.model)
+    return state.flicker.alternating_in(residuals) if state.flicker else residuals
+
+
 def _sky_free(problem: Problem, state: State) -> State:
     """With statistics that hardly hide what rotates, from the state's residuals."""
-    model, residuals = problem.approximate, state.residuals(problem.model)
-    if state.statistics and is_short(model.data):
+    if state.statistics and is_short(problem.approximate.data):
         return state  # an image can fit most of the noise of a few frames, and leave no residuals
+    model, state = problem.approximate, _with_flicker(problem, state)
+    residuals = _to_learn_from(problem, state)
     new = sky_free_statistics(model.data, problem.plan.structure, residuals, model.team)
     falls = sorted(before.excess_over(now) for before, now in zip(state.statistics, new))
     starlight = model.data.starlight(residuals, model.nuisances.nodes)
@@ -158,11 +172,7 @@ def weak_step(
         Clues(state.images, state.probed.noise, problem.annuli, near, trust=problem.trust)
     )
     least, most = TUNING.weak_iterations
-    # To fit a bright disk better than the forward model allows, the nuisances would run away.
-    disk = Signal(state.images, state.colours)
-    power = dot(disk.images, problem.approximate.hessian(state.statistics)(disk, True).images)
-    tolerance = tolerance * near.size + TUNING.resolvable**2 * power
-    solver = partial(conjugate_gradients, tolerance=tolerance, least=least)
+    solver = partial(conjugate_gradients, tolerance=tolerance * near.size, least=least)
     problem = replace(problem, plan=replace(problem.plan, strategy=Strategy(), solver=solver))
     iterations = most if state.images.any() else TUNING.iterations
     return descend(problem, replace(state, regularization=prior), iterations, damping, spectrum)
@@ -171,7 +181,7 @@ def weak_step(
 def relearnt(problem: Problem, state: State, sweeps: int = 1) -> State:
     """With the statistics learnt from the state's residuals."""
     model, statistics = problem.approximate, state.statistics
-    residuals = state.residuals(problem.model)
+    residuals = _to_learn_from(problem, state)
     for _ in range(sweeps):
         statistics = updated_statistics(
             model.data, problem.plan.structure, statistics, residuals, model.team

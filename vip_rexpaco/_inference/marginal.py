@@ -101,7 +101,7 @@ def marginal_likelihood(search: SearchOnDisk) -> MarginalLikelihood:
     whole = (products + products.T) / 2 + excess**2 * prior
     scale = np.outer(*[np.diag(whole) ** -0.5] * 2)
     (precision,), _, seen, *_ = search.sensitivity
-    residuals, lopsided = state.residuals(model), lopsided_light(model, state.disk())
+    residuals, lopsided = state.steady_residuals(model), lopsided_light(model, state.disk())
     at_origin = model.gradient(state.statistics, lambda n: residuals(n) - lopsided(n))
     return MarginalLikelihood(
         model=model,
@@ -170,7 +170,7 @@ def _disk_noise(search: SearchOnDisk) -> tuple[float, float]:
     hessian = model.hessian(state.statistics)
     pulls = np.array([hessian(Signal(shape[None], colours)).images[0] for shape in shapes])
     products = np.einsum("iyx,jyx->ij", pulls, shapes, dtype=float)
-    null = model.gradient(state.statistics, state.residuals(model), colours, True).images[0]
+    null = model.gradient(state.statistics, state.steady_residuals(model), colours, True).images[0]
     turned = [
         value_at(null, (np.exp(1j * angle) * offset).view(float).reshape(-1, 2) + geometry.sky_star)
         for angle in np.linspace(0, 2 * np.pi, 2 * TUNING.directions, endpoint=False)

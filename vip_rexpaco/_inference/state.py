@@ -10,6 +10,7 @@ import numpy as np
 from .._covariance.covariances import Structure
 from .._covariance.learning import Residuals, Statistics
 from .._likelihood.approximate_model import ApproximateModel, DirectModel, Signal
+from .._likelihood.flicker import Flicker
 from .._likelihood.jitter import Jitter
 from .._likelihood.point_sources import Sources, no_sources
 from .._likelihood.preconditioner import Preconditioner
@@ -107,6 +108,7 @@ class State:
     left: np.ndarray | float = 0.0  # (y, x) the gradient that the last round left, in one colour
     preconditioner: Preconditioner | None = None
     jitter: Jitter | None = None
+    flicker: Flicker | None = None  # measured and held with the statistics
     residual_starlight: np.ndarray | float = 0.0  # (y, x) held, and in the disk's colour
     doubt: np.ndarray | float = 0.0  # (y, x) how much more of it the disk might hold
     regularization: Regularization | None = None
@@ -159,9 +161,14 @@ class State:
         exact = steady if errors is None else lambda n: steady(n) - errors[n]
         return self.jitter.removed_from(exact) if self.jitter else exact
 
+    def steady_residuals(self, model: DirectModel) -> Residuals:
+        """The `residuals`, less the halo's flicker."""
+        residuals = self.residuals(model)
+        return self.flicker.removed_from(residuals) if self.flicker else residuals
+
     def gradient(self, model: DirectModel) -> np.ndarray:
         """(channels, y, x): of half the chi-square."""
-        return model.gradient(self.statistics, self.residuals(model), None).images
+        return model.gradient(self.statistics, self.steady_residuals(model), None).images
 
     def whole_gradient(self, problem: Problem) -> np.ndarray:
         """As `gradient`, but of all the nights."""
