@@ -42,8 +42,8 @@ class Tuning:
     # The halo and the background
     halo_rings: int = 6  # enough for a power law that bends, too few to imitate a disk's edges
     halo_span: Pair = (1.7, 0.62)  # from so many FWHM to this share of the frame
-    halo_share: float = 0.1  # prior standard deviation, over the local starlight
-    lobes: float = 0.008  # the same for its lobes, where no spectrum tells them from a disk
+    halo_share: float = 0.2  # prior standard deviation, over the local starlight; half for lobes
+    lobes: float = 0.008  # theirs, where no spectrum tells them from a disk
     lobes_on_law: float = 2.5  # times more, for lobes that fade as turbulence makes them
     halo_overlap: float = 0.8  # a ring's width, over their spacing
     residual_starlight: float = 0.02  # share that does not fade with the wavelength, or is flat
@@ -95,10 +95,7 @@ class Tuning:
     ring_patches: int = 6  # that stand for a whole ring of them, in the preconditioner
     iterations: int = 20  # a round
     weak_iterations: tuple[int, int] = (12, 200)  # with hardly any prior; a spectrum moves slowly
-    weak_tolerances: Pair = (
-        0.015,
-        0.0015,
-    )  # of the cost, a pixel: under the first statistics, the last
+    weak_tolerances: Pair = (0.015, 0.0015)  # of the cost, a pixel: in early rounds, and the last
     freeing_iterations: int = 8  # of the last round, whose channels differ by little but noise
     peak_gain: float = 15.0  # the Hessian at the PSF's scale, over its diagonal
     trade_reach: int = 7  # pixels around a source that are solved with it; its stamp has 5

@@ -90,7 +90,7 @@ def nuisance_prior(
     nuisances = problem.approximate.nuisances
     starlight = state.starlight / nuisances.spectrum.mean()
     # Without a spectrum, only the turbulence's power law tells strong lobes from a disk's own.
-    usual = starlight * (TUNING.halo_share if nuisances.has_still_light else TUNING.lobes)
+    usual = starlight * (TUNING.halo_share / 2 if nuisances.has_still_light else TUNING.lobes)
     law = TUNING.lobes_on_law * nuisances.power_law * np.median(usual / nuisances.power_law)
     spread = np.outer(law, law) + np.diag(usual**2)
     of_lobes = np.kron(np.eye(nuisances.lobe_size // len(law)), np.linalg.inv(spread))
@@ -102,7 +102,8 @@ def nuisance_prior(
     least = (TUNING.residual_starlight * state.starlight[-1]) ** 2
     of_levels = free / (least + np.mean(levels**2)) + TUNING.held_background * kept / least
     mean = np.append(np.zeros(nuisances.halo_size), kept @ levels)
-    return mean, linalg.block_diag(of_lobes, np.diag((2 * usual) ** -2.0), of_levels)
+    of_halo = np.diag((TUNING.halo_share * starlight) ** -2.0)
+    return mean, linalg.block_diag(of_lobes, of_halo, of_levels)
 
 
 def cost_of(
