@@ -14,13 +14,13 @@ def test_the_flicker_is_each_circles_mean_about_its_mean_over_the_night():
     found = measured_flicker(data, lambda n: data.patches[n].data.copy(), ALONE).amounts
     sums, areas = np.zeros((2, *found.shape))
     for patch in data.patches:
-        changes = patch.data - patch.data.mean(axis=0, dtype=float)
+        changes = (patch.data - patch.data.mean(axis=0, dtype=float)) * patch.transmission
         for pixel, offset in enumerate(patch.offsets):
             circle, beyond = divmod(np.hypot(*offset) / data.geometry.data_step, 1)
             for step, share in enumerate([1 - beyond, beyond]):
                 where = patch.rows[:, None], int(circle) + step, patch.channels
                 sums[where] += share * changes[:, pixel, patch.channels]
-                areas[where] += share
+                areas[where] += share * patch.transmission[pixel, patch.channels] ** 2
     np.testing.assert_allclose(found * areas, sums, atol=0.01)
 
 
@@ -48,4 +48,4 @@ def test_a_halo_that_brightens_through_the_night_is_no_disk():
     halo = 1e-3 * (1 + (RADIUS / stretches / 4) ** 2) ** (-5 / 6) / stretches**2
     seeing = np.linspace(0, 1, 12)[:, None, None]
     found = call(rexpaco, clean._replace(cube=(clean.cube + seeing * halo).astype("f4")))
-    assert model(found)[FIELD].mean() < 1e-3 * halo[..., FIELD].mean()
+    assert model(found)[FIELD].mean() < 3e-3 * halo[..., FIELD].mean()

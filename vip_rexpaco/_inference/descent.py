@@ -134,9 +134,10 @@ def cost_of(
         signal = signal._replace(amplitudes=state.amplitudes + signal.amplitudes)
         residuals = model.residuals(state.sources.signal(signal) or signal)
         residuals = state.jitter.removed_from(residuals) if state.jitter else residuals
-        taught = state.flicker.alternating_in(residuals) if state.flicker else residuals
-        new = updated_statistics(data, problem.plan.structure, state.statistics, taught, team, hold)
-        residuals = state.flicker.removed_from(residuals) if state.flicker else residuals
+        new = updated_statistics(
+            data, problem.plan.structure, state.statistics, residuals, team, hold
+        )
+        residuals = state.flicker.removed_from(residuals, new) if state.flicker else residuals
         return unknowns.gradient(model.gradient(new, residuals, unknowns.colours)) - gradient
 
     def of_prior(x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from .._covariance.learning import Residuals, is_short, sky_free_statistics, updated_statistics
+from .._covariance.learning import is_short, sky_free_statistics, updated_statistics
 from .._likelihood.approximate_model import Signal
 from .._likelihood.flicker import measured_flicker
 from .._likelihood.jitter import fitted_jitter
@@ -126,28 +126,24 @@ def _with_jitter(problem: Problem, state: State, evidence: float = 0) -> State:
 
 
 def _with_flicker(problem: Problem, state: State) -> State:
-    data, team = problem.approximate.data, problem.approximate.team
-    if is_short(data):  # it could not be measured again once the sky is out of the residuals
+    model = problem.approximate
+    if not model.nuisances.has_still_light:  # then no mode is the starlight's alone
         return state
-    return replace(state, flicker=measured_flicker(data, state.residuals(problem.model), team))
-
-
-def _to_learn_from(problem: Problem, state: State) -> Residuals:
-    residuals = state.residuals(problem.model)
-    return state.flicker.alternating_in(residuals) if state.flicker else residuals
+    flicker = measured_flicker(model.data, state.residuals(problem.model), model.team)
+    return replace(state, flicker=flicker)
 
 
 def _sky_free(problem: Problem, state: State) -> State:
     """With statistics that hardly hide what rotates, from the state's residuals."""
-    if state.statistics and is_short(problem.approximate.data):
+    model, residuals = problem.approximate, state.residuals(problem.model)
+    if state.statistics and is_short(model.data):
         return state  # an image can fit most of the noise of a few frames, and leave no residuals
-    model, state = problem.approximate, _with_flicker(problem, state)
-    residuals = _to_learn_from(problem, state)
     new = sky_free_statistics(model.data, problem.plan.structure, residuals, model.team)
     falls = sorted(before.excess_over(now) for before, now in zip(state.statistics, new))
     starlight = model.data.starlight(residuals, model.nuisances.nodes)
     leaking = min(falls[-3:], default=0) > TUNING.leak
-    return replace(state, statistics=new, starlight=starlight, leaking=leaking)
+    state = replace(state, statistics=new, starlight=starlight, leaking=leaking)
+    return _with_flicker(problem, state)
 
 
 def _weak_round(problem: Problem, state: State, number: int, is_last: bool = False) -> State:
@@ -181,7 +177,7 @@ def weak_step(
 def relearnt(problem: Problem, state: State, sweeps: int = 1) -> State:
     """With the statistics learnt from the state's residuals."""
     model, statistics = problem.approximate, state.statistics
-    residuals = _to_learn_from(problem, state)
+    residuals = state.residuals(problem.model)
     for _ in range(sweeps):
         statistics = updated_statistics(
             model.data, problem.plan.structure, statistics, residuals, model.team

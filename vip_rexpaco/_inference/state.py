@@ -162,9 +162,9 @@ class State:
         return self.jitter.removed_from(exact) if self.jitter else exact
 
     def steady_residuals(self, model: DirectModel) -> Residuals:
-        """The `residuals`, less the halo's flicker."""
+        """Less the halo's flicker. The statistics still need that, to learn the halo's spectrum."""
         residuals = self.residuals(model)
-        return self.flicker.removed_from(residuals) if self.flicker else residuals
+        return self.flicker.removed_from(residuals, self.statistics) if self.flicker else residuals
 
     def gradient(self, model: DirectModel) -> np.ndarray:
         """(channels, y, x): of half the chi-square."""

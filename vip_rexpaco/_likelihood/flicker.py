@@ -4,11 +4,11 @@ A sky that turns leaves the mean of a circle as it is. But each patch is weighed
 patch a halo that brightens looks like a broad disk that turns into it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._covariance.learning import Residuals
+from .._covariance.learning import Residuals, Statistics
 from .._operators.patches import Patch
 from .._operators.patchwork import Patchwork
 from .._runtime.threads import Team
@@ -21,25 +21,22 @@ class Flicker:
     data: Patchwork
     amounts: np.ndarray  # (rows, circles, channels)
 
-    def removed_from(self, residuals: Residuals) -> Residuals:
+    def removed_from(self, residuals: Residuals, statistics: Statistics) -> Residuals:
+        """Only from a patch's first spectral mode, which is the starlight's.
+
+        A circle's mean also holds other patches' speckles, whose colours would spoil the rest.
+        """
+
         def rest(n: int) -> np.ndarray:
             patch, residual = self.data.patches[n], residuals(n)
             circles, shares = _circles(self.data, patch)
             amounts = self.amounts[patch.rows, circles, : residual.shape[2]]
-            residual -= shares @ (amounts * _has_channel(patch))
+            modes, spectrum = statistics[n].modes, np.zeros(residual.shape[2], np.float32)
+            spectrum[patch.channels] = np.linalg.inv(modes[:, patch.channels])[:, 0]
+            residual -= ((shares @ amounts * _seen(patch)) @ modes[0])[..., None] * spectrum
             return residual
 
         return rest
-
-    def alternating_in(self, residuals: Residuals) -> Residuals:
-        """With the flicker's sign reversed in every other row: what the statistics learn from.
-
-        It shows them the spectrum of the halo, whose steady part would else pass for a disk.
-        Unreversed, it would rise and fall with the speckles, and the two would be learnt as one.
-        """
-        twice_if_odd = 2 * (np.arange(len(self.amounts), dtype=np.float32) % 2)
-        amounts = twice_if_odd[:, None, None] * self.amounts
-        return replace(self, amounts=amounts).removed_from(residuals)
 
 
 def measured_flicker(data: Patchwork, residuals: Residuals, team: Team) -> Flicker:
@@ -51,11 +48,11 @@ def measured_flicker(data: Patchwork, residuals: Residuals, team: Team) -> Flick
         for n in members[member]:
             patch = data.patches[n]
             (circles, shares), lit = _circles(data, patch), of_target[patch.rows]
-            sums = (shares.T @ residuals(n))[lit]
+            sums = (shares.T @ (residuals(n) * _seen(patch)))[lit]
             sums -= sums.sum(axis=0) / max(len(sums), 1)
             where = patch.rows[lit], circles, slice(sums.shape[2])
-            totals[0][where] += sums * _has_channel(patch)
-            totals[1][where] += np.outer(shares.sum(axis=0), _has_channel(patch))
+            totals[0][where] += sums
+            totals[1][where] += shares.T @ _seen(patch) ** 2
 
     sums, areas = team.accumulate(add, (2, data.rows, count, data.grid_shape[2]))
     return Flicker(data, sums / (areas + 1e-30))
@@ -69,5 +66,6 @@ def _circles(data: Patchwork, patch: Patch) -> tuple[slice, np.ndarray]:
     return slice(first, stop), shares.clip(0).astype(np.float32)
 
 
-def _has_channel(patch: Patch) -> np.ndarray:
-    return np.bincount(patch.channels).astype(np.float32)
+def _seen(patch: Patch) -> np.ndarray:
+    """(pixels, depth): the coronagraph's transmission, and 0 in the channels that are lacking."""
+    return patch.transmission * np.bincount(patch.channels).astype(np.float32)
